@@ -1,0 +1,68 @@
+"""Panel econometrics for funds and banks, on Dask.
+
+The names in `__all__`, here and in `daskpanel.simulate`, are the public interface. They are imported on
+first use, so that importing the package, or asking the command line for help, loads no heavy library.
+"""
+
+from daskpanel._errors import PanelError, PanelWarning
+from daskpanel._version import __version__
+
+TYPE_CHECKING = False  # type checkers take this as true; importing `typing` for it would slow `--help`
+if TYPE_CHECKING:
+    from daskpanel import simulate
+    from daskpanel.estimators.slopes._one_step import one_step
+    from daskpanel.estimators.slopes._recursive_iv import recursive_iv
+    from daskpanel.estimators.slopes._two_step import two_step
+    from daskpanel.panel._evaluate import evaluate
+    from daskpanel.panel._frames import from_frame
+    from daskpanel.panel._join import join
+    from daskpanel.panel._load import load
+    from daskpanel.panel._save import save
+    from daskpanel.readers._read import read
+    from daskpanel.results._slopes import SlopeResult
+del TYPE_CHECKING
+
+_HOMES = {
+    "SlopeResult": "results._slopes",
+    "evaluate": "panel._evaluate",
+    "from_frame": "panel._frames",
+    "join": "panel._join",
+    "load": "panel._load",
+    "one_step": "estimators.slopes._one_step",
+    "read": "readers._read",
+    "recursive_iv": "estimators.slopes._recursive_iv",
+    "save": "panel._save",
+    "two_step": "estimators.slopes._two_step",
+}
+_SUBPACKAGES = ("simulate",)
+
+__all__ = [
+    "PanelError",
+    "PanelWarning",
+    "SlopeResult",
+    "__version__",
+    "evaluate",
+    "from_frame",
+    "join",
+    "load",
+    "one_step",
+    "read",
+    "recursive_iv",
+    "save",
+    "simulate",
+    "two_step",
+]
+
+
+def __getattr__(name: str) -> object:
+    from importlib import import_module
+
+    if name in _SUBPACKAGES:
+        return import_module(f"daskpanel.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"daskpanel.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'daskpanel' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,53 @@
+"""The package's one exception and one warning."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from itertools import islice
+from types import FrameType
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_SILENT = ContextVar("silent", default=False)
+
+
+class PanelError(ValueError):
+    """Bad input. The message names the file, column or option, and what to do."""
+
+
+class PanelWarning(UserWarning):
+    """The call went through, but its input or its result needs a look."""
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back this thread's warnings. The filters of `warnings` are shared by all threads."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
+
+
+def warn(message: str) -> None:
+    """Issue a `PanelWarning` that points at the caller's own line."""
+    if _SILENT.get():
+        return
+    frame: FrameType | None = sys._getframe()
+    depth = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, PanelWarning, stacklevel=depth)
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, for a message."""
+    shown = [str(item) for item in islice(items, most + 1)]
+    return ", ".join(shown[:most] + ["..."] * (len(shown) > most))
+
+
+def counted(count: int, noun: str) -> str:
+    """'1 row', '1,200 rows'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

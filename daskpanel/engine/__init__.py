@@ -1,0 +1,1 @@
+"""Internal: the only place that builds and runs Dask graphs."""

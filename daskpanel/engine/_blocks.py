@@ -1,0 +1,194 @@
+"""Blocks of units with their whole histories, and the block, merge and finish pattern on them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from dask.base import is_dask_collection
+from dask.delayed import Delayed, delayed
+from numpy.typing import NDArray
+
+from daskpanel.engine._run import active_client, byte_setting, merge_tree, parallelism, run, task
+
+# Below this many cells, a block's task costs more than its kernel.
+_SMALLEST_BLOCK_CELLS = 100_000
+_REPLICATE_BATCH = 640
+
+
+def block_bytes() -> int:
+    """The size aimed at for one block, over all its variables."""
+    return byte_setting("block-size", "32MiB")
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive units from position `start` on, with each one's key to the random streams."""
+
+    start: int
+    keys: NDArray[np.int64]
+    variables: Mapping[str, NDArray[Any]]
+
+
+class Blocks:
+    """Variables cut along their first axis, which runs over units.
+
+    `arrays` are NumPy or Dask arrays; `shared` are small ones that every block gets whole. A task
+    reads its own part of a Dask array. The parts of a NumPy array are sent to a cluster's workers once,
+    beside the graph.
+    """
+
+    def __init__(
+        self,
+        arrays: Mapping[str, Any],
+        keys: NDArray[np.int64],
+        shared: Mapping[str, Any] | None = None,
+        rows: int | None = None,
+    ) -> None:
+        units = len(keys)
+        self.edges = [*range(0, units, rows), units] if rows else _edges(list(arrays.values()), units)
+        self._keys = keys
+        self._parts = {name: _cut(array, self.edges) for name, array in arrays.items()}
+        for name, array in (shared or {}).items():
+            self._parts[name] = _cut(array, [0, len(array)]) * len(self)
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def largest(self) -> int:
+        return int(np.diff(self.edges).max())
+
+    def tasks(self, name: str, step: Callable[[Block], Any]) -> list[Delayed]:
+        return [
+            task(
+                name,
+                partial(_apply, step, start, self.keys(i), tuple(self._parts)),
+                *(parts[i] for parts in self._parts.values()),
+            )
+            for i, start in enumerate(self.edges[:-1])
+        ]
+
+    def keys(self, block: int) -> NDArray[np.int64]:
+        return self._keys[self.edges[block] : self.edges[block + 1]]
+
+
+def _apply(
+    step: Callable[[Block], Any],
+    start: int,
+    keys: NDArray[np.int64],
+    names: tuple[str, ...],
+    *parts: NDArray[Any],
+) -> Any:
+    return step(Block(start, keys, dict(zip(names, parts, strict=True))))
+
+
+def _edges(arrays: list[Any], units: int) -> list[int]:
+    """Cut into blocks of about `block_bytes`, and into more if that leaves threads idle."""
+    cells = sum(array.size for array in arrays)
+    threads = parallelism()
+    count = max(-(-8 * cells // block_bytes()), min(threads, cells // _SMALLEST_BLOCK_CELLS), 1)
+    if count > threads:
+        count = -(-count // threads) * threads
+    rows = -(-units // count)
+    lazy = [array for array in arrays if is_dask_collection(array)]
+    if not lazy:
+        return [*range(0, units, rows), units]
+    # Follow the stored chunks, so that none is read twice: join small ones, and cut only huge ones.
+    edges, end = [0], 0
+    for size in max(lazy, key=lambda array: array.size).chunks[0]:
+        if end + size - edges[-1] > rows and end > edges[-1]:
+            edges.append(end)
+        end += size
+        if size > 4 * rows:
+            edges.extend(range(edges[-1] + rows, end, rows))
+    return [*edges, units] if edges[-1] < units else edges
+
+
+def _cut(array: Any, edges: list[int]) -> list[Any]:
+    if is_dask_collection(array):
+        chunks = (tuple(np.diff(edges).tolist()), *array.shape[1:])
+        return list(array.rechunk(chunks).to_delayed().ravel())
+    return _send([array[start:stop] for start, stop in pairwise(edges)])
+
+
+def _send(values: list[Any]) -> list[Any]:
+    client = active_client()
+    if client is not None:
+        return client.scatter(values, hash=False)
+    return [delayed(value, pure=False, traverse=False) for value in values]
+
+
+def reduce_blocks(name: str, blocks: Blocks, step: Callable[[Block], Any]) -> Any:
+    """Merge `step(block)` over all blocks. A step returns anything that `_run.merge` can add."""
+    steps = blocks.tasks(name, step)
+    return run(name, [merge_tree(name, steps)], steps)[0]
+
+
+def bootstrap_blocks(
+    name: str,
+    blocks: Blocks,
+    step: Callable[[Block], tuple[Any, Any]],
+    *,
+    weigh: Callable[[Any, NDArray[np.int64], range], NDArray[np.float64]],
+    finish: Callable[[Any, NDArray[np.float64]], NDArray[np.float64]],
+    reps: int | None,
+) -> tuple[Any, NDArray[np.float64] | None]:
+    """A reduction and its bootstrap, from one pass over the data.
+
+    `step(block)` gives (totals, unit statistics). `weigh(statistics, keys, replicates)` sums the
+    statistics under a batch of replicates' weights. `finish(totals, sums)` turns both, merged over
+    blocks, into draws. Returns the totals and the draws, with replicates on the last axis.
+    """
+    if reps is None:
+        return reduce_blocks(name, blocks, partial(_totals_only, step)), None
+    threads = parallelism()
+    count = -(-reps // _REPLICATE_BATCH)
+    if count > 1:
+        count = min(-(-count // threads) * threads, reps // 64)
+    batches = [range(reps * i // count, reps * (i + 1) // count) for i in range(count)]
+
+    if len(blocks) > 4 * threads:
+        # Enough blocks to fill the cluster. One task takes a block through all replicates, so that
+        # its unit statistics never wait in memory.
+        steps = blocks.tasks(name, partial(_step_and_weigh, step, weigh, batches))
+        merged = merge_tree(name, steps)
+        totals, *draws = run(name, [task(f"{name}-finish", partial(_finish_all, finish), merged)], steps)[0]
+    else:
+        steps = blocks.tasks(name, step)
+        merged = merge_tree(name, [task(f"{name}-totals", itemgetter(0), part) for part in steps])
+        outputs, watched = [merged], list(steps)
+        for batch in batches:
+            sums = [
+                task(f"{name}-replicates", partial(_weigh, weigh, blocks.keys(i), batch), part)
+                for i, part in enumerate(steps)
+            ]
+            watched += sums
+            outputs.append(task(f"{name}-finish", finish, merged, merge_tree(name, sums)))
+        totals, *draws = run(name, outputs, watched)
+    return totals, np.concatenate(draws, axis=-1)
+
+
+def _totals_only(step: Callable[[Block], tuple[Any, Any]], block: Block) -> Any:
+    return step(block)[0]
+
+
+def _weigh(weigh: Callable[..., Any], keys: NDArray[np.int64], batch: range, stepped: tuple[Any, Any]) -> Any:
+    return weigh(stepped[1], keys, batch)
+
+
+def _step_and_weigh(
+    step: Callable[[Block], tuple[Any, Any]], weigh: Callable[..., Any], batches: list[range], block: Block
+) -> dict[str, Any]:
+    totals, statistics = step(block)
+    return {
+        "totals": totals,
+        "sums": {batch.start: weigh(statistics, block.keys, batch) for batch in batches},
+    }
+
+
+def _finish_all(finish: Callable[..., Any], merged: dict[str, Any]) -> list[Any]:
+    return [merged["totals"], *(finish(merged["totals"], sums) for sums in merged["sums"].values())]

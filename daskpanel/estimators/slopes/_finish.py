@@ -1,0 +1,172 @@
+"""From a fit's arrays to its result: what is identified, what to warn of, and the account of the sample."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskpanel._errors import PanelError, warn
+from daskpanel._version import __version__
+from daskpanel.estimators._linear import Floats, Inverse, diagonals
+from daskpanel.estimators.slopes._model import Model
+from daskpanel.kernels._slopes import INFORMATIVE, ROWS, SHORT_UNITS, UNITS
+from daskpanel.panel._calendar import period_labels
+from daskpanel.panel._magnitudes import unit_mismatch
+from daskpanel.results._inference import basic_interval, normal_inference
+from daskpanel.results._slopes import SlopeResult
+
+OK = "ok"
+NO_UNITS = "no unit has enough periods"
+ABSORBED = "not identified: absorbed"
+COLLINEAR = "not identified: collinear"
+ONE_UNIT = "no standard error: one unit"
+NO_VARIANCE = "no standard error: variance not positive"
+NOT_IDENTIFIED = (NO_UNITS, ABSORBED, COLLINEAR)
+
+_FEW_UNITS = 10
+_EXPLANATIONS = {
+    ABSORBED: "{term} is not identified{where}: it has no variation beyond the intercepts and factors.",
+    COLLINEAR: "{term} is not identified{where}: it is collinear with other regressors.",
+    ONE_UNIT: "{term} has no standard error{where}: it varies in one unit only.",
+    NO_VARIANCE: "{term} has no standard error{where}: its estimated variance is not positive.",
+}
+
+
+def identification(counts: Floats, inverse: Inverse) -> NDArray[np.object_]:
+    """The status of each (window, term)."""
+    informative = counts[:, INFORMATIVE:]
+    status = np.full(informative.shape, OK, dtype=object)
+    status[informative == 1] = ONE_UNIT
+    status[~inverse.identified] = COLLINEAR
+    status[informative == 0] = ABSORBED
+    status[counts[:, UNITS] == 0] = NO_UNITS
+    return status
+
+
+def window_coordinates(model: Model) -> NDArray[Any]:
+    """Each window's last period."""
+    return model.panel["time"].to_numpy()[model.whole.all_starts + model.whole.width - 1]
+
+
+def finish(
+    model: Model,
+    fit: Mapping[str, Any],
+    *,
+    method: str,
+    covariance: Floats,
+    errors: str,
+    correction: str = "none",
+    interval: str = "normal",
+    extras: Mapping[str, Floats] | None = None,
+    notes: Sequence[str] = (),
+    units: xr.Dataset | None = None,
+) -> SlopeResult:
+    work, counts, audit, draws = model.whole, fit["counts"], fit["audit"], fit["draws"]
+    terms = work.labels[work.factors : -1]
+    left_out = {reason: count for reason, count in audit["left_out"].items() if count}
+    _refuse_unusable(model, audit["units"], left_out)
+
+    status = fit["status"].copy()
+    estimate = np.where(np.isin(status, NOT_IDENTIFIED), np.nan, fit["slopes"])
+    # An exact fit leaves a variance of rounding error, which would give a p-value of zero.
+    status[(status == OK) & ~(diagonals(covariance) > (1e-13 * estimate) ** 2)] = NO_VARIANCE
+    sound = status == OK
+    covariance = np.where(sound[:, :, None] & sound[:, None, :], covariance, np.nan)
+    table = normal_inference(estimate, np.sqrt(diagonals(covariance)), model.level)
+    if draws is not None:
+        draws[~sound] = np.nan
+        if interval == "basic":
+            table["conf_low"], table["conf_high"] = basic_interval(estimate, draws, model.level)
+
+    cautions = _cautions(model, terms, sound & (fit["effective_units"] < _FEW_UNITS), audit["magnitudes"])
+    for caution in cautions:
+        warn(caution)
+    grid = ("time", "term")
+    data = xr.Dataset(
+        {name: (grid, values) for name, values in table.items()}
+        | {"status": (grid, status)}
+        | {
+            name: ("time", counts[:, j].astype(np.int64))
+            for name, j in (("n_units", UNITS), ("n_rows", ROWS))
+        }
+        | {name: (grid, np.where(sound, values, np.nan)) for name, values in (extras or {}).items()}
+        | {
+            "n_short_units": ("time", counts[:, SHORT_UNITS].astype(np.int64)),
+            "covariance": ((*grid, "other_term"), covariance),
+        },
+        {"time": window_coordinates(model)}
+        | {name: np.array(terms, dtype=object) for name in ("term", "other_term")},
+    )
+    freq = model.panel["time"].attrs["freq"]
+    data.attrs = {
+        "method": method,
+        "y": work.labels[-1],
+        "factors": list(work.labels[: work.factors]),
+        "freq": freq,
+        "periods": period_labels(model.panel["time"].to_numpy()[[0, -1]], freq),
+        "window": model.window,
+        "step": model.step,
+        "min_periods": work.min_periods,
+        "errors": errors,
+        "correction": correction,
+        "interval": interval,
+        "level": model.level,
+        "reps": None if draws is None else draws.shape[-1],
+        "seed": model.seed,
+        "rows_used": audit["rows"],
+        "rows_left_out": left_out,
+        "units_used": audit["units"],
+        "units_left_out": model.panel.sizes["unit"] - audit["units"],
+        "notes": [*_status_notes(model, terms, status), *cautions, *notes],
+        "daskpanel_version": __version__,
+    }
+    return SlopeResult(data, draws, units)
+
+
+def _refuse_unusable(model: Model, units: int, left_out: Mapping[str, int]) -> None:
+    if units == 0:
+        reasons = (
+            "; ".join(f"{count:,} where {reason}" for reason, count in left_out.items())
+            or "all values are missing"
+        )
+        raise PanelError(
+            f"the model has no usable rows on this {model.panel['time'].attrs['freq']} calendar: {reasons}"
+        )
+    if units == 1:
+        raise PanelError("only one unit has enough usable rows; inference across units needs at least two")
+
+
+def _where(model: Model, flagged: NDArray[np.bool_]) -> str:
+    return f" in {flagged.sum():,} of {len(flagged):,} windows" if model.window else ""
+
+
+def _status_notes(model: Model, terms: Sequence[str], status: NDArray[np.object_]) -> list[str]:
+    empty = status[:, 0] == NO_UNITS
+    notes = (
+        [f"No unit has {model.whole.min_periods} usable periods{_where(model, empty)}."]
+        if empty.any()
+        else []
+    )
+    for j, term in enumerate(terms):
+        for reason, text in _EXPLANATIONS.items():
+            if (flagged := status[:, j] == reason).any():
+                notes.append(text.format(term=term, where=_where(model, flagged)))
+    return notes
+
+
+def _cautions(model: Model, terms: Sequence[str], few: NDArray[np.bool_], magnitudes: Floats) -> list[str]:
+    cautions = [
+        f"The slope of {term} rests on few units{_where(model, few[:, j])} (in effect fewer than "
+        f"{_FEW_UNITS}), "
+        "so its standard error is unreliable."
+        for j, term in enumerate(terms)
+        if few[:, j].any()
+    ]
+    work = model.whole
+    if work.factors:
+        factors = dict(zip(work.labels[: work.factors], magnitudes[1:], strict=True))
+        if mismatch := unit_mismatch(work.labels[-1], magnitudes[0], factors):
+            cautions.append(f"{mismatch}.")
+    return cautions

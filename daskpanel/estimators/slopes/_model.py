@@ -1,0 +1,177 @@
+"""The data arguments that the three estimators share, checked and tied to a panel."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskpanel._errors import PanelError, listing
+from daskpanel._options import check_level, check_seed, whole_number
+from daskpanel.engine._blocks import Block, Blocks, block_bytes
+from daskpanel.kernels._jit import Floats3
+from daskpanel.kernels._series import count_coverage
+from daskpanel.kernels._tiles import tiles
+from daskpanel.panel._evaluate import Evaluator, Values, bind
+from daskpanel.panel._magnitudes import log_magnitude
+from daskpanel.panel._sample import audit_rows
+from daskpanel.panel._terms import Term
+
+Terms = str | Sequence[str]
+
+
+@dataclass(frozen=True)
+class Pass:
+    """What a task needs to work through some of the windows. `terms` are the factors, the regressors, y."""
+
+    evaluator: Evaluator
+    labels: tuple[str, ...]
+    terms: tuple[Term, ...]
+    factors: int
+    width: int
+    min_periods: int
+    all_starts: NDArray[np.int64]
+    windows: slice
+
+    @property
+    def k(self) -> int:
+        return len(self.terms) - self.factors - 1
+
+    @property
+    def starts(self) -> NDArray[np.int64]:
+        """Where each window of this pass begins in its tiles."""
+        return self.all_starts[self.windows] - self.all_starts[self.windows.start]
+
+    def columns(self, block: Block) -> list[Values]:
+        return [self.evaluator.full(term, block) for term in self.terms]
+
+    def tiles(self, columns: list[Values], spare: int = 0) -> Iterator[tuple[int, Floats3]]:
+        starts = self.all_starts[self.windows]
+        # One period more than the windows need, for the change out of the last one.
+        periods = slice(starts[0], starts[-1] + self.width + 1)
+        return tiles([values[:, periods] for values in columns], spare)
+
+    def audit(self, block: Block, columns: list[Values]) -> dict[str, Any]:
+        """The block's share of the account of the sample. Only the first pass keeps it."""
+        if self.windows.start > 0:
+            return {}
+        order = [-1, *range(self.factors, self.factors + self.k), *range(self.factors)]
+        usable, left_out = audit_rows(block, {self.labels[j]: columns[j] for j in order})
+        inside, used, units = count_coverage(usable, self.all_starts, self.width, self.min_periods)
+        left_out["in no window"] = int(np.count_nonzero(usable)) - inside
+        left_out[f"the unit has fewer than {self.min_periods} usable periods"] = inside - used
+        # In `ret - rf` it is `ret` whose size matters: `rf` in percent would hide a decimal `ret`.
+        outcome = self.terms[-1]
+        while outcome.operation in ("+", "-"):
+            outcome = outcome.operands[0]
+        compared = [outcome, *self.terms[: self.factors]] if self.factors else []
+        sizes = [log_magnitude(self.evaluator.compact(term, block)) for term in compared]
+        return {"left_out": left_out, "rows": used, "units": units, "magnitudes": np.array(sizes)}
+
+
+@dataclass(frozen=True)
+class Model:
+    """A panel cut into blocks, the windows to fit, and the checked options."""
+
+    panel: xr.Dataset
+    blocks: Blocks
+    whole: Pass
+    window: int | None
+    step: int
+    reps: int | None
+    level: float
+    seed: int
+
+    @property
+    def joint_reps(self) -> int | None:
+        """For an estimator whose draws serve only the inference across windows."""
+        return self.reps if len(self.whole.all_starts) > 1 else None
+
+    def in_passes(self, fit: Callable[[Pass], dict[str, Any]], statistics: int) -> dict[str, Any]:
+        """Fit the windows in as few passes as keep a task's arrays near the size of a block.
+
+        `statistics` is how many numbers a task holds per window and unit, or per window and replicate.
+        `fit` returns arrays with windows on their first axis, and the "audit".
+        """
+        count = len(self.whole.all_starts)
+        window_bytes = 8 * statistics * max(self.blocks.largest, self.reps or 1)
+        passes = min(count, -(-count * window_bytes // (4 * block_bytes())))
+        edges = [count * i // passes for i in range(passes + 1)]
+        parts = [fit(replace(self.whole, windows=slice(edges[i], edges[i + 1]))) for i in range(passes)]
+        if passes == 1:
+            return parts[0]
+        return {
+            key: np.concatenate([part[key] for part in parts]) if isinstance(value, np.ndarray) else value
+            for key, value in parts[0].items()
+        }
+
+
+def specify(
+    panel: xr.Dataset,
+    y: str,
+    x: Terms,
+    factors: Terms,
+    window: int | None,
+    step: int,
+    min_periods: int | None,
+    reps: int | None,
+    level: float,
+    seed: int,
+) -> Model:
+    regressors, loaded = _term_list("x", x), _term_list("factors", factors)
+    if not regressors:
+        raise PanelError("x needs at least one term")
+    step = whole_number("step", step, 1)
+    reps = None if reps is None else whole_number("reps", reps, 2)
+    level, seed = check_level(level), check_seed(seed)
+    needed = len(loaded) + 2
+    min_periods = needed if min_periods is None else whole_number("min_periods", min_periods, 1)
+    if window is None and step != 1:
+        raise PanelError("step moves a rolling window; give window too")
+
+    labels = (*loaded, *regressors, y)
+    bound = bind(panel, labels)
+    repeated = [label for i, label in enumerate(labels) if bound.terms[i] in bound.terms[:i]]
+    if repeated:
+        raise PanelError(
+            f"the model names {listing(map(repr, repeated))} more than once among y, x and factors"
+        )
+    if bound.evaluator.spans(bound.terms[-1]) != {"unit", "time"}:
+        raise PanelError(f"y ({y!r}) must vary over both units and periods")
+
+    periods = bound.evaluator.periods
+    width = periods if window is None else whole_number("window", window, 2)
+    span = f"window={width}" if window else f"the panel's {periods} periods"
+    if width > periods:
+        raise PanelError(
+            f"window={width} is longer than the panel's {periods} {bound.panel['time'].attrs['freq']} periods"
+        )
+    if width < needed:
+        raise PanelError(
+            f"an intercept, {len(loaded)} factors and a slope need {needed} periods, more than {span}"
+        )
+    if min_periods > width:
+        raise PanelError(f"min_periods={min_periods} is more than {span}")
+    starts = np.arange(0, periods - width + 1, step)
+    # A single row says nothing about a slope, so no unit enters with fewer than two.
+    whole = Pass(
+        bound.evaluator,
+        labels,
+        bound.terms,
+        len(loaded),
+        width,
+        max(min_periods, 2),
+        starts,
+        slice(0, len(starts)),
+    )
+    return Model(bound.panel, bound.blocks, whole, window and width, step, reps, level, seed)
+
+
+def _term_list(option: str, terms: Terms) -> list[str]:
+    if isinstance(terms, str):
+        return [terms]
+    if not isinstance(terms, list | tuple | np.ndarray) and not hasattr(terms, "to_list"):
+        raise PanelError(f"{option} takes a term or a list of terms, not {type(terms).__name__}")
+    return [str(term) if isinstance(term, str) else term for term in terms]

@@ -1,0 +1,197 @@
+"""Recursive demeaning with instruments, extended to unit factor loadings.
+
+Arrays over the transformed columns run: the 2k instruments, the k regressors, y.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskpanel._errors import warn
+from daskpanel.engine._blocks import Block, reduce_blocks
+from daskpanel.estimators._linear import Floats, Inverse, diagonals, invert, mirrored
+from daskpanel.estimators.slopes._finish import ABSORBED, NOT_IDENTIFIED, finish, identification
+from daskpanel.estimators.slopes._model import Model, Pass, Terms, specify
+from daskpanel.estimators.slopes._scores import bootstrap_influences
+from daskpanel.kernels._lanes import LANES
+from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
+from daskpanel.kernels._recursive import instrument_scores, period_moments
+from daskpanel.kernels._slopes import INFORMATIVE
+from daskpanel.kernels._tiles import by_tile, by_unit
+from daskpanel.results._slopes import SlopeResult
+
+_WEAK_F = 10.0
+
+
+def recursive_iv(
+    panel: xr.Dataset,
+    y: str,
+    x: Terms,
+    *,
+    factors: Terms = (),
+    window: int | None = None,
+    step: int = 1,
+    min_periods: int | None = None,
+    reps: int | None = 5000,
+    level: float = 0.95,
+    seed: int = 0,
+) -> SlopeResult:
+    """The slopes of `one_step`'s model, estimated so that feedback from y to later x causes no bias.
+
+    y and x at t are replaced by their errors of prediction from the unit's later rows, regressed on an
+    intercept and the factors, over sqrt(1 + leverage). No earlier shock is left in such an error, so x at t,
+    and x at t less its mean up to t, are valid instruments. They are centred by period, the first stage is
+    pooled, and errors are clustered by unit. x must be known before y's period: "lag(log(tna))".
+
+    The arguments are those of `one_step`. `reps` and `seed` serve only the inference across windows.
+    """
+    model = specify(panel, y, x, factors, window, step, min_periods, reps, level, seed)
+    k = model.whole.k
+    per_unit = -(-model.whole.width * (3 * k + 2) // model.blocks.largest)  # the period means
+    fit = model.in_passes(partial(_fit, model), max(2 * k, per_unit))
+    weak = (fit["first_stage_f"] < _WEAK_F) & ~np.isin(fit["status"], NOT_IDENTIFIED)
+    notes = [
+        f"Each unit's last {model.whole.factors + 1} usable rows serve only to predict its earlier ones."
+    ]
+    if weak.any():
+        where = f" in {weak.any(axis=1).sum():,} of {len(weak):,} windows" if model.window else ""
+        notes.append(
+            f"The instruments are weak{where} (first-stage F below {_WEAK_F:g}), so intervals may not cover."
+        )
+    result = finish(
+        model,
+        fit,
+        method="recursive IV",
+        covariance=fit["covariance"],
+        errors="clustered by unit",
+        extras={"first_stage_f": fit["first_stage_f"]},
+        notes=notes,
+    )
+    if weak.any():
+        warn(notes[-1])
+    return result
+
+
+@dataclass(frozen=True)
+class _PeriodMoments:
+    """Counts and means by (window, period), and cross-products around those means. They add over blocks."""
+
+    means: Floats
+    products: Floats
+
+    def __add__(self, other: "_PeriodMoments") -> "_PeriodMoments":
+        ours, theirs = self.means[..., :1], other.means[..., :1]
+        share = theirs / np.maximum(ours + theirs, 1)
+        shift = other.means[..., 1:] - self.means[..., 1:]
+        between = (shift * ours * share).swapaxes(1, 2) @ shift
+        means = np.concatenate([ours + theirs, self.means[..., 1:] + shift * share], axis=2)
+        return _PeriodMoments(means, self.products + other.products + between)
+
+
+def _moments(work: Pass, block: Block) -> dict[str, Any]:
+    starts, size = work.starts, 3 * work.k + 2
+    means = np.zeros((len(starts), work.width, size))
+    products = np.zeros((len(starts), size, size))
+    counts = np.zeros((len(starts), INFORMATIVE + work.k))
+    columns = work.columns(block)
+    for _, tile in work.tiles(columns):
+        period_moments(tile, starts, work.width, work.factors, work.min_periods, means, products, counts)
+    moments = _PeriodMoments(means, mirrored(products[:, 1:, 1:]))
+    return {"moments": moments, "counts": counts, "audit": work.audit(block, columns)}
+
+
+@dataclass(frozen=True)
+class _Solution:
+    """Two-stage least squares in each window.
+
+    `weights` takes a unit's instrument scores to its influence on the slopes. `combinations` builds
+    residuals from the columns: the model's, then each regressor's in its conditional first stage, whose
+    coefficients on the instruments sum to `strength` (instrument, regressor) as cross-products.
+    """
+
+    slopes: Floats
+    inverse: Inverse
+    absorbed: Any
+    instruments: Any
+    weights: Floats
+    combinations: Floats
+    strength: Floats
+
+
+def _solve(moments: _PeriodMoments, k: int) -> _Solution:
+    z, x = slice(0, 2 * k), slice(2 * k, 3 * k)
+    centred = diagonals(moments.products)
+    levels = (moments.means[..., :1] * moments.means[..., 1:] ** 2).sum(axis=1)
+    floors = RANK_TOLERANCE * centred + LEVEL_TOLERANCE * levels
+    # A regressor without variation takes its instruments with it, so the others' slopes are as without it.
+    absorbed = ~(centred[:, x] > floors[:, x] + RANK_TOLERANCE**2 * levels[:, x])
+    live = np.concatenate([~absorbed] * 3 + [np.ones_like(absorbed[:, :1])], axis=1)
+    products = np.where(live[:, :, None] & live[:, None, :], moments.products, 0.0)
+
+    instruments = invert(products[:, z, z], floors[:, z])
+    first_stage = instruments.matrix @ products[:, z, x]
+    explained = products[:, x, z] @ first_stage
+    inverse = invert(explained, np.maximum(RANK_TOLERANCE * diagonals(explained), 1e-14 * centred[:, x]))
+    weights = inverse.matrix @ first_stage.swapaxes(1, 2)
+    slopes = np.einsum("waz,wz->wa", weights, products[:, z, -1])
+
+    # Column j of the inverse, over its diagonal, removes the other regressors from regressor j by IV.
+    net = inverse.matrix / np.where(inverse.kept, diagonals(inverse.matrix), 1.0)[:, None, :]
+    combinations = np.zeros((len(slopes), 1 + k, 3 * k + 1))
+    combinations[:, 0, x], combinations[:, 0, -1] = -slopes, 1.0
+    combinations[:, 1:, x] = net.swapaxes(1, 2)
+    combinations[:, 1:, z] = -(first_stage @ net).swapaxes(1, 2)
+    return _Solution(
+        slopes, inverse, absorbed, instruments.kept, weights, combinations, products[:, z, x] @ net
+    )
+
+
+def _scores(work: Pass, means: Floats, solution: _Solution, block: Block) -> tuple[dict[str, Floats], Floats]:
+    k, starts = work.k, work.starts
+    influence = by_tile(len(block.keys), len(starts), k)
+    first_stage = np.zeros((len(starts), k, 2 * k, 2 * k))
+    scores = np.empty((len(starts), (1 + k) * 2 * k, LANES))
+    for number, tile in work.tiles(work.columns(block)):
+        instrument_scores(
+            tile, starts, work.width, work.factors, work.min_periods, means, solution.combinations, scores
+        )
+        by_residual = scores.reshape(len(starts), 1 + k, 2 * k, LANES)
+        influence[:, :, number] = solution.weights @ by_residual[:, 0]
+        first_stage += by_residual[:, 1:] @ by_residual[:, 1:].swapaxes(2, 3)
+    influence = by_unit(influence, len(block.keys))
+    return {"covariance": influence @ influence.swapaxes(1, 2), "first_stage": first_stage}, influence
+
+
+def _first_stage_f(solution: _Solution, score_products: Floats) -> Floats:
+    """Sanderson and Windmeijer's conditional F, clustered by unit; with one regressor, the usual F."""
+    kept = solution.instruments
+    freedom = np.maximum(kept.sum(axis=1) - solution.inverse.kept.sum(axis=1) + 1, 1)
+    statistics = np.empty_like(solution.slopes)
+    for j in range(statistics.shape[1]):
+        inverse = invert(np.where(kept[:, :, None] & kept[:, None, :], score_products[:, j], 0.0))
+        strength = solution.strength[:, :, j]
+        statistics[:, j] = np.einsum("wa,wab,wb->w", strength, inverse.matrix, strength) / freedom
+    return statistics
+
+
+def _fit(model: Model, work: Pass) -> dict[str, Any]:
+    totals = reduce_blocks("recursive-iv", model.blocks, partial(_moments, work))
+    solution = _solve(totals["moments"], work.k)
+    step = partial(_scores, work, totals["moments"].means, solution)
+    sums, draws = bootstrap_influences("recursive-iv-errors", model, step)
+    counts = totals["counts"]
+    status = identification(counts, solution.inverse)
+    status[solution.absorbed & (counts[:, INFORMATIVE:] > 0)] = ABSORBED
+    return {
+        "slopes": solution.slopes,
+        "draws": draws,
+        "covariance": sums["covariance"],
+        "first_stage_f": _first_stage_f(solution, sums["first_stage"]),
+        "status": status,
+        "counts": counts,
+        "effective_units": counts[:, INFORMATIVE:],
+        "audit": totals["audit"],
+    }

@@ -1,0 +1,1 @@
+"""Internal: serial numba kernels on plain arrays."""

@@ -1,0 +1,78 @@
+"""The jit decorators, and the array annotations from which a kernel's one signature is read."""
+
+import functools
+import hashlib
+import threading
+import typing
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba import types
+from numpy.typing import NDArray
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+Floats1 = Annotated[NDArray[np.float64], types.float64[::1]]
+Floats2 = Annotated[NDArray[np.float64], types.float64[:, ::1]]
+Floats3 = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
+Floats4 = Annotated[NDArray[np.float64], types.float64[:, :, :, ::1]]
+Flags2 = Annotated[NDArray[np.bool_], types.boolean[:, ::1]]
+Codes2 = Annotated[NDArray[np.int8], types.int8[:, ::1]]
+Seed = Annotated[np.uint64, types.uint64]
+
+# Inputs may be read-only: arrays that have crossed the network often are.
+InFloats2 = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "C", readonly=True)]
+InFloats3 = Annotated[NDArray[np.float64], types.Array(types.float64, 3, "C", readonly=True)]
+InInts1 = Annotated[NDArray[np.int64], types.Array(types.int64, 1, "C", readonly=True)]
+Strided2 = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "A", readonly=True)]
+
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
+
+# Products and sums may be fused. The other fastmath flags stay off: missing values are NaN.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_COMPILING = threading.Lock()
+
+
+def helper(function: Function) -> Function:
+    """A function that only kernels call. It is compiled into each of them."""
+    return cast(
+        Function,
+        numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function),
+    )
+
+
+def kernel(function: Function) -> Function:
+    """A serial, GIL-free kernel, compiled at its first call for the signature in its annotations."""
+    compiled: Callable[..., Any] | None = None
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal compiled
+        if compiled is None:
+            with _COMPILING:
+                compiled = compiled or _compile(function)
+        return compiled(*arguments)
+
+    return cast(Function, call)
+
+
+def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
+    hints = typing.get_type_hints(function, include_extras=True)
+    del hints["return"]
+    signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
+    # numba's cache watches only the kernel's own file. With a digest of all kernel sources in the
+    # name, an edit to a helper in another file is seen too.
+    function.__qualname__ = f"{function.__name__}_{_sources_digest()}"
+    try:
+        return numba.njit(signature, cache=True, **_OPTIONS)(function)
+    except (RuntimeError, OSError):  # no cache folder is writable
+        return numba.njit(signature, **_OPTIONS)(function)
+
+
+@functools.cache
+def _sources_digest() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]

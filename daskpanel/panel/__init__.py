@@ -1,0 +1,1 @@
+"""Internal: the data model, its calendars and terms, and the Zarr store."""

@@ -1,0 +1,228 @@
+"""From batches of long-form rows, in any order, to a panel in memory or in a store."""
+
+import atexit
+import shutil
+import tempfile
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskpanel._errors import PanelError
+from daskpanel._options import one_of
+from daskpanel.engine._run import byte_setting
+from daskpanel.panel._calendar import Calendar, frequency, infer_frequency
+from daskpanel.panel._checks import DIMENSIONS
+from daskpanel.panel._dates import parse_times
+from daskpanel.panel._grid import DUPLICATE_RULES, Grid
+from daskpanel.panel._load import load
+from daskpanel.panel._rows import Batch, Coded, RowLog, Rows, Vocabulary
+from daskpanel.panel._save import StoreWriter, save
+from daskpanel.panel._staging import Destination
+from daskpanel.panel._units import integers_if_plain, unit_labels
+
+# A grid this large with this few of its cells filled comes from a mistaken column, not from a panel.
+_LARGE_GRID_CELLS = 50_000_000
+_MOST_CELLS_PER_ROW = 500
+_UNITS_SAMPLED_FOR_SPACING = 200
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The user's description of the rows. `text_ids` says that ids came as text whatever their type."""
+
+    unit: str | None
+    time: str
+    freq: str | None = None
+    date_format: str | None = None
+    duplicates: str = "error"
+    text_ids: bool = False
+
+    def __post_init__(self) -> None:
+        one_of("duplicates", self.duplicates, DUPLICATE_RULES)
+        if self.freq is not None:
+            frequency(self.freq)
+        if self.unit == self.time:
+            raise PanelError(f"unit and time both name the column {self.time!r}")
+
+
+def build_in_memory(batches: Iterable[Batch], layout: Layout) -> xr.Dataset:
+    collector = _Collector(RowLog(), batches)
+    return collector.dataset(collector.grid(layout))
+
+
+def build(batches: Iterable[Batch], layout: Layout, destination: Destination | None = None) -> xr.Dataset:
+    """A panel made within the `daskpanel.read-memory` budget.
+
+    Without a destination, one that fits the budget is returned in memory, and a larger one is read
+    lazily from a temporary store that lasts as long as the process.
+    """
+    budget = byte_setting("read-memory", "256MiB")
+    with tempfile.TemporaryDirectory(prefix="daskpanel-") as folder:
+        collector = _Collector(RowLog(Path(folder, "rows"), budget), batches)
+        grid = collector.grid(layout)
+        unit_bytes = 8 * grid.shape[1] * (len(grid.lookups) + 1)
+        if grid.units is None or unit_bytes * grid.shape[0] <= budget:
+            panel = collector.dataset(grid)
+            if destination is None:
+                return panel
+            save(panel, destination.path, overwrite=destination.overwrite)
+        else:
+            destination = destination or _temporary_store()
+            collector.write(grid, destination, max(1, budget // unit_bytes), Path(folder))
+    return load(destination.path)
+
+
+def _temporary_store() -> Destination:
+    folder = tempfile.mkdtemp(prefix="daskpanel-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Destination(Path(folder, "panel.zarr"), overwrite=False)
+
+
+class _Collector:
+    """Takes in all batches, giving their labels codes that hold throughout."""
+
+    def __init__(self, log: RowLog, batches: Iterable[Batch]) -> None:
+        self._log = log
+        self._units, self._times = Vocabulary(), Vocabulary()
+        self._attributes: dict[str, dict[str, Any]] = {}
+        self._vocabularies: dict[str, Vocabulary | None] = {}  # None for numbers
+        self._rows = 0
+        for batch in batches:
+            self._add(batch)
+
+    def _add(self, batch: Batch) -> None:
+        if len(batch.time.codes) == 0:
+            return
+        columns: dict[str, NDArray[Any]] = {}
+        for name, values in batch.columns.items():
+            self._attributes.setdefault(name, {}).update(batch.attributes.get(name, {}))
+            if values is None:
+                continue
+            vocabulary = self._vocabularies.setdefault(
+                name, Vocabulary() if isinstance(values, Coded) else None
+            )
+            if isinstance(values, Coded) and vocabulary is not None:
+                columns[name] = vocabulary.encode(values)
+            elif not isinstance(values, Coded) and vocabulary is None:
+                columns[name] = values
+            else:
+                raise PanelError(
+                    f"column {name!r} holds numbers in one part of the input and text in another"
+                )
+        time = self._times.encode(batch.time)
+        unit = np.zeros_like(time) if batch.unit is None else self._units.encode(batch.unit)
+        self._log.append(Rows(unit, time, columns))
+        self._rows += len(time)
+
+    def grid(self, layout: Layout) -> Grid:
+        if self._rows == 0:
+            raise PanelError("the input has no rows")
+        units, unit_positions = None, np.zeros(1, np.int64)
+        if layout.unit is not None:
+            labels = unit_labels(self._units.labels, layout.unit)
+            units, unit_positions = np.unique(
+                integers_if_plain(labels) if layout.text_ids else labels, return_inverse=True
+            )
+        stamps = parse_times(self._times.labels, layout.time, layout.freq, layout.date_format)
+        freq = stamps.freq or infer_frequency(
+            stamps.values, partial(self._unit_gaps, unit_positions, stamps.values)
+        )
+        calendar = Calendar.spanning(stamps.values, freq, layout.time)
+        cells = len(calendar) * (1 if units is None else len(units))
+        if cells > max(_LARGE_GRID_CELLS, _MOST_CELLS_PER_ROW * self._rows):
+            raise PanelError(
+                f"{self._rows:,} rows would spread over {cells // len(calendar):,} units x {len(calendar):,} "
+                f"{freq} "
+                f"periods; check that {layout.unit!r} is the unit and {layout.time!r} the time, "
+                "or give a coarser freq"
+            )
+        lookups = {name: _lookup(self._vocabularies.get(name)) for name in self._attributes}
+        instants = np.unique(stamps.values, return_inverse=True)[1]
+        return Grid(
+            units,
+            calendar,
+            unit_positions,
+            calendar.positions(stamps.values),
+            instants,
+            lookups,
+            layout.duplicates,
+        )
+
+    def _unit_gaps(
+        self, unit_positions: NDArray[np.int64], dates: NDArray[np.datetime64]
+    ) -> NDArray[np.int64]:
+        """Days between successive rows, within evenly spread units."""
+        sampled = unit_positions % -(-len(unit_positions) // _UNITS_SAMPLED_FOR_SPACING) == 0
+        days = (dates - dates.min()).astype(np.int64)
+        keys = [
+            ((unit_positions[rows.unit] << 32) + days[rows.time])[sampled[rows.unit]] for rows in self._log
+        ]
+        gaps = np.diff(np.unique(np.concatenate(keys)))
+        return gaps[gaps < 1 << 31]
+
+    def dataset(self, grid: Grid) -> xr.Dataset:
+        columns, repeated = grid.fill(self._log, 0, grid.shape[0])
+        dimensions, part = (("time",), 0) if grid.units is None else (DIMENSIONS, slice(None))
+        variables = {
+            name: (dimensions, values[part], self._attributes[name]) for name, values in columns.items()
+        }
+        return _skeleton(grid).assign(variables).assign_attrs(_duplicates_note(grid, repeated))
+
+    def write(self, grid: Grid, destination: Destination, units_in_memory: int, folder: Path) -> None:
+        """Sort the rows into buckets of whole chunks, then fill and write one bucket at a time."""
+        with StoreWriter(destination, _skeleton(grid)) as writer:
+            arrays = {
+                name: writer.declare(name, DIMENSIONS, grid.dtype(name), self._attributes[name])
+                for name in grid.lookups
+            }
+            size = max(1, units_in_memory // writer.rows) * writer.rows
+            starts = range(0, grid.shape[0], size)
+            buckets = [RowLog(folder / f"bucket-{start}") for start in starts]
+            bucket_of = (grid.unit_positions // size).astype(np.min_scalar_type(len(buckets)))
+            for rows in self._log:
+                homes = bucket_of[rows.unit]
+                ends = np.bincount(homes, minlength=len(buckets)).cumsum()
+                for bucket, chosen in zip(
+                    buckets, np.split(np.argsort(homes, kind="stable"), ends[:-1]), strict=True
+                ):
+                    if len(chosen):
+                        bucket.append(rows.take(chosen))
+            self._log.discard()
+            repeated = 0
+            for start, bucket in zip(starts, buckets, strict=True):
+                columns, count = grid.fill(bucket, start, min(start + size, grid.shape[0]))
+                repeated += count
+                bucket.discard()
+                for name, array in arrays.items():
+                    writer.record(array.write(start, columns.pop(name)))
+            writer.commit(_duplicates_note(grid, repeated))
+
+
+def _lookup(vocabulary: Vocabulary | None) -> NDArray[Any] | None:
+    if vocabulary is None:
+        return None
+    labels = vocabulary.labels
+    if isinstance(labels, pd.DatetimeIndex):
+        # Dates such as 9999-12-31, which stand for "open-ended", do not fit in nanoseconds.
+        return np.append(
+            labels.tz_localize(None).to_numpy().astype("datetime64[us]"), np.datetime64("NaT", "us")
+        )
+    return np.array(
+        [*(str(label) or np.nan for label in ([] if labels is None else labels)), np.nan], dtype=object
+    )
+
+
+def _skeleton(grid: Grid) -> xr.Dataset:
+    units = {} if grid.units is None else {"unit": grid.units}
+    return xr.Dataset(coords=units | {"time": grid.calendar.coordinate})
+
+
+def _duplicates_note(grid: Grid, repeated: int) -> dict[str, Any]:
+    return {"duplicates": grid.duplicates, "repeated_cells": repeated} if repeated else {}

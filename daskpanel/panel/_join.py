@@ -1,0 +1,134 @@
+"""Adding series, or another panel, to a panel."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskpanel._errors import PanelError, counted, listing, warn
+from daskpanel.panel._calendar import Calendar, period_labels, period_numbers
+from daskpanel.panel._checks import checked, require_dataset
+from daskpanel.panel._dates import parse_times
+from daskpanel.panel._frames import from_frame
+from daskpanel.panel._magnitudes import log_magnitude, unit_mismatch
+
+_RETURN_NAME = re.compile(r"(?:^|[^a-z])[md]?ret(?:urns?)?(?:$|[^a-z])", re.IGNORECASE)
+_FACTOR_NAME = re.compile(r"mkt[-_]?(?:rf)?|market|smb|hml|rmw|cma|umd|mom", re.IGNORECASE)
+_UNITS_SAMPLED = 500
+_FEWEST_DATES_THAT_FIX_A_FREQUENCY = 3
+
+
+def join(panel: xr.Dataset, other: Any) -> xr.Dataset:
+    """Add the variables of `other`, matched by period and by unit.
+
+    The result keeps the units and the calendar of `panel`. Dates match by the period that they fall in,
+    so a month's first day matches its last. Periods and units of `panel` that `other` lacks, and units of
+    `other` that `panel` lacks, are reported in a warning. `attrs["join"]` has the counts.
+
+    Args:
+        panel: A panel.
+        other: A Dataset or a named DataArray over `time`, `unit` or both; or a pandas Series or DataFrame
+            with dates as its index.
+    """
+    panel = checked(require_dataset(panel, needs=("time",)))
+    other = _as_dataset(other)
+    clashes = [name for name in other.data_vars if name in panel.data_vars]
+    if clashes:
+        raise PanelError(
+            f"both sides have {listing(map(repr, clashes))}; rename or drop on one side before joining"
+        )
+    counts: dict[str, int] = {}
+    problems: list[str] = []
+    if "time" in other.dims:
+        other = _match_periods(panel, other, counts, problems)
+    if "unit" in other.dims:
+        other = _match_units(require_dataset(panel), other, counts, problems)
+    if problems:
+        warn(f"join: {'; '.join(problems)}")
+    _check_magnitudes(panel, other)
+    return panel.assign({name: other[name].variable for name in other.data_vars}).assign_attrs(join=counts)
+
+
+def _as_dataset(other: Any) -> xr.Dataset:
+    if isinstance(other, pd.Series | xr.DataArray):
+        if other.name is None:
+            raise PanelError("the series to join has no name; give it one with .rename('name')")
+        other = other.to_frame() if isinstance(other, pd.Series) else other.to_dataset()
+    if isinstance(other, pd.DataFrame):
+        if isinstance(other.index, pd.MultiIndex) or (
+            isinstance(other.index, pd.RangeIndex) and other.index.name is None
+        ):
+            raise PanelError(
+                "a frame to join needs dates as its index; or make it a panel first, with from_frame"
+            )
+        other = from_frame(other.rename_axis("time"), unit=None, time="time")
+    other = require_dataset(other, needs=())
+    if not other.data_vars:
+        raise PanelError("there is nothing to join: the other side has no variables")
+    return checked(other)
+
+
+def _match_periods(
+    panel: xr.Dataset, other: xr.Dataset, counts: dict[str, int], problems: list[str]
+) -> xr.Dataset:
+    freq, theirs = panel["time"].attrs["freq"], other["time"].attrs["freq"]
+    ours, stamps = panel["time"].to_numpy(), other["time"].to_numpy()
+    if {freq, theirs} == {"yearly", "integer"}:
+        ours, stamps = (parse_times(pd.Index(times), "time", "yearly").values for times in (ours, stamps))
+        freq = theirs = "yearly"
+    too_few_to_tell = len(stamps) < _FEWEST_DATES_THAT_FIX_A_FREQUENCY and "integer" not in (freq, theirs)
+    if freq != theirs and not (too_few_to_tell and len(set(period_numbers(stamps, freq))) == len(stamps)):
+        raise PanelError(
+            f"the panel is {freq} but the other side is {theirs}; bring it to the panel's frequency first, "
+            "or give freq when building it if that was inferred wrongly"
+        )
+    positions = Calendar(freq, period_numbers(ours, freq)).positions(stamps)
+    found = positions >= 0
+    if not found.any():
+        spans = [" to ".join(period_labels(times[[0, -1]], freq)) for times in (ours, stamps)]
+        raise PanelError(
+            f"no period matches: the panel runs from {spans[0]} and the other side from {spans[1]}"
+        )
+    other = other.isel(time=np.flatnonzero(found)).assign_coords(time=positions[found])
+    # A whole calendar has periods that the source lacked. For series that shows as all values missing.
+    present = positions[found]
+    if "unit" not in other.dims:
+        series = [other[name].notnull().to_numpy() for name in other.data_vars if other[name].ndim]
+        present = present[np.any(series, axis=0)] if series else present
+    lacking = np.setdiff1d(np.arange(len(ours)), present)
+    counts.update(periods_without_match=len(lacking), other_periods_unused=int((~found).sum()))
+    if len(lacking):
+        labels = listing(period_labels(ours[lacking[:6]], freq))
+        problems.append(f"no match for {counted(len(lacking), 'period')} of the panel ({labels})")
+    return other.reindex(time=np.arange(len(ours)))
+
+
+def _match_units(
+    panel: xr.Dataset, other: xr.Dataset, counts: dict[str, int], problems: list[str]
+) -> xr.Dataset:
+    ours, theirs = panel.get_index("unit"), other.get_index("unit")
+    lacking, unused = ours[~ours.isin(theirs)], theirs[~theirs.isin(ours)]
+    if len(lacking) == len(ours):
+        raise PanelError(
+            "no unit matches: "
+            f"the panel has ids like {ours.tolist()[0]!r} and the other side like {theirs.tolist()[0]!r}"
+        )
+    counts.update(units_without_match=len(lacking), other_units_unused=len(unused))
+    for units, side in ((lacking, "the panel"), (unused, "the other side")):
+        if len(units):
+            problems.append(f"no match for {counted(len(units), 'unit')} of {side} ({listing(units)})")
+    return other.reindex(unit=ours)
+
+
+def _check_magnitudes(panel: xr.Dataset, other: xr.Dataset) -> None:
+    def magnitudes(side: xr.Dataset, pattern: Any) -> dict[str, Any]:
+        sample = side.isel(unit=slice(_UNITS_SAMPLED), missing_dims="ignore")
+        names = [str(name) for name in side.data_vars if side[name].dtype.kind == "f" and pattern(str(name))]
+        return {name: log_magnitude(np.atleast_2d(sample[name].to_numpy())) for name in names}
+
+    factors = magnitudes(other, _FACTOR_NAME.fullmatch)
+    for name, returns in magnitudes(panel, _RETURN_NAME.search).items() if factors else ():
+        if message := unit_mismatch(name, returns, factors):
+            warn(message)

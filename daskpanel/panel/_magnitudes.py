@@ -1,0 +1,34 @@
+"""Noticing returns in decimals beside factors in percent, or the reverse. Nothing is ever rescaled."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Percent is 100 times decimal. Real returns and factors in one unit differ by far less than this.
+_SUSPECT_RATIO = 20.0
+_PERIODS_SAMPLED = 60
+
+
+def log_magnitude(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The sum of log |value| and its count, over a sample of (unit, period) values. These add over blocks."""
+    sample = values[:, :: -(-values.shape[1] // _PERIODS_SAMPLED)]
+    sizes = np.abs(sample[np.isfinite(sample) & (sample != 0)])
+    return np.array([np.log(sizes).sum(), len(sizes)])
+
+
+def unit_mismatch(
+    name: str, returns: NDArray[np.float64], factors: Mapping[str, NDArray[np.float64]]
+) -> str | None:
+    """A warning's text, if the returns are far smaller, or far larger, than every factor."""
+    typical = {factor: np.exp(total / count) for factor, (total, count) in factors.items() if count > 0}
+    if returns[1] == 0 or not typical:
+        return None
+    size = np.exp(returns[0] / returns[1])
+    nearest = min(typical, key=lambda factor: abs(np.log(typical[factor] / size)))
+    if 1 / _SUSPECT_RATIO < typical[nearest] / size < _SUSPECT_RATIO:
+        return None
+    return (
+        f"{name!r} is typically {size:.2g} in size but {nearest!r} is {typical[nearest]:.2g}: one may be in "
+        "percent and the other in decimals. Nothing was rescaled; if so, multiply the decimal one by 100"
+    )

@@ -1,0 +1,111 @@
+"""Long-form rows on their way into a panel, kept on disk once they outgrow memory."""
+
+import pickle
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from daskpanel._errors import PanelError
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A column as positions in `labels`; -1 is missing. Every label is in use."""
+
+    codes: NDArray[np.integer[Any]]
+    labels: pd.Index
+
+    @classmethod
+    def of(cls, values: Any) -> "Coded":
+        codes, labels = pd.factorize(values)
+        labels = pd.Index(labels, tupleize_cols=False)
+        if isinstance(labels, pd.CategoricalIndex):
+            labels = labels.categories[labels.codes]
+        return cls(codes, labels)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some rows. A column is numbers, coded text or dates, or None while it has shown no value."""
+
+    unit: Coded | None
+    time: Coded
+    columns: dict[str, NDArray[np.float64] | Coded | None]
+    attributes: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A batch with codes that hold across batches. Columns without a value are left out."""
+
+    unit: NDArray[np.int32]
+    time: NDArray[np.int32]
+    columns: dict[str, NDArray[Any]]
+
+    def take(self, chosen: Any) -> "Rows":
+        return Rows(
+            self.unit[chosen], self.time[chosen], {name: v[chosen] for name, v in self.columns.items()}
+        )
+
+    @property
+    def nbytes(self) -> int:
+        return self.unit.nbytes + self.time.nbytes + sum(values.nbytes for values in self.columns.values())
+
+
+class Vocabulary:
+    """The labels that a column has shown so far."""
+
+    def __init__(self) -> None:
+        self.labels: pd.Index | None = None
+
+    def encode(self, column: Coded) -> NDArray[np.int32]:
+        if self.labels is None:
+            self.labels = column.labels.unique()
+        positions = self.labels.get_indexer(column.labels)
+        if (positions < 0).any():
+            self.labels = self.labels.append(column.labels[positions < 0].unique())
+            positions = self.labels.get_indexer(column.labels)
+        return np.append(positions, -1).astype(np.int32)[column.codes]
+
+
+class RowLog:
+    """Batches in order of arrival: in memory up to `limit` bytes, and in the file `path` beyond."""
+
+    def __init__(self, path: Path | None = None, limit: int = 0) -> None:
+        self._path, self._limit = path, limit
+        self._held: list[Rows] = []
+        self._held_bytes = 0
+        self._spilled = 0
+
+    def append(self, rows: Rows) -> None:
+        self._held.append(rows)
+        self._held_bytes += rows.nbytes
+        if self._path is None or self._held_bytes <= self._limit:
+            return
+        try:
+            with self._path.open("ab") as file:
+                for held in self._held:
+                    pickle.dump(held, file, protocol=5)
+        except OSError as error:
+            raise PanelError(
+                f"cannot keep rows in {self._path.parent}: {error.strerror}; set TMPDIR to a folder with room"
+            ) from error
+        self._spilled += len(self._held)
+        self._held, self._held_bytes, self._limit = [], 0, 0
+
+    def __iter__(self) -> Iterator[Rows]:
+        if self._path is not None and self._spilled:
+            with self._path.open("rb") as file:
+                for _ in range(self._spilled):
+                    yield pickle.load(file)
+        yield from self._held
+
+    def discard(self) -> None:
+        if self._path is not None:
+            self._path.unlink(missing_ok=True)
+        self._held, self._held_bytes, self._spilled = [], 0, 0

@@ -1,0 +1,38 @@
+"""The account of which rows a model can use, and why it cannot use the others."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daskpanel.engine._blocks import Block
+
+
+def audit_rows(
+    block: Block, terms: Mapping[str, NDArray[np.float64]]
+) -> tuple[NDArray[np.bool_], dict[str, int]]:
+    """The cells where all terms are finite, and the number of other rows by their first reason.
+
+    A row is a cell where the model's variables hold anything. Cells that merely pad the grid, before a
+    unit's birth or after its death, are not rows, and are not counted.
+    """
+    shape = next(iter(terms.values())).shape
+    remaining = np.zeros(shape, bool)
+    for values in block.variables.values():
+        if values.ndim == 2:
+            remaining |= values == values
+    usable = np.ones(shape, bool)
+    left_out = {}
+    for label, values in terms.items():
+        values = values[:1] if values.strides[0] == 0 else values
+        finite = np.isfinite(values)
+        missing = unusable = 0
+        if not finite.all():
+            dropped = remaining & ~finite
+            unusable = int(np.count_nonzero(dropped))
+            missing = int(np.count_nonzero(dropped & np.isnan(values)))
+            remaining &= finite
+            usable &= finite
+        left_out[f"{label} is missing"] = missing
+        left_out[f"{label} is not finite"] = unusable - missing
+    return usable, left_out

@@ -1,0 +1,48 @@
+"""Unit labels, and each unit's key to the random streams."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from daskpanel._errors import PanelError, listing
+
+_DIGITS = re.compile(r"[0-9]+")
+_PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+
+
+def unit_labels(labels: pd.Index, column: str) -> NDArray[Any]:
+    """Labels as a NumPy array that sorts: numbers, or Python strings."""
+    values = np.asarray(labels, dtype=object) if labels.dtype.kind not in "iuf" else np.asarray(labels)
+    kind = pd.api.types.infer_dtype(values)
+    if values.dtype != object or kind == "string":
+        return values
+    if kind in ("integer", "floating", "mixed-integer-float", "boolean"):
+        return np.asarray(pd.Index(values).infer_objects())
+    types = sorted({type(value).__name__ for value in values})
+    raise PanelError(f"the ids in column {column!r} must be all text or all numbers, not {listing(types)}")
+
+
+def integers_if_plain(labels: NDArray[Any]) -> NDArray[Any]:
+    """Ids read as text become integers only if that loses nothing, such as a leading zero."""
+    if labels.dtype == object and all(_PLAIN_INTEGER.fullmatch(label) for label in labels):
+        return labels.astype(np.int64)
+    return labels
+
+
+def random_keys(labels: NDArray[Any]) -> NDArray[np.int64]:
+    """Each of the sorted labels' rank, with digits compared as numbers.
+
+    So ids 1, 2, 10 get the same draws as "1", "2", "10", as "001", "002", "010" and as "F1", "F2", "F10".
+    """
+    keys = np.arange(len(labels))
+    if isinstance(labels[0], str):
+        texts = labels.tolist()
+        if all(_PLAIN_INTEGER.fullmatch(text) for text in texts):
+            natural: list[Any] = [int(text) for text in texts]
+        else:
+            natural = [_DIGITS.sub(lambda digits: digits[0].zfill(40), text) for text in texts]
+        keys[sorted(range(len(texts)), key=natural.__getitem__)] = np.arange(len(labels))
+    return keys

@@ -1,0 +1,118 @@
+"""How a delimited text file was saved: its encoding, its delimiter, and where its header is."""
+
+import codecs
+import csv
+import io
+from dataclasses import dataclass
+from itertools import islice
+
+from daskpanel._errors import PanelError, warn
+from daskpanel.readers._options import ReadOptions
+from daskpanel.readers._sources import Source
+
+_HEAD_BYTES = 1 << 20
+_MOST_TITLE_ROWS = 200
+_DELIMITERS = ",;\t|"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """`header_lines` counts the lines up to and including the header. An unnamed column's name is ""."""
+
+    encoding: str
+    delimiter: str
+    header_lines: int
+    names: list[str]
+    spaced: bool
+
+
+def sniff(source: Source, options: ReadOptions) -> Dialect:
+    """The header is the first row that names the unit and time columns, under whichever delimiter."""
+    head = source.head(_HEAD_BYTES)
+    encoding = options.encoding or _encoding(head, source.name)
+    try:
+        text = codecs.getincrementaldecoder(encoding)().decode(head).lstrip("\ufeff")
+    except LookupError:
+        raise PanelError(f"there is no encoding named {encoding!r}") from None
+    except UnicodeError as error:
+        raise PanelError(f"{source.name} is not in {encoding}: {error}; give the right encoding=") from None
+    if not text.strip():
+        raise PanelError(f"{source.name} is empty")
+    if "\x00" in text:
+        raise PanelError(f"{source.name} is neither CSV nor Parquet: it holds binary data")
+
+    wanted = {str(name).strip().casefold() for name in (options.unit, options.time) if name is not None}
+    candidates = []
+    for delimiter in options.delimiter or _DELIMITERS:
+        rows = _rows(text, delimiter)
+        for position, (line, cells) in enumerate(rows):
+            found = len(wanted & {cell.casefold() for cell in cells})
+            filled = sum(map(bool, cells))
+            candidates.append(
+                ((filled > 1, found, filled > 1 if found else filled, -line), delimiter, position, rows)
+            )
+    if not candidates:
+        raise PanelError(f"{source.name} has no header row in its first megabyte")
+    _, delimiter, position, rows = max(candidates, key=lambda candidate: candidate[0])
+    line, names = rows[position]
+
+    # A delimiter may end every row but the header, or the header alone.
+    below = [cells for _, cells in rows[position + 1 : -1] or rows[position + 1 :] if any(cells)]
+    if below and all(len(cells) == len(below[0]) for cells in below):
+        width = len(below[0])
+        if not any(names[width:]) and not any(any(cells[len(names) :]) for cells in below):
+            names = (names + [""] * width)[:width]
+    return Dialect(codecs.lookup(encoding).name, delimiter, line, names, spaced=f'{delimiter} "' in text)
+
+
+def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    """The first rows, each with the number of its last line."""
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    try:
+        for cells in islice(reader, _MOST_TITLE_ROWS):
+            rows.append((reader.line_num, [" ".join(cell.strip("\u200b\ufeff").split()) for cell in cells]))
+    except csv.Error:
+        pass  # a field too long for this delimiter to be the right one
+    return rows
+
+
+def _encoding(head: bytes, name: str) -> str:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
+        if head[offset:200:2].count(0) > len(head[:200]) / 4:
+            return encoding
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        if b"\x00" in head:
+            return "latin-1"  # binary data, which the caller refuses
+        encoding = _code_page(head, name)
+        warn(f"{name} is not UTF-8 and was read as {encoding}; if its names look wrong, give encoding=")
+        return encoding
+    return "utf-8"
+
+
+def _code_page(head: bytes, name: str) -> str:
+    """A guess, which can change how labels are spelt but never a number."""
+    from charset_normalizer import from_bytes
+
+    accented = b"\n".join(line for line in head.splitlines()[:20_000] if not line.isascii())
+    matches = from_bytes(accented or head)
+    if any("cp1252" in match.could_be_from_charset for match in matches):
+        return "cp1252"
+    best = matches.best()
+    if best is None:
+        raise PanelError(
+            f"{name} is not UTF-8, and its code page cannot be told; give encoding=, such as 'cp1252'"
+        )
+    return best.encoding

@@ -1,0 +1,126 @@
+"""Finding the files behind a path, a glob or a URL, and opening them whatever their compression."""
+
+import bz2
+import glob
+import gzip
+import lzma
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import IO, Any
+
+import fsspec
+import pyarrow as pa
+
+from daskpanel._errors import PanelError
+from daskpanel.panel._staging import PathLike
+
+# A file's first bytes say how it is packed. Its name often does not.
+_UNPACKERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(pa.PythonFile(file, "r"), "zstd"),
+} | {b"BZh%d1AY" % level: bz2.open for level in range(1, 9)}
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"<stata_dta>": "a Stata file",
+    b"\x00" * 12 + b"\xc2\xea\x81\x60": "a SAS file",
+    b"ARROW1": "an Arrow file",
+}
+_READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
+
+
+@dataclass(frozen=True)
+class Source:
+    """One table: a file, or a member of a zip archive."""
+
+    filesystem: Any
+    path: str
+    member: str | None = None
+
+    @property
+    def name(self) -> str:
+        return os.path.basename(self.path) + (f"/{self.member}" if self.member else "")
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """The unpacked bytes. A failure to read them, there or in the caller, becomes a `PanelError`."""
+        try:
+            with ExitStack() as stack:
+                file = stack.enter_context(self.filesystem.open(self.path, "rb"))
+                if self.member is not None:
+                    archive = stack.enter_context(zipfile.ZipFile(file))
+                    if archive.getinfo(self.member).flag_bits & 1:
+                        raise PanelError(f"{self.name} is protected by a password; unpack it first")
+                    file = stack.enter_context(archive.open(self.member))
+                magic = file.read(8)
+                file.seek(0)
+                unpack = next(
+                    (unpack for start, unpack in _UNPACKERS.items() if magic.startswith(start)), None
+                )
+                yield file if unpack is None else stack.enter_context(unpack(file))
+        except _READ_ERRORS as error:
+            raise PanelError(f"cannot read {self.name}: {' '.join(str(error).split())[:300]}") from error
+
+    def head(self, size: int) -> bytes:
+        with self.open() as file:
+            return file.read(size)
+
+    def is_parquet(self) -> bool:
+        head = self.head(16)
+        for start, description in _OTHER_FORMATS.items():
+            if head.startswith(start):
+                raise PanelError(
+                    f"{self.name} is {description}; save it as CSV or Parquet, or use from_frame"
+                )
+        return head.startswith(b"PAR1")
+
+
+def find_sources(paths: PathLike | Sequence[PathLike]) -> list[Source]:
+    if isinstance(paths, list | tuple):
+        return [source for path in paths for source in find_sources(path)]
+    if not isinstance(paths, str | os.PathLike):
+        raise PanelError(
+            f"read takes a path, a glob or a URL, not a {type(paths).__name__}; a frame goes to from_frame"
+        )
+    text = os.fspath(paths)
+    try:
+        filesystem, path = fsspec.url_to_fs(text)
+        if filesystem.isdir(path):
+            found = _folder_files(filesystem, path, text)
+        elif filesystem.exists(path):
+            found = [path]
+        else:
+            found = sorted(filter(filesystem.isfile, filesystem.glob(path))) if glob.has_magic(path) else []
+    except PanelError:
+        raise
+    except (ImportError, ValueError, OSError) as error:
+        raise PanelError(f"cannot open {text}: {error}") from error
+    if not found:
+        raise PanelError(f"no file matches {text}")
+    return [source for file in found for source in _tables(Source(filesystem, file))]
+
+
+def _visible(path: str) -> bool:
+    return not any(part.startswith((".", "_")) for part in path.split("/"))
+
+
+def _folder_files(filesystem: Any, path: str, shown: str) -> list[str]:
+    """The parts of a table that was written as a folder."""
+    if filesystem.exists(f"{path}/zarr.json"):
+        raise PanelError(f"{shown} is a Zarr store; open it with load")
+    return [file for file in sorted(filesystem.find(path)) if _visible(file[len(path) :])]
+
+
+def _tables(source: Source) -> list[Source]:
+    if source.head(4) != b"PK\x03\x04":
+        return [source]
+    with source.open() as file, zipfile.ZipFile(file) as archive:
+        members = [member.filename for member in archive.infolist() if not member.is_dir()]
+    if "[Content_Types].xml" in members:
+        raise PanelError(f"{source.name} is an Excel workbook; save it as CSV or Parquet, or use from_frame")
+    return [Source(source.filesystem, source.path, member) for member in sorted(filter(_visible, members))]

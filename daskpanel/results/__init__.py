@@ -1,0 +1,1 @@
+"""Internal: immutable results, their tables and plots, and the HTML report."""

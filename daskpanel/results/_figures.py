@@ -1,0 +1,75 @@
+"""What all plots share: a journal's page width, colours that survive greyscale, and users' text as text."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+_PAGE_INCHES = 6.5
+_STYLE: Any = {
+    "font.family": "serif",
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 4,
+    "lines.markeredgewidth": 0.7,
+    "text.parse_math": False,
+    "text.usetex": False,
+}
+# Okabe and Ito's colours. Dashes and markers tell the series apart in print.
+_SERIES = (
+    {"color": "#0072B2", "linestyle": "-", "marker": "*"},
+    {"color": "#D55E00", "linestyle": "--", "marker": "o"},
+    {"color": "#009E73", "linestyle": "-.", "marker": "^"},
+    {"color": "#CC79A7", "linestyle": ":", "marker": "s"},
+    {"color": "#000000", "linestyle": "-", "marker": "x"},
+)
+GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.6, "zorder": 1}
+
+
+class _Figure(Figure):
+    """Saves at print quality, and appears once in a notebook even as a cell's last value."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        # Journals refuse the Type 3 fonts that matplotlib embeds by default.
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42, "svg.hashsalt": "daskpanel"}):
+            options.setdefault("dpi", 300)
+            super().savefig(*arguments, **options)
+
+    def _ipython_display_(self) -> None:
+        from IPython.display import display
+
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=200)
+        size = {"image/png": {"width": int(self.get_figwidth() * 100)}}
+        display({"image/png": image.getvalue(), "text/plain": repr(self)}, metadata=size, raw=True)
+        if "inline" in matplotlib.get_backend():
+            pyplot.close(self)
+
+
+@contextmanager
+def panels(rows: int, columns: int, height: float, **options: Any) -> Iterator[tuple[Figure, Any]]:
+    """A figure and its (row, column) axes. The style holds inside the block and changes no setting."""
+    with matplotlib.rc_context(_STYLE):
+        width = max(_PAGE_INCHES, 2.2 * columns)
+        figure = pyplot.figure(FigureClass=_Figure, figsize=(width, height), layout="constrained")
+        yield figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def series_style(index: int, points: int = 1) -> dict[str, Any]:
+    """The style of a figure's `index`-th series, with markers thinned to what can be seen."""
+    every = max(1, points // 25)
+    return {
+        **_SERIES[index % len(_SERIES)],
+        "markerfacecolor": "none",
+        "markevery": (index * every // 3, every),
+    }

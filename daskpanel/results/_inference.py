@@ -1,0 +1,61 @@
+"""Tests and intervals from estimates, their errors and their bootstrap draws."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
+
+from daskpanel._errors import PanelError
+
+Floats = NDArray[np.float64]
+
+
+def normal_inference(estimate: Floats, error: Floats, level: float) -> dict[str, Floats]:
+    """The standard columns of `tidy`, from the normal distribution."""
+    statistic = estimate / np.where(error > 0, error, np.nan)
+    reach = ndtri((1 + level) / 2) * error
+    return {
+        "estimate": estimate,
+        "std_error": error,
+        "statistic": statistic,
+        "p_value": 2 * ndtr(-np.abs(statistic)),
+        "conf_low": estimate - reach,
+        "conf_high": estimate + reach,
+    }
+
+
+def basic_ranks(reps: int, level: float) -> tuple[int, int]:
+    """The order statistics floor(B (1 -+ level) / 2), counted from 1."""
+    low, high = (math.floor(reps * (1 + sign * level) / 2 + 1e-9) for sign in (-1, 1))
+    if low < 1:
+        raise PanelError(
+            f"a basic interval at level {level:g} needs reps of at least {math.ceil(2 / (1 - level) - 1e-9)}"
+        )
+    return low, high
+
+
+def basic_interval(estimate: Floats, deviations: Floats, level: float) -> tuple[Floats, Floats]:
+    """The estimate less the upper, and less the lower, quantile of the deviations on the last axis."""
+    low, high = basic_ranks(deviations.shape[-1], level)
+    ordered = np.sort(deviations, axis=-1)
+    return estimate - ordered[..., high - 1], estimate - ordered[..., low - 1]
+
+
+def bootstrap_error(deviations: Floats) -> Floats:
+    """The root mean square over the last axis."""
+    return np.sqrt(np.einsum("...b,...b->...", deviations, deviations) / deviations.shape[-1])
+
+
+def largest_ratios(deviations: Floats, error: Floats) -> Floats:
+    """Each replicate's largest |deviation| / error over the rows that have an error, sorted."""
+    live = error > 0
+    if not live.any():
+        return np.full(deviations.shape[-1], np.nan)
+    return np.sort((np.abs(deviations[live]) / error[live, None]).max(axis=0))
+
+
+def tail_share(ordered: Floats, statistic: Floats) -> Floats:
+    """The bootstrap p-value (1 + draws at least as large) / (1 + draws), which is never zero."""
+    beyond = len(ordered) - np.searchsorted(ordered, statistic)
+    return np.where(np.isnan(statistic), np.nan, (1 + beyond) / (1 + len(ordered)))

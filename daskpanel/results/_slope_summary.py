@@ -1,0 +1,58 @@
+"""The summary of a common-slope result."""
+
+import pandas as pd
+import xarray as xr
+
+from daskpanel._errors import counted
+from daskpanel.panel._calendar import period_labels
+from daskpanel.results._summary import Summary, Table
+
+_MOST_WINDOWS = 12
+
+
+def summarise(data: xr.Dataset, tidy: pd.DataFrame, constancy: pd.DataFrame | None) -> Summary:
+    about = data.attrs
+    rolling = about["window"] is not None
+    left_out = about["rows_left_out"]
+    reasons = "; ".join(f"{count:,}: {reason}" for reason, count in left_out.items())
+    short = f"fewer than {about['min_periods']} usable periods{' in every window' if rolling else ''}"
+    facts = {
+        "Outcome": about["y"],
+        "Per unit": ", ".join(["intercept", *about["factors"]]),
+        "Periods": f"{about['periods'][0]} to {about['periods'][1]}, {about['freq']}",
+        "Windows": f"{data.sizes['time']:,} of {about['window']} periods, step {about['step']}"
+        if rolling
+        else "",
+        "Units": f"{about['units_used']:,} used, {about['units_left_out']:,} left out"
+        + (f" ({short})" if about["units_left_out"] else ""),
+        "Rows": f"{about['rows_used']:,} used, {sum(left_out.values()):,} left out"
+        + (f" ({reasons})" if reasons else ""),
+        "Errors": f"{about['errors']}; small-sample correction: {about['correction']}",
+        "Bootstrap": f"{counted(about['reps'], 'replicate')}, seed {about['seed']}" if about["reps"] else "",
+        "Intervals": f"{100 * about['level']:g}%, {about['interval']}",
+    }
+    if about["reps"] and "bootstrap" not in about["errors"]:
+        facts["Bootstrap"] += ", for inference across windows only"
+
+    hidden = ["n_rows", "clustered_error", "feedback_correlation"]
+    hidden += ["status"] * bool((tidy["status"] == "ok").all()) + ["n_units"] * (not rolling)
+    shown = tidy.drop(columns=hidden, errors="ignore")
+    caption = ""
+    if rolling:
+        times = data["time"].to_numpy()
+        if len(times) > _MOST_WINDOWS:
+            picks = [round(i * (len(times) - 1) / (_MOST_WINDOWS - 1)) for i in range(_MOST_WINDOWS)]
+            shown = shown[shown["time"].isin(times[picks])]
+            caption = (
+                f"{_MOST_WINDOWS} of the {len(times):,} windows, evenly spread; tidy() and --out have all"
+            )
+        shown = shown.assign(time=period_labels(shown["time"].to_numpy(), about["freq"]))
+    tables = [Table(shown, caption)]
+    if constancy is not None:
+        tables.append(
+            Table(
+                constancy, "Test that the slope is the same in all windows (largest |t| against their mean)"
+            )
+        )
+    title = f"{about['method'][0].upper()}{about['method'][1:]} estimates"
+    return Summary(title, {name: value for name, value in facts.items() if value}, tables, about["notes"])

@@ -1,0 +1,84 @@
+"""The demo: each method on simulated data with a known truth, from a store, into one report."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from daskpanel.estimators.slopes._one_step import one_step
+from daskpanel.estimators.slopes._recursive_iv import recursive_iv
+from daskpanel.estimators.slopes._two_step import two_step
+from daskpanel.panel._load import load
+from daskpanel.panel._save import save
+from daskpanel.results._export import write_text
+from daskpanel.results._report import Section, report_html
+from daskpanel.results._slope_report import add_slopes
+from daskpanel.results._summary import Summary, Table
+from daskpanel.simulate._funds import FACTORS, fund_panel
+
+_SLOPE = -0.2
+_SIZE = "lag(log(tna))"
+
+
+def run_demo(folder: Path, seed: int, show: Callable[[Summary], None]) -> Path:
+    """Run each part, showing its headline as it ends. Returns the report's path."""
+    sections = []
+    for part in _PARTS:
+        headline, section = part(folder, seed)
+        show(headline)
+        sections.append(section)
+    report = folder / "report.html"
+    write_text(report_html("daskpanel demo on simulated data", sections), report)
+    return report
+
+
+def _stored(panel: xr.Dataset, path: Path) -> xr.Dataset:
+    """Only an earlier demo's store is replaced."""
+    save(panel, path, overwrite=path.exists() and load(path).attrs.get("source") == "simulated")
+    return load(path)
+
+
+def _fund_size(folder: Path, seed: int) -> tuple[Summary, Section]:
+    panels = {
+        label: _stored(
+            fund_panel(months=120, slope=_SLOPE, feedback=feedback, unbalanced=True, seed=seed), folder / name
+        )
+        for label, feedback, name in (("no", 0.0, "funds.zarr"), ("yes", 1.3, "funds-feedback.zarr"))
+    }
+    rows = []
+    for label, panel in panels.items():
+        for estimator in (one_step, two_step, recursive_iv):
+            row = estimator(panel, "ret", _SIZE, factors=FACTORS, min_periods=24, seed=seed).tidy().iloc[0]
+            figures = {
+                name: round(row[name], 4) for name in ("estimate", "std_error", "conf_low", "conf_high")
+            }
+            rows.append({"feedback": label, "estimator": estimator.__name__, "truth": _SLOPE} | figures)
+    sizes = panels["no"].sizes
+    headline = Summary(
+        "Fund size and performance, on simulated funds",
+        {
+            "Panel": f"{sizes['unit']:,} funds, {sizes['time']} months, unbalanced",
+            "Model": f"ret on {_SIZE}, four factors",
+        },
+        [Table(pd.DataFrame(rows))],
+        [
+            "Without feedback one_step is unbiased and the most precise, "
+            "while two_step shrinks towards zero. When "
+            "returns feed back into size, as in real funds, only recursive_iv stays centred on the truth."
+        ],
+    )
+    section = Section("Fund size and performance")
+    section.summary(headline)
+    section.text(
+        f"Below are 60-month windows of the panel with feedback. The true slope is {_SLOPE} in each."
+    )
+    rolling = [
+        estimator(panels["yes"], "ret", _SIZE, factors=FACTORS, window=60, min_periods=24, seed=seed)
+        for estimator in (one_step, two_step, recursive_iv)
+    ]
+    add_slopes(section, *rolling)
+    return headline, section
+
+
+_PARTS = (_fund_size,)

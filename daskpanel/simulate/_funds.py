@@ -1,0 +1,127 @@
+"""Simulated monthly fund panels in which size affects returns by a known slope."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskpanel._errors import PanelError
+from daskpanel._options import whole_number
+from daskpanel.simulate._monte_carlo import Seed, as_generator
+
+FACTORS = ("mktrf", "smb", "hml", "umd")
+
+# Of log size and the four factors, from Liao, Li, Jiang and Peng. Their matrix has 0.193 above the
+# diagonal and 0.913 below it, a misprint; their two-step bias agrees with 0.193.
+_MEAN = np.array([7.312, 0.633, 0.097, 0.153, 0.577])
+_COVARIANCE = np.array(
+    [
+        [1.033, -0.232, 0.175, 0.193, -0.108],
+        [-0.232, 17.682, 2.915, -2.182, -4.588],
+        [0.175, 2.915, 10.002, -2.377, 0.712],
+        [0.193, -2.182, -2.377, 8.596, -2.689],
+        [-0.108, -4.588, 0.712, -2.689, 21.816],
+    ]
+)
+
+
+def exogenous_size_panel(
+    *, funds: int = 3073, months: int | Sequence[int] = 60, slope: float = -0.2, seed: Seed = 0
+) -> xr.Dataset:
+    """The simulation design of Liao, Li, Jiang and Peng, in which size does not respond to returns.
+
+    ret = alpha_i + slope * lagged_size + beta_i'F + N(0, 0.984^2). `lagged_size` is a standard exponential
+    draw times a series that is common to all funds, and jointly normal with the four factors.
+
+    Args:
+        months: Every fund's number of months, or one number per fund. All funds start in the first month.
+        seed: A number or a NumPy generator. The draws do not depend on `slope`.
+    """
+    funds, random = whole_number("funds", funds, 1), as_generator(seed)
+    lengths = np.array([whole_number("months", length, 1) for length in np.atleast_1d(months)])
+    if len(lengths) not in (1, funds):
+        raise PanelError(f"months needs one number, or one for each of the {funds} funds, not {len(lengths)}")
+    alive = np.broadcast_to(np.arange(lengths.max()) < lengths[:, None], (funds, lengths.max()))
+    common = _common_series(random, alive.shape[1])
+    size, noise = np.full((2, *alive.shape), np.nan)
+    size[alive] = random.standard_exponential(alive.sum())
+    noise[alive] = random.normal(0, 0.984, alive.sum())
+    size *= common[:, 0]
+    returns = _benchmark_returns(random, funds, common[:, 1:]) + slope * size + noise
+    return _panel({"ret": returns, "lagged_size": size}, common[:, 1:], slope)
+
+
+def fund_panel(
+    *,
+    funds: int = 3073,
+    months: int = 60,
+    slope: float = -0.2,
+    feedback: float = 1.3,
+    unbalanced: bool = False,
+    seed: Seed = 0,
+) -> xr.Dataset:
+    """Funds with persistent size, which their returns feed. Estimate with x = "lag(log(tna))".
+
+    With s = log(tna), ret_t = alpha_i + slope * (s_t-1 - m_i) + beta_i'F_t + N(0, 1.5^2) in percent, and
+
+        s_t = m_i + 0.98 (s_t-1 - m_i) + feedback * ret_t / 100 + N(0, 0.04^2),
+
+    where m_i is N(5.5, 1.5^2) and s starts at N(m_i, 0.7^2).
+
+    Args:
+        months: Periods in the panel. The first has no lagged size.
+        feedback: 1 is growth by the return alone, more adds flows that chase it, and 0 makes size exogenous.
+        unbalanced: Let funds enter and leave at random, and miss 3% of their months.
+        seed: A number or a NumPy generator.
+    """
+    funds, months, random = (
+        whole_number("funds", funds, 1),
+        whole_number("months", months, 2),
+        as_generator(seed),
+    )
+    factors = _common_series(random, months)[:, 1:]
+    returns = (_benchmark_returns(random, funds, factors) + random.normal(0, 1.5, (funds, months))).T.copy()
+    level, excess = random.normal(5.5, 1.5, funds), random.normal(0, 0.7, funds)
+    sizes = random.normal(0, 0.04, (months, funds))
+    for t in range(months):
+        returns[t] += slope * excess
+        sizes[t] += 0.98 * excess + feedback * returns[t] / 100
+        excess = sizes[t]
+    variables = {"ret": returns.T.copy(), "tna": np.exp(sizes + level).T.copy()}
+    if unbalanced:
+        birth = random.uniform(-0.5, 0.75, (funds, 1)) * months
+        death = np.maximum(birth, 0) + random.uniform(0.25, 1.25, (funds, 1)) * months
+        absent = (
+            (np.arange(months) < birth)
+            | (np.arange(months) >= death)
+            | (random.random((funds, months)) < 0.03)
+        )
+        for values in variables.values():
+            values[absent] = np.nan
+    return _panel(variables, factors, slope)
+
+
+def _common_series(random: np.random.Generator, months: int) -> NDArray[np.float64]:
+    return random.multivariate_normal(_MEAN, _COVARIANCE, months, method="cholesky")
+
+
+def _benchmark_returns(
+    random: np.random.Generator, funds: int, factors: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """alpha_i + beta_i'F_t, with loadings like those of US equity funds."""
+    loadings = random.normal([1.0, 0.2, 0.0, 0.0], [0.15, 0.3, 0.3, 0.1], (funds, len(FACTORS)))
+    return random.normal(0, 0.1, (funds, 1)) + loadings @ factors.T
+
+
+def _panel(
+    variables: dict[str, NDArray[np.float64]], factors: NDArray[np.float64], slope: float
+) -> xr.Dataset:
+    funds, months = variables["ret"].shape
+    content: dict[str, Any] = {name: (("unit", "time"), values) for name, values in variables.items()}
+    content |= {name: ("time", series.copy()) for name, series in zip(FACTORS, factors.T, strict=True)}
+    times = pd.date_range(end="2018-12-01", periods=months, freq="MS", unit="ns")
+    coordinates = {"unit": np.arange(1, funds + 1), "time": ("time", times, {"freq": "monthly"})}
+    return xr.Dataset(content, coordinates, {"source": "simulated", "true_slope": float(slope)})

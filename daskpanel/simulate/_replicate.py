@@ -1,0 +1,26 @@
+"""The simulation studies, by name."""
+
+import pandas as pd
+
+from daskpanel._options import one_of, whole_number
+from daskpanel.simulate import _scale_checks, _scale_tables
+
+STUDIES = _scale_tables.STUDIES | _scale_checks.STUDIES
+
+
+def replicate(name: str, *, reps: int | None = None, seed: int = 0) -> pd.DataFrame:
+    """Run a simulation study, and set its results beside the published ones.
+
+    Args:
+        name: A study in docs/replication.md, such as "scale-table3".
+        reps: Simulated samples; by default as many as were published.
+
+    Returns:
+        A row per statistic with `ours` and its `mc_error`. Where there is a `published` value, `z` is the gap
+        over its error. `attrs` has the study's title and notes.
+    """
+    study = STUDIES[one_of("name", name, STUDIES)]
+    reps = study.reps if reps is None else whole_number("reps", reps, 2)
+    table = study.run(reps, seed)
+    table.attrs = {"title": study.title, "notes": list(study.notes), "reps": reps, "seed": seed}
+    return table
