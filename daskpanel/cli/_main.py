@@ -1,5 +1,6 @@
 """The entry point. Heavy libraries are imported only once a command is to run."""
 
+import io
 import os
 import re
 import sys
@@ -16,6 +17,8 @@ def main(arguments: list[str] | None = None) -> int:
     parsed = build_parser().parse_args(arguments)
     os.environ.setdefault("MPLBACKEND", "agg")
     options = set(vars(parsed))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show is no error
 
     def report(kind: str, message: object) -> None:
         print(f"daskpanel: {kind}: {_as_flags(' '.join(str(message).split()), options)}", file=sys.stderr)

@@ -25,7 +25,7 @@ from daskpanel.panel._load import load
 from daskpanel.panel._rows import Batch, Coded, RowLog, Rows, Vocabulary
 from daskpanel.panel._save import StoreWriter, save
 from daskpanel.panel._staging import Destination
-from daskpanel.panel._units import integers_if_plain, unit_labels
+from daskpanel.panel._units import integers_if_plain, unit_labels, warn_of_lookalikes
 
 # A grid this large with this few of its cells filled comes from a mistaken column, not from a panel.
 _LARGE_GRID_CELLS = 50_000_000
@@ -130,6 +130,8 @@ class _Collector:
             units, unit_positions = np.unique(
                 integers_if_plain(labels) if layout.text_ids else labels, return_inverse=True
             )
+            if layout.text_ids:
+                warn_of_lookalikes(units, layout.unit)
         stamps = parse_times(self._times.labels, layout.time, layout.freq, layout.date_format)
         freq = stamps.freq or infer_frequency(
             stamps.values, partial(self._unit_gaps, unit_positions, stamps.values)

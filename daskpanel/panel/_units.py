@@ -1,13 +1,14 @@
 """Unit labels, and each unit's key to the random streams."""
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from daskpanel._errors import PanelError, listing
+from daskpanel._errors import PanelError, listing, warn
 
 _DIGITS = re.compile(r"[0-9]+")
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -30,6 +31,21 @@ def integers_if_plain(labels: NDArray[Any]) -> NDArray[Any]:
     if labels.dtype == object and all(_PLAIN_INTEGER.fullmatch(label) for label in labels):
         return labels.astype(np.int64)
     return labels
+
+
+def warn_of_lookalikes(labels: NDArray[Any], column: str) -> None:
+    """A name typed two ways splits one unit's history in two."""
+    if not isinstance(labels[0], str):
+        return
+    spellings: dict[str, list[str]] = {}
+    for label in labels:
+        plain = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        spellings.setdefault(plain.lstrip("0") if plain.isdecimal() else plain, []).append(label)
+    alike = [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]
+    if alike:
+        warn(
+            f"column {column!r} has ids that look alike but are kept as different units: {listing(alike, 3)}"
+        )
 
 
 def random_keys(labels: NDArray[Any]) -> NDArray[np.int64]:

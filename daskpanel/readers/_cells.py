@@ -1,6 +1,7 @@
 """Columns of text cells to numbers or labels, batch after batch."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -62,6 +63,11 @@ def coded_text(cells: pa.Array, missing: tuple[str, ...] = ("",)) -> Coded:
     """Labels without the spaces around them. The work is done on the distinct ones."""
     encoded = pc.dictionary_encode(cells)
     labels = pc.utf8_trim(encoded.dictionary, _SPACES)
+    if not pc.all(pc.string_is_ascii(labels)).as_py():  # spellings that look the same are the same
+        composed = [
+            unicodedata.normalize("NFC", label).replace("\u00a0", " ") for label in labels.to_pylist()
+        ]
+        labels = pa.array(composed, labels.type)
     kept = ~np.asarray(pc.is_in(labels, pa.array(missing, labels.type)))
     positions = np.append(np.where(kept, kept.cumsum() - 1, -1), -1).astype(np.int32)
     codes = positions[encoded.indices.fill_null(-1).to_numpy()]

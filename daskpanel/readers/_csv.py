@@ -1,5 +1,6 @@
 """Delimited text, streamed in batches."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -71,12 +72,18 @@ def _cell_batches(
         skipped.append(row.number)
         return "skip"
 
+    # Columns that are not wanted are parsed all the same, because a stray quote in one can hide rows.
+    positions = [str(position) for position in range(len(names))]
+    types = {
+        position: pa.string() if name in roles.needed else pa.binary()
+        for position, name in zip(positions, names, strict=True)
+    }
     with source.open() as file:
         try:
             reader = csv.open_csv(
                 file,
                 csv.ReadOptions(
-                    column_names=names,
+                    column_names=positions,
                     skip_rows=dialect.header_lines,
                     encoding=dialect.encoding,
                     block_size=_BATCH_BYTES,
@@ -88,27 +95,51 @@ def _cell_batches(
                     ignore_empty_lines=False,
                     invalid_row_handler=on_ragged_row,
                 ),
-                csv.ConvertOptions(
-                    column_types=dict.fromkeys(roles.needed, pa.string()), include_columns=roles.needed
-                ),
+                csv.ConvertOptions(column_types=types),
             )
             done = dialect.header_lines
             for batch in reader:
-                lines = done + 1 + np.arange(len(batch))
-                done += len(batch)
+                breaks = _line_breaks(batch)
+                lines = done + 1 + np.arange(len(batch)) + breaks.cumsum() - breaks
+                done += len(batch) + int(breaks.sum())
                 lines += np.searchsorted(
                     np.array(skipped, np.int64) - np.arange(len(skipped)), lines, side="right"
                 )
+                if breaks.any():
+                    _refuse_swallowed_rows(source, dialect, batch.filter(breaks > 0), lines[breaks > 0])
+                batch = batch.select([names.index(name) for name in roles.needed]).rename_columns(
+                    roles.needed
+                )
                 if dialect.spaced:
-                    batch = pa.record_batch(
-                        [_unquoted(column) for column in batch.columns], batch.schema.names
-                    )
+                    batch = pa.record_batch([_unquoted(column) for column in batch.columns], roles.needed)
                 filled = _filled_rows(batch, roles.time)
                 if filled is not None:
                     batch, lines = batch.filter(filled), lines[filled]
-                yield dict(zip(batch.schema.names, batch.columns, strict=True)), lines
+                yield dict(zip(roles.needed, batch.columns, strict=True)), lines
         except (pa.ArrowInvalid, UnicodeError) as error:
             raise PanelError(_explain(source, dialect, error, ragged)) from None
+
+
+def _line_breaks(batch: pa.RecordBatch) -> Any:
+    """The number of line breaks inside each row's quoted cells."""
+    breaks = np.zeros(len(batch), np.int64)
+    for cells in batch.columns:
+        content = cells.buffers()[2]
+        if content is not None and b"\n" in content.to_pybytes():
+            breaks += np.asarray(pc.count_substring(cells, "\n"))
+    return breaks
+
+
+def _refuse_swallowed_rows(source: Source, dialect: Dialect, batch: pa.RecordBatch, lines: Any) -> None:
+    """A quote that is never closed turns the rows after it into one cell, and the parser does not object."""
+    separator = re.escape(dialect.delimiter)
+    row_inside = f"\n(?:[^\n{separator}]*{separator}){{{min(len(dialect.names) - 1, 100)}}}"
+    for cells in batch.columns:
+        found = np.asarray(pc.match_substring_regex(cells, row_inside))
+        if found.any():
+            raise PanelError(
+                f"{source.name}, line {lines[found.argmax()]:,}: a quote is not closed before the next row"
+            )
 
 
 def _unquoted(cells: pa.Array) -> pa.Array:
@@ -137,5 +168,5 @@ def _explain(source: Source, dialect: Dialect, error: Exception, ragged: list[An
     if "Empty CSV" in str(error) or "Could not skip" in str(error):
         return f"{source.name} has no rows below its header"
     if "straddl" in str(error):
-        return f"{source.name} has a row of more than {_BATCH_BYTES >> 20} MB; look for a quote that is never closed"
+        return f"{source.name} has a row of over {_BATCH_BYTES >> 20} MB; look for an unclosed quote"
     return f"cannot read {source.name}: {' '.join(str(error).split())[:300]}"

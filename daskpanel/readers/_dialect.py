@@ -3,10 +3,11 @@
 import codecs
 import csv
 import io
+import re
 from dataclasses import dataclass
 from itertools import islice
 
-from daskpanel._errors import PanelError, warn
+from daskpanel._errors import PanelError, listing, warn
 from daskpanel.readers._options import ReadOptions
 from daskpanel.readers._sources import Source
 
@@ -96,23 +97,29 @@ def _encoding(head: bytes, name: str) -> str:
     except UnicodeDecodeError:
         if b"\x00" in head:
             return "latin-1"  # binary data, which the caller refuses
-        encoding = _code_page(head, name)
-        warn(f"{name} is not UTF-8 and was read as {encoding}; if its names look wrong, give encoding=")
-        return encoding
+        return _code_page(head, name)
     return "utf-8"
 
 
 def _code_page(head: bytes, name: str) -> str:
-    """A guess, which can change how labels are spelt but never a number."""
+    """Western accents, which come singly among ASCII letters, are read with a warning. A few short names
+    are too little to tell other code pages apart, so there the user is asked."""
+    runs = re.findall(rb"[\x80-\xff]+", head)
+    broken = [run for run in runs if "\ufffd" in run.decode(errors="replace")]
+    if len(broken) < len(runs) / 2:
+        line = next(
+            n for n, text in enumerate(head.splitlines(), 1) if "\ufffd" in text.decode(errors="replace")
+        )
+        raise PanelError(f"{name} is UTF-8 but for a stray byte in line {line:,}; mend it, or give encoding=")
+    among_letters = re.findall(
+        rb"(?<=[A-Za-z])[\x80-\xff]{1,2}(?![\x80-\xff])|(?<![\x80-\xff])[\xc0-\xff](?=[A-Za-z]{2})", head
+    )
+    if len(among_letters) >= 0.7 * len(runs) and "\ufffd" not in head.decode("cp1252", errors="replace"):
+        warn(f"{name} is not UTF-8 and was read as cp1252; if its names look wrong, give encoding=")
+        return "cp1252"
+
     from charset_normalizer import from_bytes
 
-    accented = b"\n".join(line for line in head.splitlines()[:20_000] if not line.isascii())
-    matches = from_bytes(accented or head)
-    if any("cp1252" in match.could_be_from_charset for match in matches):
-        return "cp1252"
-    best = matches.best()
-    if best is None:
-        raise PanelError(
-            f"{name} is not UTF-8, and its code page cannot be told; give encoding=, such as 'cp1252'"
-        )
-    return best.encoding
+    lines = [line for line in head.splitlines()[:20_000] if not line.isascii()]
+    guesses = [repr(match.encoding) for match in from_bytes(b"\n".join(lines))] or ["'cp1252'"]
+    raise PanelError(f"{name} is not UTF-8; give its encoding=, which may be {listing(guesses)}")

@@ -169,7 +169,8 @@ class SlopeResult:
             others, labels, lambda fit: fit.compare_windows(method=method, reference=time[0])
         )
         test = "joint bootstrap" if method == "joint" else "as independent samples"
-        description = f"Each window against the one ending in {period_labels(time, self._data.attrs['freq'])[0]} ({test})"
+        end = period_labels(time, self._data.attrs["freq"])[0]
+        description = f"Each window against the one ending in {end} ({test})"
         return _slope_plots.plot_p_values(series, description, check_level(significance, "significance"))
 
     def __repr__(self) -> str:

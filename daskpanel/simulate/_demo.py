@@ -17,7 +17,7 @@ from daskpanel.results._slope_report import add_slopes
 from daskpanel.results._summary import Summary, Table
 from daskpanel.simulate._funds import FACTORS, fund_panel
 
-_SLOPE = -0.2
+_SLOPE = -0.5
 _SIZE = "lag(log(tna))"
 
 
@@ -42,14 +42,15 @@ def _stored(panel: xr.Dataset, path: Path) -> xr.Dataset:
 def _fund_size(folder: Path, seed: int) -> tuple[Summary, Section]:
     panels = {
         label: _stored(
-            fund_panel(months=120, slope=_SLOPE, feedback=feedback, unbalanced=True, seed=seed), folder / name
+            fund_panel(funds=10_000, months=60, slope=_SLOPE, feedback=feedback, unbalanced=True, seed=seed),
+            folder / name,
         )
         for label, feedback, name in (("no", 0.0, "funds.zarr"), ("yes", 1.3, "funds-feedback.zarr"))
     }
     rows = []
     for label, panel in panels.items():
         for estimator in (one_step, two_step, recursive_iv):
-            row = estimator(panel, "ret", _SIZE, factors=FACTORS, min_periods=24, seed=seed).tidy().iloc[0]
+            row = estimator(panel, "ret", _SIZE, factors=FACTORS, min_periods=12, seed=seed).tidy().iloc[0]
             figures = {
                 name: round(row[name], 4) for name in ("estimate", "std_error", "conf_low", "conf_high")
             }
@@ -71,10 +72,10 @@ def _fund_size(folder: Path, seed: int) -> tuple[Summary, Section]:
     section = Section("Fund size and performance")
     section.summary(headline)
     section.text(
-        f"Below are 60-month windows of the panel with feedback. The true slope is {_SLOPE} in each."
+        f"Below are 36-month windows of the panel with feedback. The true slope is {_SLOPE} in each."
     )
     rolling = [
-        estimator(panels["yes"], "ret", _SIZE, factors=FACTORS, window=60, min_periods=24, seed=seed)
+        estimator(panels["yes"], "ret", _SIZE, factors=FACTORS, window=36, min_periods=12, seed=seed)
         for estimator in (one_step, two_step, recursive_iv)
     ]
     add_slopes(section, *rolling)

@@ -72,9 +72,7 @@ def _windows_experiment(random: np.random.Generator) -> list[dict[str, Any]]:
         (two_step, 0.0, 0.0),
         (recursive_iv, -0.2, 1.3),
     ):
-        panel = fund_panel(
-            funds=1000, months=84, slope=slope, feedback=feedback, unbalanced=True, seed=random
-        )
+        panel = fund_panel(months=84, slope=slope, feedback=feedback, unbalanced=True, seed=random)
         fit = estimator(
             panel, "ret", _SIZE, factors=FACTORS, window=36, reps=999, seed=int(random.integers(2**63))
         )
@@ -108,7 +106,7 @@ STUDIES = {
         "Returns that feed back into size: 3,073 funds, four factors", _feedback_table, 1000, (_UNPUBLISHED,)
     ),
     "scale-windows": Study(
-        "Tests across 49 windows of 36 months under a constant slope: 1,000 funds, unbalanced, nominal 5%",
+        "Tests across 49 windows of 36 months under a constant slope: 3,073 funds, unbalanced, nominal 5%",
         _windows_table,
         1000,
         (_UNPUBLISHED,),

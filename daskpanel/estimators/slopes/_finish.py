@@ -80,7 +80,8 @@ def finish(
         if interval == "basic":
             table["conf_low"], table["conf_high"] = basic_interval(estimate, draws, model.level)
 
-    cautions = _cautions(model, terms, sound & (fit["effective_units"] < _FEW_UNITS), audit["magnitudes"])
+    few = np.isin(status, (OK, NO_VARIANCE)) & (fit["effective_units"] < _FEW_UNITS)
+    cautions = _cautions(model, terms, few, audit["magnitudes"])
     for caution in cautions:
         warn(caution)
     grid = ("time", "term")

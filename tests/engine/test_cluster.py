@@ -1,0 +1,111 @@
+"""A real `distributed` cluster gives what threads give."""
+
+import os
+import sys
+
+import dask
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+import xarray as xr
+from distributed import get_task_stream
+
+import daskpanel as dp
+from daskpanel.cli._main import main
+from daskpanel.engine._run import map_tasks
+from tests.engine.test_engine import Terminal
+from tests.samples import FACTORS, as_panel, assert_same_inference, fund_frame
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The instruments are weak", "ignore:The slope of .* rests on few"
+)
+
+
+def test_tasks_run_in_worker_processes_that_listen_on_loopback_only(client):
+    workers = set(client.run(os.getpid).values())
+    assert set(map_tasks("t", lambda _: os.getpid(), range(20))) <= workers - {os.getpid()}
+    sockets = [socket for pid in (os.getpid(), *workers) for socket in psutil.Process(pid).net_connections()]
+    assert {socket.laddr.ip for socket in sockets if socket.status == "LISTEN"} == {"127.0.0.1"}
+
+
+@pytest.mark.parametrize("estimator", [dp.one_step, dp.two_step, dp.recursive_iv])
+@pytest.mark.parametrize("block_size", ["4kB", "1MB"])
+def test_estimates_equal_those_on_threads(client, tmp_path, estimator, block_size):
+    panel = as_panel(fund_frame())
+    panel["f1"] = panel["f1"].max("unit")
+
+    def fit(source):
+        return estimator(
+            source, "y", ["lag(size)", "winsorize(flow, 0.05)"], factors=FACTORS, window=14, step=8, reps=1400
+        )
+
+    with dask.config.set(scheduler="threads"):
+        expected = fit(panel)
+    with (
+        dask.config.set({"daskpanel.chunk-size": "1kB", "daskpanel.block-size": block_size}),
+        get_task_stream() as stream,
+    ):
+        dp.save(panel, tmp_path / "panel.zarr")
+        found = [fit(panel), fit(dp.load(tmp_path / "panel.zarr"))]
+    for result in found:
+        assert_same_inference(result, expected)
+        np.testing.assert_allclose(result.bands()["conf_low"], expected.bands()["conf_low"], rtol=1e-10)
+    assert any(str(task["key"]).startswith(estimator.__name__.replace("_", "-")) for task in stream.data)
+    xr.testing.assert_equal(dp.load(tmp_path / "panel.zarr"), panel)
+
+
+def test_a_small_panel_with_many_replicates_uses_both_workers(client):
+    with get_task_stream() as stream:
+        dp.one_step(
+            dp.simulate.fund_panel(funds=300, months=40), "ret", "lag(log(tna))", window=12, reps=40_000
+        )
+    assert len({task["worker"] for task in stream.data if "replicates" in str(task["key"])}) == 2
+
+
+def test_no_panel_is_embedded_in_the_graph(client):
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "200kB"}):
+        with pytest.warns(UserWarning, match="large graph"):
+            dask.delayed(len)(np.random.default_rng(0).random(10**5)).compute()
+        with np.testing.assert_no_warnings():
+            dp.one_step(dp.simulate.fund_panel(funds=1000, months=100), "ret", "lag(log(tna))", reps=100)
+
+
+def test_monte_carlo_equals_that_on_threads(client):
+    found = dp.simulate.replicate("scale-table4", reps=4)
+    with dask.config.set(scheduler="threads"):
+        pd.testing.assert_frame_equal(found, dp.simulate.replicate("scale-table4", reps=4), rtol=1e-9)
+
+
+def test_progress_and_errors_reach_the_client(client, monkeypatch):
+    def refuse(_):
+        raise dp.PanelError("no good")
+
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setenv("TERM", "xterm")
+    with dask.config.set({"daskpanel.progress-delay": 0}):
+        assert map_tasks("counting", abs, [-1, -2]) == [1, 2]
+        with pytest.raises(dp.PanelError, match="no good"):
+            map_tasks("failing", refuse, [1, 2])
+    assert "counting" in sys.stderr.getvalue()
+
+
+def test_the_command_line_uses_a_given_scheduler(client, tmp_path):
+    dp.save(as_panel(fund_frame()), tmp_path / "p.zarr")
+    with get_task_stream(client) as stream:
+        assert (
+            main(
+                [
+                    "one-step",
+                    str(tmp_path / "p.zarr"),
+                    "--y",
+                    "y",
+                    "--x",
+                    "size",
+                    "--scheduler",
+                    client.scheduler.address,
+                ]
+            )
+            == 0
+        )
+    assert stream.data

@@ -1,0 +1,128 @@
+import io
+import sys
+import types
+
+import dask
+import numpy as np
+import pytest
+from scipy import stats
+from threadpoolctl import threadpool_info
+
+from daskpanel.engine import _quantiles
+from daskpanel.engine._blocks import Blocks, bootstrap_blocks, reduce_blocks
+from daskpanel.engine._random import exponential_sums, uniforms
+from daskpanel.engine._run import map_tasks
+
+
+def blocks_of(values, rows):
+    return Blocks({"v": values}, np.arange(len(values)), rows=rows)
+
+
+def test_merges_keep_the_order_of_units():
+    values = np.arange(103.0)
+    found = reduce_blocks(
+        "t", blocks_of(values, 4), lambda b: {"all": list(b.variables["v"]), "sum": b.variables["v"].sum()}
+    )
+    assert found == {"all": list(values), "sum": values.sum()}
+
+
+@pytest.mark.parametrize("chunks", [(1,) * 50, (3, 40, 7), (50,)])
+@pytest.mark.parametrize("size", ["100B", "1kB", "1MB"])
+def test_blocks_cover_any_chunks_once(chunks, size):
+    import dask.array
+
+    values = np.arange(200.0).reshape(50, 4)
+    with dask.config.set({"daskpanel.block-size": size}):
+        blocks = Blocks({"v": dask.array.from_array(values, (chunks, 2))}, np.arange(50))
+    np.testing.assert_array_equal(
+        np.concatenate(reduce_blocks("t", blocks, lambda b: [b.variables["v"]])), values
+    )
+
+
+@pytest.mark.parametrize("rows", [3, 50])
+def test_bootstrap_sums_do_not_depend_on_how_the_work_is_split(rows):
+    values = np.random.default_rng(0).normal(size=(100, 2))
+    totals, draws = bootstrap_blocks(
+        "t",
+        blocks_of(values, rows),
+        lambda block: (block.variables["v"].sum(), block.variables["v"].T),
+        weigh=lambda *arguments: exponential_sums(*arguments, seed=4),
+        finish=lambda total, sums: sums - total,
+        reps=1500,
+    )
+    np.testing.assert_allclose(
+        draws, values.T @ -np.log(uniforms(4, np.arange(100), range(1500))) - totals, atol=1e-11
+    )
+
+
+def test_a_draw_depends_only_on_its_seed_key_and_replicate():
+    whole = uniforms(7, np.arange(40), range(90))
+    np.testing.assert_array_equal(uniforms(7, np.array([31, 2]), range(50, 77)), whole[[31, 2], 50:77])
+    assert not np.isin(uniforms(8, np.arange(40), range(90)), whole).any()
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2**64 - 1])
+def test_draws_are_uniform_and_independent_across_keys_and_replicates(seed):
+    draws = uniforms(seed, np.arange(300), range(3000))
+    assert stats.kstest(draws.ravel(), "uniform").pvalue > 0.001
+    for table in (draws, draws[:, :300].T):
+        scaled = np.corrcoef(table)[np.triu_indices(300, 1)] * np.sqrt(table.shape[1] - 1)
+        assert scaled.std() == pytest.approx(1, abs=0.02)
+        assert np.abs(scaled).max() < 5.5
+
+
+@pytest.mark.parametrize("most_gathered", [0, 20, 10**6])
+def test_quantiles_are_exact(monkeypatch, most_gathered):
+    monkeypatch.setattr(_quantiles, "_MOST_GATHERED", most_gathered)
+    random = np.random.default_rng(1)
+    values = np.concatenate(
+        [random.standard_cauchy(500), np.zeros(200), 1 + 1e-15 * random.random(300), [np.nan, np.inf]]
+    )
+    levels = [0, 0.005, 0.4, 0.7, 0.995, 1]
+    found = _quantiles.exact_quantiles(
+        blocks_of(random.permutation(values), 90), lambda block: block.variables["v"], levels
+    )
+    np.testing.assert_allclose(found, np.quantile(values[:-2], levels), rtol=1e-14)
+
+
+def test_blas_is_serial_inside_tasks_and_restored_after():
+    def threads(_=None):
+        return [library["num_threads"] for library in threadpool_info() if "numpy" in library["filepath"]]
+
+    before = threads()
+    assert map_tasks("t", threads, [0, 1]) == [[1] * len(before)] * 2
+    assert threads() == before
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    ("stream", "enabled", "shown"),
+    [(Terminal, True, True), (Terminal, False, False), (io.StringIO, True, False)],
+)
+def test_progress_shows_on_a_terminal_only(monkeypatch, stream, enabled, shown):
+    monkeypatch.setattr(sys, "stderr", stream())
+    monkeypatch.setenv("TERM", "xterm")
+    with dask.config.set({"daskpanel.progress-delay": 0, "daskpanel.progress": enabled}):
+        assert map_tasks("counting", abs, [-1, -2]) == [1, 2]
+    assert ("counting" in sys.stderr.getvalue()) == shown
+
+
+def test_progress_in_a_notebook_is_drawn_and_cleared(monkeypatch):
+    import IPython.display
+
+    shown = []
+
+    def display(content, **_):
+        shown.append(content["text/html"])
+        return types.SimpleNamespace(update=display)
+
+    monkeypatch.setattr(IPython, "get_ipython", lambda: types.SimpleNamespace(kernel=object()))
+    monkeypatch.setattr(IPython.display, "display", display)
+    with dask.config.set({"daskpanel.progress-delay": 0}):
+        map_tasks("counting", abs, [-1, -2])
+    assert '<progress value="1" max="2">' in shown[0]
+    assert shown[-1] == ""

@@ -1,0 +1,67 @@
+import os
+import subprocess
+import sys
+
+import numba
+import numpy as np
+import pytest
+
+from daskpanel.kernels import _jit
+from daskpanel.kernels._lanes import LANES, as_lanes, root, total, where
+from daskpanel.kernels._tiles import tiles
+
+
+def test_lanes_do_what_numpy_does():
+    @numba.njit
+    def compute(values, results):
+        a, b, out = as_lanes(values)[0], as_lanes(values)[1], as_lanes(results)
+        out[0] = (a + 2) * b - 1.5 / a
+        out[1] = where((a > b) * (a >= 0.0), root(a), 7.0)
+        out[2] = 3.0
+        out[2] *= a == b
+        return total(a)
+
+    values = np.random.default_rng(0).normal(size=(2, LANES))
+    values[1, :2] = values[0, 0], np.nan
+    results = np.empty((3, LANES))
+    a, b = values
+    assert compute(values, results) == pytest.approx(a.sum())
+    np.testing.assert_allclose(
+        results, [(a + 2) * b - 1.5 / a, np.where((a > b) & (a >= 0), np.sqrt(abs(a)), 7), 3 * (a == b)]
+    )
+
+
+def test_tiles_blank_unusable_rows_and_empty_lanes():
+    first = np.arange(1.0, 1 + 2 * (LANES + 1)).reshape(-1, 2)
+    first[0, 1], first[1, 0] = np.nan, -np.inf
+    shared = np.broadcast_to([5.0, 6.0], first.shape)
+    found = np.concatenate([tile.copy() for _, tile in tiles([first, shared])], axis=2)
+    usable = np.isfinite(first)
+    np.testing.assert_array_equal(
+        found[:, :, : LANES + 1].T, np.stack([usable, np.where(usable, first, 0), usable * shared], 1)
+    )
+    assert not found[:, :, LANES + 1 :].any()
+
+
+def test_a_kernel_compiles_where_it_cannot_be_cached():
+    scope = {}
+    exec("def double(value: float) -> float:\n    return 2 * value", scope)  # no file, so no cache folder
+    assert _jit.kernel(scope["double"])(2.5) == 5
+
+
+def test_kernels_agree_on_a_processor_without_wide_vectors(tmp_path):
+    program = (
+        "import daskpanel as dp\n"
+        "panel = dp.simulate.fund_panel(funds=50, months=20)\n"
+        "print(dp.one_step(panel, 'ret', 'lag(log(tna))', factors='mktrf', reps=50).tidy()['std_error'][0])"
+    )
+    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    found = [
+        float(
+            subprocess.run(
+                [sys.executable, "-c", program], env=os.environ | extra, capture_output=True, check=True
+            ).stdout
+        )
+        for extra in ({}, generic)
+    ]
+    assert found[0] == pytest.approx(found[1], rel=1e-10)

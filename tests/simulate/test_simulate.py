@@ -1,0 +1,72 @@
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+
+import daskpanel as dp
+from daskpanel.simulate import _comparison
+from daskpanel.simulate._scale_tables import fund_lengths
+
+
+def test_monte_carlo_replicates_depend_only_on_seed_and_number():
+    def experiment(random):
+        return [{"draw": random.random()}, {"draw": random.random()}]
+
+    with dask.config.set(num_workers=1):
+        short = dp.simulate.monte_carlo(experiment, reps=40)
+    long = dp.simulate.monte_carlo(experiment, reps=130)
+    pd.testing.assert_frame_equal(short, long[:80])
+    assert long["draw"].is_unique
+    assert long["replicate"].tolist() == np.repeat(range(130), 2).tolist()
+    assert not dp.simulate.monte_carlo(experiment, reps=40, seed=1)["draw"].isin(long["draw"]).any()
+
+
+@pytest.mark.parametrize("statistic", ["mean", "median", "standard_deviation", "root_mean_square"])
+def test_monte_carlo_errors_match_the_spread_over_repeated_studies(statistic):
+    studies = np.random.default_rng(0).normal(1, 2, (600, 400))
+    values, errors = np.array([getattr(_comparison, statistic)(draws) for draws in studies]).T
+    assert errors.mean() == pytest.approx(values.std(), rel=0.1)
+
+
+def test_fund_panel_follows_its_law_of_motion():
+    panel = dp.simulate.fund_panel(funds=2000, months=30, feedback=1.3, slope=0)
+    innovation = dp.evaluate(panel, "log(tna) - 0.98 * lag(log(tna)) - 0.013 * ret").values[:, 1:]
+    assert innovation.std(axis=1, ddof=1).mean() == pytest.approx(0.04, rel=0.02)
+    assert innovation.mean() == pytest.approx(0.02 * 5.5, rel=0.02)
+
+
+def test_the_papers_design_has_the_lengths_asked_for():
+    lengths = fund_lengths()
+    assert (min(lengths), round(np.mean(lengths))) == (24, 173)
+    panel = dp.simulate.exogenous_size_panel(funds=3, months=[5, 9, 2])
+    assert panel["ret"].count("time").values.tolist() == [5, 9, 2]
+
+
+def test_table_4_is_replicated_within_monte_carlo_error():
+    table = dp.simulate.replicate("scale-table4", reps=60)
+    assert len(table) == 36
+    assert table["z"].abs().max() < 3.5
+    assert table.query("statistic == 'bias'")["ours"].iloc[1] == pytest.approx(0.0272, abs=0.001)
+
+
+def test_the_joint_test_keeps_its_size_under_overlap_and_the_published_one_does_not():
+    def experiment(random):
+        panel = dp.simulate.fund_panel(funds=300, months=21, feedback=0, seed=random)
+        fit = dp.one_step(
+            panel, "ret", "lag(log(tna))", factors=["mktrf", "smb", "hml", "umd"], window=20, reps=400
+        )
+        return {
+            method: fit.compare_windows(method=method)["p_value"][0] < 0.2
+            for method in ("joint", "independent")
+        }
+
+    rejections = dp.simulate.monte_carlo(experiment, reps=300).mean()
+    assert 0.13 < rejections["joint"] < 0.27
+    assert rejections["independent"] < 0.03
+
+
+@pytest.mark.parametrize("name", ["scale-table2", "scale-table3", "scale-feedback", "scale-windows"])
+def test_every_study_gives_a_whole_table(name):
+    table = dp.simulate.replicate(name, reps=2)
+    assert np.isfinite(table[["ours", "mc_error"]]).all(axis=None)
+    assert table["estimator"].nunique() > 1
