@@ -90,15 +90,18 @@ def scaling(store: Path, larger: Path) -> None:
 
 
 def help_time() -> None:
-    commands = (
-        [sys.executable, "-c", "import argparse"],
-        [str(Path(sys.executable).with_name("daskpanel")), "--help"],
-    )
-    bare, ours = (
-        timed(partial(subprocess.run, each, capture_output=True, check=True), repeats=30).wall
-        for each in commands
-    )
-    print(f"daskpanel --help: {1000 * ours:.0f} ms; Python importing argparse: {1000 * bare:.0f} ms")
+    commands = {
+        "daskpanel --help": [str(Path(sys.executable).with_name("daskpanel")), "--help"],
+        "Python importing argparse": [sys.executable, "-c", "import argparse"],
+        "an empty parser's help": [
+            sys.executable,
+            "-c",
+            "import argparse; argparse.ArgumentParser().print_help()",
+        ],
+    }
+    for label, command in commands.items():
+        wall = timed(partial(subprocess.run, command, capture_output=True, check=True), repeats=30).wall
+        print(f"{label}: {1000 * wall:.0f} ms")
 
 
 def main() -> None:
