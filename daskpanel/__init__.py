@@ -1,7 +1,8 @@
 """Panel econometrics for funds and banks, on Dask.
 
-The names in `__all__`, here and in `daskpanel.simulate`, are the public interface. They are imported on
-first use, so that importing the package, or asking the command line for help, loads no heavy library.
+The names in `__all__`, here and in the subpackages that it lists, are the public interface. They are
+imported on first use, so that importing the package, or asking the command line for help, loads no heavy
+library.
 """
 
 from daskpanel._errors import PanelError, PanelWarning
@@ -9,7 +10,9 @@ from daskpanel._version import __version__
 
 TYPE_CHECKING = False  # type checkers take this as true; importing `typing` for it would slow `--help`
 if TYPE_CHECKING:
-    from daskpanel import simulate
+    from daskpanel import banks, simulate
+    from daskpanel.estimators.local._local_poly import local_poly
+    from daskpanel.estimators.local._result import LocalPolyResult
     from daskpanel.estimators.slopes._one_step import one_step
     from daskpanel.estimators.slopes._recursive_iv import recursive_iv
     from daskpanel.estimators.slopes._two_step import two_step
@@ -18,11 +21,15 @@ if TYPE_CHECKING:
     from daskpanel.panel._join import join
     from daskpanel.panel._load import load
     from daskpanel.panel._save import save
+    from daskpanel.readers._ffiec import read_ffiec
     from daskpanel.readers._read import read
     from daskpanel.results._slopes import SlopeResult
 del TYPE_CHECKING
 
 _HOMES = {
+    "LocalPolyResult": "estimators.local._result",
+    "local_poly": "estimators.local._local_poly",
+    "read_ffiec": "readers._ffiec",
     "SlopeResult": "results._slopes",
     "evaluate": "panel._evaluate",
     "from_frame": "panel._frames",
@@ -34,19 +41,23 @@ _HOMES = {
     "save": "panel._save",
     "two_step": "estimators.slopes._two_step",
 }
-_SUBPACKAGES = ("simulate",)
+_SUBPACKAGES = ("banks", "simulate")
 
 __all__ = [
+    "LocalPolyResult",
     "PanelError",
     "PanelWarning",
     "SlopeResult",
     "__version__",
+    "banks",
     "evaluate",
     "from_frame",
     "join",
     "load",
+    "local_poly",
     "one_step",
     "read",
+    "read_ffiec",
     "recursive_iv",
     "save",
     "simulate",

@@ -95,6 +95,14 @@ def _add_running(parser: argparse.ArgumentParser, default: str = "threads") -> N
     where.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
 
 
+def _add_output(parser: argparse.ArgumentParser, out: str) -> "Any":
+    group = parser.add_argument_group("output")
+    group.add_argument("--out", metavar="FILE", help=out)
+    group.add_argument("--plot", metavar="FILE", help="the main figure: .png, .pdf, .svg or .eps")
+    group.add_argument("--overwrite", action="store_true", help="let --out replace a Zarr store")
+    return group
+
+
 def _add_slopes(parser: argparse.ArgumentParser, one_step: bool) -> None:
     parser.add_argument("source", metavar="PANEL", help="a store, or a file with --unit and --time")
     model = parser.add_argument_group("model")
@@ -118,11 +126,7 @@ def _add_slopes(parser: argparse.ArgumentParser, one_step: bool) -> None:
         help="bootstrap replicates, or 'none' (default: 5000)",
     )
     model.add_argument("--level", type=float, default=0.95, help="coverage of intervals (default: 0.95)")
-    output = parser.add_argument_group("output")
-    output.add_argument(
-        "--out", metavar="FILE", help="the estimates: .csv, .parquet, .zarr, or an .html report"
-    )
-    output.add_argument("--plot", metavar="FILE", help="the main figure: .png, .pdf, .svg or .eps")
+    output = _add_output(parser, "the estimates: .csv, .parquet, .zarr, or an .html report")
     output.add_argument("--bands", metavar="FILE", help="simultaneous bands over the windows")
     output.add_argument(
         "--comparisons", metavar="FILE", help="each window tested against the last, by both tests"
@@ -130,7 +134,71 @@ def _add_slopes(parser: argparse.ArgumentParser, one_step: bool) -> None:
     if one_step:
         model.add_argument("--interval", default="normal", metavar="KIND", help="normal (default) or basic")
         output.add_argument("--unit-coefficients", metavar="FILE", help="each unit's alpha and loadings")
-    output.add_argument("--overwrite", action="store_true", help="let --out replace a Zarr store")
+    _add_running(parser)
+    _add_reading(parser, required=False)
+
+
+def _components(text: str) -> int | str:
+    if text.lower() != "none" and not (text.isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number or 'none'")
+    return "none" if text.lower() == "none" else int(text)
+
+
+def _add_bank_scale(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source",
+        metavar="PANEL",
+        help="call reports (FFIEC bulk files, or a table of their items), or any panel",
+    )
+    data = parser.add_argument_group("variables (default: those made from call reports)")
+    data.add_argument("--cost", metavar="TERM")
+    _add_list(data, "--outputs", "TERM", "output quantities")
+    _add_list(data, "--prices", "TERM", "input prices; the last is the numeraire")
+    _add_list(data, "--fixed", "TERM", "quasi-fixed inputs")
+    _add_list(data, "--discrete", "TERM", "discrete covariates, such as form")
+    data.add_argument("--size", metavar="TERM", help="what sorts banks by size (default: assets)")
+    data.add_argument("--deflator", metavar="FILE", help="a table of date and a quarterly price index")
+    fit = parser.add_argument_group("fit")
+    fit.add_argument(
+        "--components",
+        type=_components,
+        metavar="N",
+        help="principal components, or 'none' (default: 6, as published; none with --outputs)",
+    )
+    fit.add_argument("--degree", type=int, metavar="N", help="of the local polynomial (default: 1)")
+    fit.add_argument("--neighbors", type=int, metavar="N", help="(default: cross-validated)")
+    fit.add_argument(
+        "--smoothing", type=float, metavar="S", help="the discrete bandwidth (default: cross-validated)"
+    )
+    fit.add_argument("--holdout", metavar="WHAT", help="unit (default) or row")
+    fit.add_argument(
+        "--cv-rows", type=int, metavar="N", help="cross-validate on a sample of rows (default: all)"
+    )
+    measures = parser.add_argument_group("measures")
+    _add_list(measures, "--periods", "PERIOD", "such as 2019Q4 (default: the first, the middle and the last)")
+    measures.add_argument("--scale-fixed", action="store_true", help="let fixed inputs grow with outputs")
+    measures.add_argument(
+        "--reps", type=int, default=1000, metavar="N", help="bootstrap replicates (default: 1000)"
+    )
+    measures.add_argument("--by", metavar="WHAT", help="a bootstrap weight per unit (default) or per row")
+    measures.add_argument(
+        "--pilot", type=float, metavar="X", help="the pilot's neighbours, as a multiple of the fit's"
+    )
+    measures.add_argument("--interval", metavar="KIND", help="basic (default) or bias-corrected")
+    measures.add_argument("--level", type=float, help="coverage of intervals (default: 0.95)")
+    measures.add_argument(
+        "--cap", type=float, metavar="SIZE", help="cost out splitting the banks above this size"
+    )
+    measures.add_argument("--no-equity", action="store_true", help="skip the equity test, the slowest part")
+    measures.add_argument(
+        "--equity-neighbors", type=int, metavar="N", help="for its local quadratic (default: cross-validated)"
+    )
+    measures.add_argument(
+        "--equity-cv-rows", type=int, metavar="N", help="cross-validate that on a sample of rows"
+    )
+    _add_output(
+        parser, "an .html report of the whole study, or the expansion paths as .csv, .parquet or .zarr"
+    )
     _add_running(parser)
     _add_reading(parser, required=False)
 
@@ -155,6 +223,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     for name, purpose in SLOPE_COMMANDS.items():
         _add_slopes(command(name, purpose), one_step=name == "one-step")
+
+    _add_bank_scale(command("bank-scale", "returns to scale from a nonparametric cost function"))
 
     demo = command("demo", "run the methods on simulated data, and write a report")
     demo.add_argument(

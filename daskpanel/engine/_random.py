@@ -25,6 +25,12 @@ def exponential_sums(
     return sums.reshape(*statistics.shape[:-1], len(replicates))
 
 
+def mammen_weights(seed: int, keys: NDArray[np.int64], replicates: range) -> NDArray[np.float64]:
+    """The two-point weights with mean 0, variance 1 and third moment 1, by (key, replicate)."""
+    root = np.sqrt(5)
+    return (1 - root) / 2 + root * (uniforms(seed, keys, replicates) > (root + 1) / (2 * root))
+
+
 def generator(seed: int, replicate: int) -> np.random.Generator:
     """An independent NumPy generator for one replicate of a simulation."""
     return np.random.Generator(np.random.Philox(key=np.array([seed, replicate], dtype=np.uint64)))

@@ -20,13 +20,17 @@ Floats2 = Annotated[NDArray[np.float64], types.float64[:, ::1]]
 Floats3 = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
 Floats4 = Annotated[NDArray[np.float64], types.float64[:, :, :, ::1]]
 Flags2 = Annotated[NDArray[np.bool_], types.boolean[:, ::1]]
-Codes2 = Annotated[NDArray[np.int8], types.int8[:, ::1]]
+Ints1 = Annotated[NDArray[np.int64], types.int64[::1]]
+Labels1 = Annotated[NDArray[np.int32], types.int32[::1]]
 Seed = Annotated[np.uint64, types.uint64]
 
 # Inputs may be read-only: arrays that have crossed the network often are.
+InFloats1 = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C", readonly=True)]
 InFloats2 = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "C", readonly=True)]
 InFloats3 = Annotated[NDArray[np.float64], types.Array(types.float64, 3, "C", readonly=True)]
 InInts1 = Annotated[NDArray[np.int64], types.Array(types.int64, 1, "C", readonly=True)]
+InLabels1 = Annotated[NDArray[np.int32], types.Array(types.int32, 1, "C", readonly=True)]
+InLabels2 = Annotated[NDArray[np.int32], types.Array(types.int32, 2, "C", readonly=True)]
 Strided2 = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "A", readonly=True)]
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
@@ -42,6 +46,11 @@ def helper(function: Function) -> Function:
         Function,
         numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function),
     )
+
+
+def routine(function: Function) -> Function:
+    """Like `helper`, for a function that is too large to be worth copying into each place that calls it."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
 
 
 def kernel(function: Function) -> Function:

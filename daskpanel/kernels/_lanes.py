@@ -1,10 +1,11 @@
-"""A SIMD value for kernels: LANES floats that arithmetic treats as one.
+"""SIMD values for kernels: several floats that arithmetic treats as one.
 
 LLVM unrolls a short loop of fixed length before it tries to vectorise it, and then leaves it scalar. With
 this type a kernel is written as if for one unit, and runs on LANES of them at once on any processor.
 
-`as_lanes(array)` views a float array whose last axis has length LANES as an array of such values. They
-mix with floats in + - * /. A comparison gives 1.0 or 0.0 in each lane, so * is "and".
+`as_lanes(array)` views a float array whose last axis has length LANES as an array of such values, and
+`as_strips` does the same for the narrower STRIP. They mix with floats in + - * /. A comparison gives 1.0 or
+0.0 in each lane, so * is "and".
 """
 
 import operator
@@ -18,60 +19,72 @@ from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_cast, models, overload, register_model
 
 LANES = 16
+STRIP = 8
 
 # For annotations: one such value, or an array of them. They exist only inside kernels.
 Lanes = Any
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _FUSE = ("contract",)
+_INT32 = ir.IntType(32)
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Lanes")
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"Lanes{width}")
 
     def can_convert_from(self, _: Any, other: Any) -> Any:
         return Conversion.safe if isinstance(other, types.Float | types.Integer) else None
 
 
-_LANES = _LanesType()
-
-
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
 
 
-def _constant(value: float) -> Any:
-    return ir.Constant(_VECTOR, [value] * LANES)
+def _among(*kinds: Any) -> Any:
+    return next((kind for kind in kinds if isinstance(kind, _LanesType)), None)
 
 
-@lower_cast(types.Float, _LANES)
-@lower_cast(types.Integer, _LANES)
-def _broadcast(context: Any, builder: Any, source: Any, _: Any, value: Any) -> Any:
-    first = builder.insert_element(
-        _constant(0.0), context.cast(builder, value, source, types.float64), ir.IntType(32)(0)
-    )
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+def _like(vector: Any, value: float) -> Any:
+    return ir.Constant(vector.type, [value] * vector.type.count)
+
+
+def _integers(values: range | list[int]) -> Any:
+    return ir.Constant(ir.VectorType(_INT32, len(values)), list(values))
+
+
+def _repeat(builder: Any, value: Any, width: int) -> Any:
+    first = builder.insert_element(ir.Constant(ir.VectorType(value.type, width), None), value, _INT32(0))
+    return builder.shuffle_vector(first, first, _integers([0] * width))
+
+
+def _not_zero(builder: Any, vector: Any) -> Any:
+    return builder.fcmp_ordered("!=", vector, _like(vector, 0.0))
+
+
+@lower_cast(types.Float, _LanesType)
+@lower_cast(types.Integer, _LanesType)
+def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+    return _repeat(builder, context.cast(builder, value, source, types.float64), target.width)
 
 
 def _call(builder: Any, name: str, result: Any, arguments: list[Any], flags: tuple[str, ...] = ()) -> Any:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(
-        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"),
-        arguments,
-        fastmath=flags,
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), arguments, fastmath=flags
     )
 
 
 def _define(operators: tuple[Any, ...], emit: Callable[[Any, Any, Any], Any]) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
-        return _LANES(_LANES, _LANES), lambda _, builder, __, values: emit(builder, *values)
+        kind = _among(left, right)
+        return kind(kind, kind), lambda _, builder, __, values: emit(builder, *values)
 
     def select(left: Any, right: Any) -> Any:
-        return (lambda left, right: apply(left, right)) if _LANES in (left, right) else None
+        return (lambda left, right: apply(left, right)) if _among(left, right) else None
 
     select.__annotations__ = {}  # numba wants the signature that the lambda has
     for each in operators:
@@ -80,7 +93,7 @@ def _define(operators: tuple[Any, ...], emit: Callable[[Any, Any, Any], Any]) ->
 
 def _comparison(sign: str) -> Callable[[Any, Any, Any], Any]:
     return lambda builder, a, b: builder.select(
-        builder.fcmp_ordered(sign, a, b), _constant(1.0), _constant(0.0)
+        builder.fcmp_ordered(sign, a, b), _like(a, 1.0), _like(a, 0.0)
     )
 
 
@@ -98,21 +111,31 @@ def where(_: Any, condition: Any, chosen: Any, other: Any) -> Any:
     """`chosen` in the lanes where `condition` is not zero, else `other`. A NaN not taken does no harm."""
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("!=", values[0], _constant(0.0)), values[1], values[2])
+        return builder.select(_not_zero(builder, values[0]), values[1], values[2])
 
-    return _LANES(_LANES, _LANES, _LANES), emit
+    return condition(condition, condition, condition), emit
 
 
-@intrinsic
-def spread(_: Any, value: Any) -> Any:
-    """A number in every lane."""
-    return _LANES(_LANES), lambda _, __, ___, values: values[0]
+def _spreader(width: int) -> Any:
+    @intrinsic
+    def spread(_: Any, value: Any) -> Any:
+        """A number in every lane."""
+        return _LanesType(width)(_LanesType(width)), lambda _, __, ___, values: values[0]
+
+    return spread
+
+
+spread, spread_strip = _spreader(LANES), _spreader(STRIP)
 
 
 @intrinsic
 def root(_: Any, value: Any) -> Any:
     """The square root."""
-    return _LANES(_LANES), lambda _, builder, __, values: _call(builder, "sqrt", _VECTOR, list(values))
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        return _call(builder, f"sqrt.v{value.width}f64", values[0].type, list(values))
+
+    return value(value), emit
 
 
 @intrinsic
@@ -120,37 +143,102 @@ def total(_: Any, value: Any) -> Any:
     """The sum over lanes."""
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        arguments = [ir.DoubleType()(-0.0), values[0]]
         return _call(
-            builder, "vector.reduce.fadd", ir.DoubleType(), [ir.DoubleType()(-0.0), values[0]], ("reassoc",)
+            builder, f"vector.reduce.fadd.v{value.width}f64", ir.DoubleType(), arguments, ("reassoc",)
         )
 
-    return types.float64(_LANES), emit
+    return types.float64(value), emit
+
+
+def _bits(builder: Any, flags: Any) -> Any:
+    return builder.zext(builder.bitcast(flags, ir.IntType(flags.type.count)), ir.IntType(64))
 
 
 @intrinsic
-def as_lanes(_: Any, array: Any) -> Any:
-    if not (
-        isinstance(array, types.Array)
-        and array.dtype == types.float64
-        and array.layout == "C"
-        and array.ndim > 1
-    ):
-        return None
-    result = types.Array(_LANES, array.ndim - 1, "C", readonly=not array.mutable, aligned=False)
+def lane_bits(_: Any, condition: Any) -> Any:
+    """An integer with bit i set where lane i is not zero."""
+    return types.int64(condition), lambda _, builder, __, values: _bits(
+        builder, _not_zero(builder, values[0])
+    )
 
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        source = context.make_array(array)(context, builder, values[0])
-        view = context.make_array(result)(context, builder)
-        context.populate_array(
-            view,
-            data=builder.bitcast(source.data, view.data.type),
-            shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
-            strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
-            itemsize=context.get_constant(types.intp, 8 * LANES),
-            meminfo=source.meminfo,
-            parent=source.parent,
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The position of the lowest set bit."""
+    return types.int64(types.int64), lambda _, builder, __, values: builder.cttz(values[0], cgutils.true_bit)
+
+
+@intrinsic
+def append_chosen(_: Any, chosen: Any, values: Any, first: Any, numbers: Any, labels: Any, end: Any) -> Any:
+    """Append the `chosen` lanes' values to `numbers`, and `first` + lane to the int32 `labels`.
+
+    `end` is a flat position in both; the new one is returned. LANES slots from `end` on are overwritten.
+    """
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        flags, position = _not_zero(builder, arguments[0]), arguments[5]
+
+        def store(vector: Any, mask: Any, suffix: str, kind: Any, array: Any, at: Any) -> None:
+            # Packing in a register and storing it whole is far faster than a masked store on some processors.
+            name = f"experimental.vector.compress.v{vector.type.count}{suffix}"
+            packed = _call(builder, name, vector.type, [vector, mask, ir.Constant(vector.type, ir.Undefined)])
+            address = builder.gep(context.make_array(kind)(context, builder, array).data, [at])
+            builder.store(packed, builder.bitcast(address, vector.type.as_pointer()), align=1)
+
+        counting = builder.add(
+            _repeat(builder, builder.trunc(arguments[2], _INT32), LANES), _integers(range(LANES))
         )
-        context.nrt.incref(builder, result, view._getvalue())
-        return view._getvalue()
+        store(counting, flags, "i32", labels, arguments[4], position)
+        for start in range(0, LANES, STRIP):
+            part = _integers(range(start, start + STRIP))
+            mask = builder.shuffle_vector(flags, flags, part)
+            store(
+                builder.shuffle_vector(arguments[1], arguments[1], part),
+                mask,
+                "f64",
+                numbers,
+                arguments[3],
+                position,
+            )
+            position = builder.add(position, builder.ctpop(_bits(builder, mask)))
+        return position
 
-    return result(array), emit
+    return types.int64(chosen, values, types.int64, numbers, labels, types.int64), emit
+
+
+def _viewer(width: int) -> Any:
+    @intrinsic
+    def view_as_vectors(_: Any, array: Any) -> Any:
+        if not (
+            isinstance(array, types.Array)
+            and array.dtype == types.float64
+            and array.layout == "C"
+            and array.ndim > 1
+        ):
+            return None
+        result = types.Array(
+            _LanesType(width), array.ndim - 1, "C", readonly=not array.mutable, aligned=False
+        )
+
+        def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            source = context.make_array(array)(context, builder, values[0])
+            view = context.make_array(result)(context, builder)
+            context.populate_array(
+                view,
+                data=builder.bitcast(source.data, view.data.type),
+                shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
+                strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
+                itemsize=context.get_constant(types.intp, 8 * width),
+                meminfo=source.meminfo,
+                parent=source.parent,
+            )
+            context.nrt.incref(builder, result, view._getvalue())
+            return view._getvalue()
+
+        return result(array), emit
+
+    return view_as_vectors
+
+
+as_lanes, as_strips = _viewer(LANES), _viewer(STRIP)

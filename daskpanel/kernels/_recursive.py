@@ -62,7 +62,11 @@ def _prediction_errors(tile: Lanes, start: int, factors: int, rows: Lanes, floor
 def _transform(
     tile: Lanes, start: int, factors: int, min_periods: int, rows: Lanes, counts: Floats2, w: int
 ) -> None:
-    """Fill `rows` for the window that begins at `start`, and add to `counts[w]`."""
+    """Fill `rows` for the window that begins at `start`, and add to `counts[w]`.
+
+    Its usual columns are followed by the sums over units of each regressor's x'x, and of the squares of
+    those.
+    """
     k, x = tile.shape[1] - factors - 2, factors + 1
     floors, mean, varies = lane_vector(k), lane_vector(k), lane_vector(k)
     enough = admit_units(_prediction_errors(tile, start, factors, rows, floors), min_periods, counts, w)
@@ -72,6 +76,8 @@ def _transform(
             squares += rows[t, 1 + 2 * k + a] * rows[t, 1 + 2 * k + a]
         varies[a] = enough * (squares > floors[a])
         counts[w, INFORMATIVE + a] += total(varies[a])
+        counts[w, INFORMATIVE + k + a] += total(varies[a] * squares)
+        counts[w, INFORMATIVE + 2 * k + a] += total(varies[a] * squares * squares)
 
     count = spread(0.0)
     for t in range(len(rows)):
@@ -148,7 +154,7 @@ def instrument_scores(
     tile, out, columns = as_lanes(values), as_lanes(scores), means.shape[2]
     k = tile.shape[1] - factors - 2
     rows = lane_matrix(width, columns)
-    counts = np.zeros((1, INFORMATIVE + k))
+    counts = np.zeros((1, INFORMATIVE + 3 * k))
     for w in range(len(starts)):
         _transform(tile, starts[w], factors, min_periods, rows, counts, 0)
         for j in range(out.shape[1]):

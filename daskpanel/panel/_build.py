@@ -19,13 +19,13 @@ from daskpanel._options import one_of
 from daskpanel.engine._run import byte_setting
 from daskpanel.panel._calendar import Calendar, frequency, infer_frequency
 from daskpanel.panel._checks import DIMENSIONS
-from daskpanel.panel._dates import parse_times
+from daskpanel.panel._dates import chronology, parse_times
 from daskpanel.panel._grid import DUPLICATE_RULES, Grid
 from daskpanel.panel._load import load
 from daskpanel.panel._rows import Batch, Coded, RowLog, Rows, Vocabulary
 from daskpanel.panel._save import StoreWriter, save
 from daskpanel.panel._staging import Destination
-from daskpanel.panel._units import integers_if_plain, unit_labels, warn_of_lookalikes
+from daskpanel.panel._units import check_text_ids, integers_if_plain, unit_labels
 
 # A grid this large with this few of its cells filled comes from a mistaken column, not from a panel.
 _LARGE_GRID_CELLS = 50_000_000
@@ -131,7 +131,7 @@ class _Collector:
                 integers_if_plain(labels) if layout.text_ids else labels, return_inverse=True
             )
             if layout.text_ids:
-                warn_of_lookalikes(units, layout.unit)
+                check_text_ids(units, layout.unit)
         stamps = parse_times(self._times.labels, layout.time, layout.freq, layout.date_format)
         freq = stamps.freq or infer_frequency(
             stamps.values, partial(self._unit_gaps, unit_positions, stamps.values)
@@ -145,8 +145,10 @@ class _Collector:
                 f"periods; check that {layout.unit!r} is the unit and {layout.time!r} the time, "
                 "or give a coarser freq"
             )
+        if layout.freq is None:
+            calendar.warn_if_sparse(stamps.values, layout.time)
         lookups = {name: _lookup(self._vocabularies.get(name)) for name in self._attributes}
-        instants = np.unique(stamps.values, return_inverse=True)[1]
+        instants = chronology(self._times.labels, stamps)
         return Grid(
             units,
             calendar,

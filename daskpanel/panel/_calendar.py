@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from daskpanel._errors import PanelError
+from daskpanel._errors import PanelError, warn
 
 MOST_PERIODS = 1_000_000
 
@@ -75,9 +75,10 @@ def infer_frequency(dates: Days, unit_gaps: Callable[[], NDArray[np.int64]] | No
     if len(days) == 1 or _bunched(days, "monthly", widest=10, apart=14):
         step = np.gcd.reduce(np.diff(np.unique(period_numbers(days, "monthly"))))
         return next(freq for freq, months in _MONTHS.items() if max(step, 1) % months == 0)
-    if _bunched(days, "weekly", widest=2, apart=4):
+    between = np.diff(days).astype(np.int64)
+    if _bunched(days, "weekly", widest=2, apart=4) and np.quantile(between, 0.25) < 24:
         return "weekly"
-    gaps = unit_gaps() if unit_gaps else np.empty(0, np.int64)
+    gaps = unit_gaps() if unit_gaps else between
     if len(gaps) > 0:
         short = np.quantile(gaps, 0.1)
         for freq, least in (("yearly", 330), ("quarterly", 80), ("monthly", 24), ("weekly", 6)):
@@ -113,6 +114,16 @@ class Calendar:
             )
         return cls(freq, np.arange(first, last + 1))
 
+    def warn_if_sparse(self, stamps: NDArray[Any], column: str) -> None:
+        """One stray date, or dates taken for counts, leaves an inferred calendar mostly empty."""
+        observed = np.unique(period_numbers(stamps, self.freq))
+        if 2 * len(observed) < len(self) and (np.diff(observed) > 1).sum() > 2:
+            warn(
+                f"{column!r} was taken as {self.freq}, "
+                f"but only {len(observed):,} of its {len(self):,} periods have "
+                "rows, and lags and windows count the empty ones too; look for stray dates, or give freq="
+            )
+
     def __len__(self) -> int:
         return len(self.numbers)
 
@@ -122,7 +133,10 @@ class Calendar:
 
     @property
     def coordinate(self) -> tuple[str, NDArray[Any], dict[str, str]]:
-        return "time", self.times, {"freq": self.freq}
+        attributes = {"freq": self.freq}
+        if self.freq == "daily" and infer_frequency(self.times) != "daily":
+            attributes["spacing"] = "irregular"  # daily by the user's choice, so not to be inferred again
+        return "time", self.times, attributes
 
     def positions(self, stamps: NDArray[Any]) -> NDArray[np.int64]:
         """Where each date or integer falls; -1 outside the calendar."""

@@ -78,10 +78,15 @@ def _whole_calendar(panel: xr.Dataset) -> xr.Dataset:
     if stamps.freq is None and recorded in FREQUENCIES and recorded != "integer":
         # xarray carries attributes through `resample` and `sel`, so the record counts only if it still fits.
         calendar = Calendar.spanning(stamps.values, recorded, "time")
-        if not np.array_equal(calendar.times, np.sort(stamps.values)):
+        coarser = recorded == "daily" and len(index) > 2 and infer_frequency(stamps.values) != "daily"
+        if not np.array_equal(calendar.times, np.sort(stamps.values)) or (
+            coarser and "spacing" not in panel["time"].attrs
+        ):
             calendar = None
     if calendar is None:
         calendar = Calendar.spanning(stamps.values, stamps.freq or infer_frequency(stamps.values), "time")
+        if recorded != calendar.freq:
+            calendar.warn_if_sparse(stamps.values, "time")
 
     positions = pd.Index(calendar.positions(stamps.values))
     if positions.has_duplicates:

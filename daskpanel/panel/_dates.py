@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing
-from daskpanel.panel._calendar import frequency
+from daskpanel.panel._calendar import Calendar, frequency, period_numbers
 
 _FIRST_YEAR, _LAST_YEAR = 1678, 2261  # what datetime64[ns] holds
 _SERIAL_ORIGINS = {"excel": "1899-12-30", "stata": "1960-01-01"}
@@ -42,9 +42,8 @@ def parse_times(
     if labels.dtype == object:
         labels = labels.infer_objects()
     if isinstance(labels, pd.PeriodIndex):
-        stamps = Stamps(_days(labels.start_time, column), _period_frequency(labels))
-        if stamps.freq == "weekly":  # a week may start on any day; its last day says where it belongs
-            stamps = Stamps(_days(labels.end_time, column), "weekly")
+        # A fiscal year or a week may start anywhere. Its last day is the one that dates carry.
+        stamps = Stamps(_days(labels.end_time, column), _period_frequency(labels))
     elif isinstance(labels, pd.DatetimeIndex):
         stamps = Stamps(_days(labels, column), None)
     else:
@@ -52,6 +51,25 @@ def parse_times(
     if freq == "integer" and stamps.freq != "integer":
         raise PanelError(f"column {column!r} holds dates, so freq cannot be 'integer'")
     return Stamps(stamps.values, freq or stamps.freq)
+
+
+def find_period(wanted: object, times: NDArray[Any], freq: str, option: str) -> int:
+    """The position among `times` of the period that a user's date or label names; -1 if it is not there."""
+    stamp = parse_times(pd.Index([wanted]), option, freq).values
+    return int(Calendar(freq, period_numbers(times, freq)).positions(stamp)[0])
+
+
+def chronology(labels: pd.Index, stamps: Stamps) -> NDArray[np.int64]:
+    """Each label's rank in time, with any time of day."""
+    clock = np.zeros(len(labels), np.int64)
+    if len(np.unique(stamps.values)) < len(labels):
+        for i, label in enumerate(labels):
+            if found := _TIME_OF_DAY.search(str(label).lower()):
+                moment = pd.to_datetime(found[0].lstrip("t,: "), errors="coerce")
+                clock[i] = 0 if pd.isna(moment) else (moment - moment.normalize()).value
+    return np.unique(np.column_stack([stamps.values.astype(np.int64), clock]), axis=0, return_inverse=True)[
+        1
+    ].ravel()
 
 
 def _period_frequency(labels: pd.PeriodIndex) -> str | None:
@@ -87,7 +105,10 @@ def _parse_texts(texts: list[str], column: str, freq: str | None, date_format: s
     if all(_INTEGER.fullmatch(text) for text in texts):
         return _parse_integers(np.array([int(text.partition(".")[0]) for text in texts]), column, freq)
 
-    readings = [_readings(text) for text in texts]
+    numbered = [re.fullmatch(r"(\d{4})[-/:.]([1-4])", text) for text in texts]
+    if all(numbered) and (freq == "quarterly" or len({text[:4] for text in texts}) > 1):
+        return _parse_integers(np.array([int(f"{text[:4]}0{text[-1]}") for text in texts]), column, freq)
+    readings = [_readings(text, date_format) for text in texts]
     _refuse_unread(
         texts,
         np.array([not found for found in readings]),
@@ -128,7 +149,7 @@ def _refuse_mixed(
     raise PanelError(f"the dates in column {column!r} do not keep to one order: {', and '.join(misfits)}")
 
 
-def _readings(text: str) -> dict[str, datetime.date]:
+def _readings(text: str, order: str | None) -> dict[str, datetime.date]:
     """The date that `text` means under each order of day, month and year that makes it a date."""
     text = _TIME_OF_DAY.sub("", text.lower())
     if quarter := _QUARTER.fullmatch(text):
@@ -152,6 +173,8 @@ def _readings(text: str) -> dict[str, datetime.date]:
         day, year = (
             ("1", numbers[0]) if len(numbers) == 1 else sorted(numbers, key=lambda part: len(part) == 4)
         )
+        if order == "ymd" and len(numbers) == 2 and len(year) == 2:
+            day, year = year, day
         return _valid(dict.fromkeys(_ORDERS, (year, months[0], day)))
     if len(numbers) == 1 and len(numbers[0]) == 8:
         numbers = [text[:4], text[4:6], text[6:8]]

@@ -56,6 +56,14 @@ class Evaluator:
         """The term for each unit and period of the block, as a read-only view."""
         return np.broadcast_to(self.compact(term, block), (len(block.keys), self.periods))
 
+    def labels(self, term: Term, block: Block) -> NDArray[Any]:
+        """Like `full`, but a plain variable keeps its type."""
+        if term.operation != "name":
+            return self.full(term, block)
+        name = str(term.value)
+        values = block.variables[name].reshape(-1, self.periods if "time" in self.dimensions[name] else 1)
+        return np.broadcast_to(values, (len(block.keys), self.periods))
+
     def compact(self, term: Term, block: Block) -> Values:
         """The term, with length 1 along a dimension that it does not span."""
         if term.operation == "name":
@@ -111,13 +119,16 @@ class Binding:
     blocks: Blocks
 
 
-def bind(panel: xr.Dataset, texts: Sequence[str]) -> Binding:
+def bind(panel: xr.Dataset, texts: Sequence[str], labels: Sequence[str] = ()) -> Binding:
+    """`labels` are further terms, which follow `texts`. They only tell groups apart, so they may name text."""
     panel = require_dataset(panel)
-    terms = tuple(parse_term(text, [str(name) for name in panel.data_vars]) for text in texts)
+    terms = tuple(parse_term(text, [str(name) for name in panel.data_vars]) for text in (*texts, *labels))
     names = list(dict.fromkeys(name for term in terms for name in term.names))
     coordinates = {dimension: panel[dimension] for dimension in DIMENSIONS}
     panel = checked(xr.Dataset({name: panel[name].variable for name in names}, coordinates))
-    arrays = {name: _numbers(panel[name]) for name in names}
+    computed = [term for i, term in enumerate(terms) if i < len(texts) or term.operation != "name"]
+    numeric = {name for term in computed for name in term.names}
+    arrays = {name: _numbers(panel[name]) if name in numeric else _plain(panel[name]) for name in names}
     dimensions = {name: tuple(map(str, panel[name].dims)) for name in names}
     blocks = Blocks(
         {name: array for name, array in arrays.items() if "unit" in dimensions[name]},
@@ -141,8 +152,12 @@ def _pooled(evaluator: Evaluator, term: Term, block: Block) -> Values:
     return np.empty(0) if shared and block.start > 0 else evaluator.compact(term, block)
 
 
+def _plain(variable: xr.DataArray) -> Any:
+    return variable.data if isinstance(variable.dtype, np.dtype) else variable.to_numpy()
+
+
 def _numbers(variable: xr.DataArray) -> Any:
-    values = variable.data if isinstance(variable.dtype, np.dtype) else variable.to_numpy()
+    values = _plain(variable)
     if values.dtype.kind in "biuf":
         return values
     if values.dtype.kind in "mM":
@@ -153,6 +168,20 @@ def _numbers(variable: xr.DataArray) -> Any:
     raise PanelError(
         f"variable {variable.name!r} holds text{example}, not numbers; convert it, or read it with numbers="
     )
+
+
+def evaluate_rows(evaluator: Evaluator, label: str, term: Term, frame: pd.DataFrame) -> NDArray[Any]:
+    """A term on the rows of a frame, which has either a column named as the term or its variables."""
+    if label in frame.columns:
+        return frame[label].to_numpy()
+    historical = any(node.operation in ("lag", "diff", "rolling_mean") for node in term.walk())
+    if historical or not set(term.names) <= set(frame.columns):
+        raise PanelError(
+            f"the frame needs a column named {label!r}"
+            + ("" if historical or term.operation == "name" else ", or its variables")
+        )
+    block = Block(0, np.arange(len(frame)), {name: frame[name].to_numpy() for name in term.names})
+    return Evaluator(1, dict.fromkeys(term.names, ("unit",)), evaluator.limits).labels(term, block)[:, 0]
 
 
 def evaluate(panel: xr.Dataset, term: str) -> xr.DataArray:

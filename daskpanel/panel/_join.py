@@ -30,10 +30,10 @@ def join(panel: xr.Dataset, other: Any) -> xr.Dataset:
     Args:
         panel: A panel.
         other: A Dataset or a named DataArray over `time`, `unit` or both; or a pandas Series or DataFrame
-            with dates as its index.
+            with dates, or unit ids, as its index.
     """
     panel = checked(require_dataset(panel, needs=("time",)))
-    other = _as_dataset(other)
+    other = _as_dataset(other, panel)
     clashes = [name for name in other.data_vars if name in panel.data_vars]
     if clashes:
         raise PanelError(
@@ -51,7 +51,7 @@ def join(panel: xr.Dataset, other: Any) -> xr.Dataset:
     return panel.assign({name: other[name].variable for name in other.data_vars}).assign_attrs(join=counts)
 
 
-def _as_dataset(other: Any) -> xr.Dataset:
+def _as_dataset(other: Any, panel: xr.Dataset) -> xr.Dataset:
     if isinstance(other, pd.Series | xr.DataArray):
         if other.name is None:
             raise PanelError("the series to join has no name; give it one with .rename('name')")
@@ -63,11 +63,28 @@ def _as_dataset(other: Any) -> xr.Dataset:
             raise PanelError(
                 "a frame to join needs dates as its index; or make it a panel first, with from_frame"
             )
-        other = from_frame(other.rename_axis("time"), unit=None, time="time")
+        if _indexed_by_unit(other.index, panel):
+            other = xr.Dataset(
+                {name: ("unit", other[name].to_numpy()) for name in other}, {"unit": other.index.to_numpy()}
+            )
+        else:
+            other = from_frame(other.rename_axis("time"), unit=None, time="time")
     other = require_dataset(other, needs=())
     if not other.data_vars:
         raise PanelError("there is nothing to join: the other side has no variables")
     return checked(other)
+
+
+def _indexed_by_unit(index: pd.Index, panel: xr.Dataset) -> bool:
+    if index.name in ("unit", "time"):
+        return index.name == "unit"
+    if "unit" not in panel.dims or not index.isin(panel.get_index("unit")).any():
+        return False
+    if index.dtype.kind in "iuf" and panel["time"].attrs["freq"] == "integer":
+        raise PanelError(
+            "the index to join may be units or periods; say which with .rename_axis('unit') or ('time')"
+        )
+    return True
 
 
 def _match_periods(

@@ -3,9 +3,19 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from daskpanel.engine._blocks import Block
+
+
+def present_rows(block: Block, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+    """The cells where any of the block's variables over both dimensions holds something."""
+    present = np.zeros(shape, bool)
+    for values in block.variables.values():
+        if values.ndim == 2:
+            present |= pd.notna(values) if values.dtype == object else values == values
+    return present
 
 
 def audit_rows(
@@ -17,10 +27,7 @@ def audit_rows(
     unit's birth or after its death, are not rows, and are not counted.
     """
     shape = next(iter(terms.values())).shape
-    remaining = np.zeros(shape, bool)
-    for values in block.variables.values():
-        if values.ndim == 2:
-            remaining |= values == values
+    remaining = present_rows(block, shape)
     usable = np.ones(shape, bool)
     left_out = {}
     for label, values in terms.items():

@@ -1,12 +1,16 @@
 """The language of terms, such as `lag(log(tna))`. Text is parsed into a tree and never executed."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
+import numpy as np
+
 from daskpanel._errors import PanelError
 from daskpanel.panel._checks import find_name
+
+Terms = str | Sequence[str]
 
 # Each function's constant argument, if it has one, with its default.
 FUNCTIONS: dict[str, tuple[str, float | None] | None] = {
@@ -45,6 +49,20 @@ class Term:
     @property
     def names(self) -> list[str]:
         return list(dict.fromkeys(str(node.value) for node in self.walk() if node.operation == "name"))
+
+
+def term_list(option: str, terms: Terms) -> list[str]:
+    if isinstance(terms, str):
+        return [terms]
+    if not isinstance(terms, list | tuple | np.ndarray) and not hasattr(terms, "to_list"):
+        raise PanelError(f"{option} takes a term or a list of terms, not {type(terms).__name__}")
+    return [str(term) if isinstance(term, str) else term for term in terms]
+
+
+def refuse_repeats(labels: Sequence[object]) -> None:
+    repeated = [label for i, label in enumerate(labels) if label in labels[:i]]
+    if repeated:
+        raise PanelError(f"the model names {repeated[0]!r} more than once")
 
 
 def parse_term(text: object, variables: Collection[str]) -> Term:

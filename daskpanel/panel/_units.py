@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing, warn
 
+_MISSING_IDS = (".", "-", "na", "n/a", "#n/a", "nan", "null", "none")
 _DIGITS = re.compile(r"[0-9]+")
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
@@ -33,10 +34,13 @@ def integers_if_plain(labels: NDArray[Any]) -> NDArray[Any]:
     return labels
 
 
-def warn_of_lookalikes(labels: NDArray[Any], column: str) -> None:
-    """A name typed two ways splits one unit's history in two."""
+def check_text_ids(labels: NDArray[Any], column: str) -> None:
+    """A marker for "missing" would merge rows into one unit, and a name typed two ways would split one."""
     if not isinstance(labels[0], str):
         return
+    words = [label for label in labels if not label.isdecimal()]
+    if 0 < len(words) < len(labels) and all(word.casefold() in _MISSING_IDS for word in words):
+        raise PanelError(f"column {column!r} has missing ids, written {words[0]!r}; fill or remove such rows")
     spellings: dict[str, list[str]] = {}
     for label in labels:
         plain = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")

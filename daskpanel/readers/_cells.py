@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from daskpanel._errors import PanelError
+from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel.panel._rows import Coded
 from daskpanel.readers._options import ReadOptions
 
@@ -194,6 +194,14 @@ class CellColumn:
                 f"{where(row)}: column {self.name!r} mixes numbers with and without a percent sign, such as "
                 f"{cells[row].as_py()!r}; write them all one way"
             )
+
+
+def warn_of_blanked(columns: Mapping[str, CellColumn]) -> None:
+    blanked = [
+        f"{counted(column.blanked, 'cell')} of {name!r}" for name, column in columns.items() if column.blanked
+    ]
+    if blanked:
+        warn(f"text in number columns was left missing: {listing(blanked, 20)}")
 
 
 def convert_columns(

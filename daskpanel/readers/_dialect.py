@@ -73,6 +73,17 @@ def sniff(source: Source, options: ReadOptions) -> Dialect:
     return Dialect(codecs.lookup(encoding).name, delimiter, line, names, spaced=f'{delimiter} "' in text)
 
 
+def decoded(source: Source, most: int = 1 << 30) -> str:
+    """The text of a small file whose numbers matter and whose stray bytes, in names or notes, do not."""
+    content = source.head(most + 1)
+    if len(content) > most:
+        raise PanelError(f"{source.name} is larger than {most >> 20:,} MB, far more than a file of this kind")
+    try:
+        return content.decode(_marked_encoding(content) or "utf-8").lstrip("\ufeff")
+    except UnicodeError:
+        return content.decode("cp1252", errors="replace")
+
+
 def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     """The first rows, each with the number of its last line."""
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
@@ -85,13 +96,19 @@ def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     return rows
 
 
-def _encoding(head: bytes, name: str) -> str:
+def _marked_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
     for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
         if head[offset:200:2].count(0) > len(head[:200]) / 4:
             return encoding
+    return None
+
+
+def _encoding(head: bytes, name: str) -> str:
+    if marked := _marked_encoding(head):
+        return marked
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:

@@ -12,7 +12,7 @@ from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel.panel._build import Layout, build
 from daskpanel.panel._rows import Batch
 from daskpanel.panel._staging import Destination, PathLike, local_path
-from daskpanel.readers._cells import CellColumn
+from daskpanel.readers._cells import CellColumn, warn_of_blanked
 from daskpanel.readers._csv import csv_batches
 from daskpanel.readers._options import ReadOptions, as_tuple
 from daskpanel.readers._parquet import parquet_batches
@@ -106,11 +106,7 @@ def _batches(sources: dict[Source, bool], options: ReadOptions) -> Iterator[Batc
                     f"{listing(sorted(names ^ first[1]))}; "
                     "choose common ones with columns="
                 )
-    blanked = [
-        f"{counted(column.blanked, 'cell')} of {name!r}" for name, column in columns.items() if column.blanked
-    ]
-    if blanked:
-        warn(f"text in number columns was left missing: {listing(blanked, 20)}")
+    warn_of_blanked(columns)
     suspects.report()
 
 

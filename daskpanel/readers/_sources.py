@@ -68,7 +68,11 @@ class Source:
 
     def head(self, size: int) -> bytes:
         with self.open() as file:
-            return file.read(size)
+            parts = []  # in steps, because some readers set aside all that is asked for
+            while size > 0 and (part := file.read(min(size, 1 << 24))):
+                parts.append(part)
+                size -= len(part)
+            return b"".join(parts)
 
     def is_parquet(self) -> bool:
         head = self.head(16)

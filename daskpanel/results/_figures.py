@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
-from matplotlib import pyplot
+from matplotlib import pyplot, ticker
 from matplotlib.figure import Figure
 
 _PAGE_INCHES = 6.5
@@ -73,3 +73,14 @@ def series_style(index: int, points: int = 1) -> dict[str, Any]:
         "markerfacecolor": "none",
         "markevery": (index * every // 3, every),
     }
+
+
+def log_axis(axis: Any, which: str) -> None:
+    """A log scale with plain numbers. The default labels are mathematics, which is switched off here."""
+    getattr(axis, f"set_{which}scale")("log")
+    scale = getattr(axis, f"{which}axis")
+    low, high = scale.get_view_interval()
+    steps = (1.0,) if high > 300 * low else (1.0, 2.0, 5.0)
+    scale.set_major_locator(ticker.LogLocator(subs=steps) if high > 4 * low else ticker.MaxNLocator(6))
+    scale.set_major_formatter(lambda value, _: f"{value:,.10g}" if value < 1e7 else f"{value:.0e}")
+    scale.set_minor_formatter(ticker.NullFormatter())

@@ -42,6 +42,25 @@ def basic_interval(estimate: Floats, deviations: Floats, level: float) -> tuple[
     return estimate - ordered[..., high - 1], estimate - ordered[..., low - 1]
 
 
+def bias_corrected_interval(estimate: Floats, draws: Floats, level: float) -> tuple[Floats, Floats]:
+    """The draws' quantiles at Phi(2 z0 -+ z), with Phi(z0) the share of draws below the estimate.
+
+    NaN where all draws lie on one side, because z0 is then infinite.
+    """
+    reps = draws.shape[-1]
+    basic_ranks(reps, level)
+    shift = 2 * ndtri((draws < estimate[..., None]).mean(axis=-1))
+    ordered = np.sort(draws, axis=-1)
+
+    def limit(sign: int) -> Floats:
+        rank = np.clip(np.ceil(reps * ndtr(shift + sign * ndtri((1 + level) / 2))), 1, reps).astype(int)
+        return np.where(
+            np.isfinite(shift), np.take_along_axis(ordered, rank[..., None] - 1, axis=-1)[..., 0], np.nan
+        )
+
+    return limit(-1), limit(1)
+
+
 def bootstrap_error(deviations: Floats) -> Floats:
     """The root mean square over the last axis."""
     return np.sqrt(np.einsum("...b,...b->...", deviations, deviations) / deviations.shape[-1])

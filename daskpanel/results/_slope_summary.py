@@ -4,8 +4,7 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import counted
-from daskpanel.panel._calendar import period_labels
-from daskpanel.results._summary import Summary, Table
+from daskpanel.results._summary import Summary, Table, account, with_period_labels
 
 _MOST_WINDOWS = 12
 
@@ -13,8 +12,6 @@ _MOST_WINDOWS = 12
 def summarise(data: xr.Dataset, tidy: pd.DataFrame, constancy: pd.DataFrame | None) -> Summary:
     about = data.attrs
     rolling = about["window"] is not None
-    left_out = about["rows_left_out"]
-    reasons = "; ".join(f"{count:,}: {reason}" for reason, count in left_out.items())
     short = f"fewer than {about['min_periods']} usable periods{' in every window' if rolling else ''}"
     facts = {
         "Outcome": about["y"],
@@ -25,8 +22,7 @@ def summarise(data: xr.Dataset, tidy: pd.DataFrame, constancy: pd.DataFrame | No
         else "",
         "Units": f"{about['units_used']:,} used, {about['units_left_out']:,} left out"
         + (f" ({short})" if about["units_left_out"] else ""),
-        "Rows": f"{about['rows_used']:,} used, {sum(left_out.values()):,} left out"
-        + (f" ({reasons})" if reasons else ""),
+        "Rows": account(about["rows_used"], about["rows_left_out"]),
         "Errors": f"{about['errors']}; small-sample correction: {about['correction']}",
         "Bootstrap": f"{counted(about['reps'], 'replicate')}, seed {about['seed']}" if about["reps"] else "",
         "Intervals": f"{100 * about['level']:g}%, {about['interval']}",
@@ -46,7 +42,7 @@ def summarise(data: xr.Dataset, tidy: pd.DataFrame, constancy: pd.DataFrame | No
             caption = (
                 f"{_MOST_WINDOWS} of the {len(times):,} windows, evenly spread; tidy() and --out have all"
             )
-        shown = shown.assign(time=period_labels(shown["time"].to_numpy(), about["freq"]))
+        shown = with_period_labels(shown, about["freq"])
     tables = [Table(shown, caption)]
     if constancy is not None:
         tables.append(

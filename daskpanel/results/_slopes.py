@@ -10,9 +10,10 @@ import xarray as xr
 
 from daskpanel._errors import PanelError
 from daskpanel._options import check_level, one_of
-from daskpanel.panel._calendar import period_labels, period_numbers
-from daskpanel.panel._dates import parse_times
+from daskpanel.panel._calendar import period_labels
+from daskpanel.panel._dates import find_period
 from daskpanel.results import _windows
+from daskpanel.results._base import Shown, recorded
 from daskpanel.results._inference import Floats
 from daskpanel.results._slope_summary import summarise
 from daskpanel.results._summary import Summary
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SlopeResult:
+class SlopeResult(Shown):
     """Common slopes, for the whole sample or by window. Estimators make it; every method returns a copy."""
 
     _data: xr.Dataset
@@ -44,7 +45,7 @@ class SlopeResult:
             draws: Add the bootstrap estimates, as `draws` over `replicate`.
         """
         data = self._data.copy(deep=True)
-        data.attrs = {name: value for name, value in data.attrs.items() if value is not None}
+        data.attrs = recorded(data.attrs)
         if draws:
             data["draws"] = (
                 ("time", "term", "replicate"),
@@ -173,12 +174,6 @@ class SlopeResult:
         description = f"Each window against the one ending in {end} ({test})"
         return _slope_plots.plot_p_values(series, description, check_level(significance, "significance"))
 
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
     @property
     def _rolling(self) -> bool:
         return self._data.attrs["window"] is not None
@@ -202,12 +197,11 @@ class SlopeResult:
         times, freq = self._data["time"].to_numpy(), self._data.attrs["freq"]
         if reference is None:
             return len(times) - 1
-        wanted = parse_times(pd.Index([reference]), "reference", freq).values
-        found = np.flatnonzero(period_numbers(times, freq) == period_numbers(wanted, freq)[0])
-        if len(found) == 0:
+        position = find_period(reference, times, freq, "reference")
+        if position < 0:
             first, last = period_labels(times[[0, -1]], freq)
             raise PanelError(f"no window ends in {reference}; they end from {first} to {last}")
-        return int(found[0])
+        return position
 
     def _by_term(self, columns: Callable[[int], dict[str, Floats]]) -> pd.DataFrame:
         parts = [columns(j) for j in range(self._data.sizes["term"])]

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from daskpanel.panel._calendar import period_labels
+
 _WIDTH = 100
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
@@ -20,6 +22,17 @@ def cell(value: object) -> str:
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     return printable(str(value))
+
+
+def account(used: int, left_out: Mapping[str, int]) -> str:
+    """How many were used, and how many were left out for each reason."""
+    reasons = "; ".join(f"{count:,}: {reason}" for reason, count in left_out.items() if count)
+    return f"{used:,} used, {sum(left_out.values()):,} left out" + (f" ({reasons})" if reasons else "")
+
+
+def with_period_labels(table: pd.DataFrame, freq: str) -> pd.DataFrame:
+    """The table with its `time` as people write it."""
+    return table.assign(time=period_labels(table["time"].to_numpy(), freq))
 
 
 def printable(text: str) -> str:

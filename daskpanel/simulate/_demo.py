@@ -6,6 +6,8 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
+from daskpanel.banks._call_reports import CALL_REPORT_MODEL
+from daskpanel.banks._cost import cost_function
 from daskpanel.estimators.slopes._one_step import one_step
 from daskpanel.estimators.slopes._recursive_iv import recursive_iv
 from daskpanel.estimators.slopes._two_step import two_step
@@ -15,6 +17,7 @@ from daskpanel.results._export import write_text
 from daskpanel.results._report import Section, report_html
 from daskpanel.results._slope_report import add_slopes
 from daskpanel.results._summary import Summary, Table
+from daskpanel.simulate._banks import BINARY_COVARIATES, bank_panel
 from daskpanel.simulate._funds import FACTORS, fund_panel
 
 _SLOPE = -0.5
@@ -82,4 +85,37 @@ def _fund_size(folder: Path, seed: int) -> tuple[Summary, Section]:
     return headline, section
 
 
-_PARTS = (_fund_size,)
+def _bank_scale(folder: Path, seed: int) -> tuple[Summary, Section]:
+    panel = _stored(bank_panel(banks=2000, quarters=16, elasticity=0.85, seed=seed), folder / "banks.zarr")
+    model = cost_function(panel, **CALL_REPORT_MODEL, discrete=BINARY_COVARIATES, seed=seed)
+    paths = model.expansion_path()
+    figures = {
+        "truth": float(panel["true_expansion_path"].mean()),
+        "median estimate": paths.tidy()["estimate"].median(),
+    }
+    headline = Summary(
+        "Bank returns to scale, on simulated banks",
+        {
+            "Panel": f"{int(panel['cost'].count()):,} bank-quarters",
+            "Bandwidth": f"{model.neighbors:,} neighbours, cross-validated",
+        },
+        [
+            Table(
+                paths.counts().drop(columns="time").assign(**figures).round(4),
+                "Banks by returns to scale; the expansion-path measure",
+            )
+        ],
+    )
+    section = Section("Bank returns to scale")
+    for summary in (headline, model.summary()):
+        section.summary(summary)
+    section.figure(
+        model.plot(), "The cross-validation criterion, with each bank held out of its own predictions."
+    )
+    section.summary(paths.summary())
+    section.figure(paths.plot(), "Each bank's measure. An interval below 1 means increasing returns.")
+    section.figure(model.ray_scale().plot(), "Average cost along the median bank's ray.")
+    return headline, section
+
+
+_PARTS = (_fund_size, _bank_scale)

@@ -48,7 +48,7 @@ _PUBLISHED = {
 }
 
 
-def fund_lengths(funds: int = 3073, average: float = 173.0) -> list[int]:
+def fund_lengths(funds: int = 3073, average: float = 175.0) -> list[int]:
     """Months per fund, from 24 to 467: evenly spaced quantiles of a beta distribution with this average."""
     share = (average - 24) / (467 - 24)
     quantiles = betaincinv(1.2, 1.2 * (1 - share) / share, (np.arange(funds) + 0.5) / funds)
@@ -108,7 +108,11 @@ def _table(number: int, reps: int, seed: int) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-_BIAS = "Bias is the published mean less the true slope."
+_BIAS = (
+    "Bias is the published mean less the true slope. "
+    "The published two-step errors are smaller than Stock and "
+    "Watson's formula gives by about sqrt(T / (T - 1)), as if one of its two such factors were left out."
+)
 _LENGTHS = (
     "The paper's fund lengths are not published. Ours run from 24 to 467 months, with a mean chosen to match "
     "its two-step bias, so that bias is calibrated rather than replicated."

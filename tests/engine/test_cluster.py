@@ -109,3 +109,29 @@ def test_the_command_line_uses_a_given_scheduler(client, tmp_path):
             == 0
         )
     assert stream.data
+
+
+@pytest.mark.filterwarnings("ignore:Cross-validation is at")
+def test_the_bank_study_equals_that_on_threads_and_sends_its_rows_once(client, monkeypatch):
+    def study():
+        panel = dp.simulate.bank_panel(banks=300, quarters=5)
+        model = dp.banks.cost_function(
+            panel, **dp.banks.CALL_REPORT_MODEL, discrete="holding_company", components=3
+        )
+        parts = (
+            model.expansion_path(reps=50),
+            model.ray_scale(reps=50),
+            model.equity_test(reps=50),
+            model.translog_test(),
+        )
+        return [model.surface(), *(part.tidy() for part in parts)]
+
+    with dask.config.set(scheduler="threads"):
+        expected = study()
+    sent, scatter = [], client.scatter
+    monkeypatch.setattr(
+        client, "scatter", lambda values, **options: sent.extend(values) or scatter(values, **options)
+    )
+    for found, wanted in zip(study(), expected, strict=True):
+        pd.testing.assert_frame_equal(found, wanted, rtol=1e-9)
+    assert [type(value).__name__ for value in sent].count("Index") == 1

@@ -205,3 +205,27 @@ def test_bad_options_name_their_cause(options, message):
 def test_a_frame_in_place_of_a_panel_is_explained():
     with pytest.raises(dp.PanelError, match="from_frame"):
         dp.one_step(fund_frame(), "y", "size")
+
+
+@every_estimator
+def test_one_unit_that_outweighs_the_rest_draws_a_warning(estimator):
+    frame = fund_frame(missing=0)
+    with pytest.warns(dp.PanelWarning, match="few units"):
+        estimator(
+            as_panel(frame.assign(size=frame["size"] * np.where(frame["fund"] == 0, 1e4, 1))), "y", "size"
+        )
+
+
+@every_estimator
+def test_a_regressor_that_each_units_loadings_absorb_leaves_the_others_alone(estimator):
+    panel = as_panel(fund_frame().assign(tilt=lambda frame: frame["fund"] * frame["f1"]))
+    both, alone = (
+        estimator(panel, "y", x, factors=FACTORS, reps=50).tidy()[:1] for x in (["flow", "tilt"], "flow")
+    )
+    np.testing.assert_allclose(both[INFERENCE], alone[INFERENCE], rtol=1e-8)
+
+
+def test_a_percent_rate_taken_from_decimal_returns_warns():
+    frame = fund_frame().assign(ret=lambda frame: frame["y"] / 100, rf=0.3)
+    with pytest.warns(dp.PanelWarning, match="'ret' is typically .* but 'rf' is 0.3"):
+        dp.one_step(as_panel(frame), "ret - rf", "size", reps=None)

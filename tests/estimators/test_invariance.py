@@ -8,9 +8,7 @@ import pytest
 import daskpanel as dp
 from tests.samples import FACTORS, as_panel, assert_same_inference, fund_frame
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:The instruments are weak", "ignore:The slope of .* rests on few"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:The instruments are weak", "ignore:.* few units")
 
 
 @pytest.fixture(params=[dp.one_step, dp.two_step, dp.recursive_iv])

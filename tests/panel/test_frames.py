@@ -202,3 +202,49 @@ def test_a_users_dataset_gets_a_whole_calendar_and_is_checked():
 def test_a_resampled_panel_takes_its_new_frequency():
     quarterly = series(pd.date_range("2020-01-01", periods=9, freq="MS")).resample(time="QS").sum()
     np.testing.assert_array_equal(dp.evaluate(quarterly, "lag(v)"), [[np.nan, 3, 12]])
+
+
+@pytest.mark.parametrize(("rule", "freq"), [("BME", "monthly"), ("W-FRI", "weekly")])
+def test_a_resampled_daily_panel_is_no_longer_daily(rule, freq):
+    resampled = series(pd.bdate_range("2020-01-01", "2020-06-30")).resample(time=rule).sum()
+    assert dp.evaluate(resampled, "v")["time"].attrs["freq"] == freq
+
+
+def test_a_daily_calendar_that_was_asked_for_is_kept():
+    panel = series(["2020-01-31", "2020-02-28", "2020-04-30"], freq="daily")
+    np.testing.assert_array_equal(dp.evaluate(panel, "lag(v)"), [[np.nan, 0, 1]])
+
+
+def test_fiscal_periods_belong_where_they_end():
+    assert series(pd.period_range("2015", periods=3, freq="Y-JUN"))["time"].dt.year.values.tolist() == [
+        2015,
+        2016,
+        2017,
+    ]
+
+
+def test_one_stray_date_does_not_change_the_calendar_unnoticed():
+    months = pd.date_range("2000-01-31", periods=48, freq="ME").to_list()
+    months[5] = pd.Timestamp("2000-06-10")
+    assert series(months).sizes["time"] == 48
+    for times in (
+        [*pd.date_range("2000-03-31", periods=20, freq="QE"), pd.Timestamp("2002-11-30")],
+        [1011, 1012, 1101, 1201, 1301],
+    ):
+        with pytest.warns(dp.PanelWarning, match="periods have rows"):
+            series(times)
+
+
+def test_year_first_spellings():
+    assert series(["15-Jan-31", "15-Feb-28"], date_format="ymd")["time"].values[0] == np.datetime64(
+        "2015-01-01"
+    )
+    with pytest.raises(dp.PanelError, match="months or quarters"):
+        series(["2000-3", "2000-4", "2001-1"])
+    assert series(["2000-3", "2000-4", "2001-1"], freq="quarterly").sizes["time"] == 3
+
+
+@pytest.mark.parametrize("convert", [list, pd.to_datetime])
+def test_last_means_last_in_the_day(convert):
+    times = convert(["2000-01-03 16:00", "2000-01-03 09:00"])
+    assert series(times, freq="daily", duplicates="last")["v"].item() == 0

@@ -80,3 +80,12 @@ def test_years_match_yearly_dates():
 def test_refusals(other, message):
     with pytest.raises(dp.PanelError, match=message):
         dp.join(funds(), other)
+
+
+def test_a_series_by_unit_joins_by_unit_or_is_refused_if_it_could_be_periods():
+    assert dp.join(funds(), pd.Series({"b": 2.0, "a": 1.0}, name="fee"))["fee"].values.tolist() == [1, 2]
+    panel = dp.from_frame(pd.DataFrame({"id": [1, 2], "t": [1, 2], "v": 1}), unit="id", time="t")
+    fees = pd.Series({1: 0.5, 2: 0.7}, name="fee").rename_axis("id")
+    with pytest.raises(dp.PanelError, match="units or periods"):
+        dp.join(panel, fees)
+    assert dp.join(panel, fees.rename_axis("unit"))["fee"].dims == ("unit",)

@@ -180,6 +180,7 @@ def test_an_ambiguous_decimal_mark_needs_the_option(read, decimal, value):
         ("fund,month,ret\n", "no rows"),
         ("fund,month,ret", "no rows"),
         (CLEAN.replace("fund", "funds"), "funds.csv: no column named 'fund'; did you mean 'funds'"),
+        ("fund,month,ret\n1,1,1\nNA,1,2\n", "missing ids, written 'NA'"),
         (CLEAN.replace("tna", "ret"), "share a name: 'ret'"),
         (CLEAN + "C,2020-01-31,1\n", "line 5: 3 cells where the header has 4"),
         (CLEAN + "Total,,1,2\n", "line 5: column 'month' is blank"),

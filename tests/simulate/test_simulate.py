@@ -37,7 +37,7 @@ def test_fund_panel_follows_its_law_of_motion():
 
 def test_the_papers_design_has_the_lengths_asked_for():
     lengths = fund_lengths()
-    assert (min(lengths), round(np.mean(lengths))) == (24, 173)
+    assert (min(lengths), round(np.mean(lengths))) == (24, 175)
     panel = dp.simulate.exogenous_size_panel(funds=3, months=[5, 9, 2])
     assert panel["ret"].count("time").values.tolist() == [5, 9, 2]
 

@@ -8,12 +8,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, warn
-from daskpanel._version import __version__
 from daskpanel.estimators._linear import Floats, Inverse, diagonals
 from daskpanel.estimators.slopes._model import Model
 from daskpanel.kernels._slopes import INFORMATIVE, ROWS, SHORT_UNITS, UNITS
 from daskpanel.panel._calendar import period_labels
-from daskpanel.panel._magnitudes import unit_mismatch
+from daskpanel.panel._magnitudes import return_mismatches
 from daskpanel.results._inference import basic_interval, normal_inference
 from daskpanel.results._slopes import SlopeResult
 
@@ -25,7 +24,7 @@ ONE_UNIT = "no standard error: one unit"
 NO_VARIANCE = "no standard error: variance not positive"
 NOT_IDENTIFIED = (NO_UNITS, ABSORBED, COLLINEAR)
 
-_FEW_UNITS = 10
+FEW_UNITS = 10
 _EXPLANATIONS = {
     ABSORBED: "{term} is not identified{where}: it has no variation beyond the intercepts and factors.",
     COLLINEAR: "{term} is not identified{where}: it is collinear with other regressors.",
@@ -80,7 +79,7 @@ def finish(
         if interval == "basic":
             table["conf_low"], table["conf_high"] = basic_interval(estimate, draws, model.level)
 
-    few = np.isin(status, (OK, NO_VARIANCE)) & (fit["effective_units"] < _FEW_UNITS)
+    few = np.isin(status, (OK, NO_VARIANCE)) & (fit["effective_units"] < FEW_UNITS)
     cautions = _cautions(model, terms, few, audit["magnitudes"])
     for caution in cautions:
         warn(caution)
@@ -121,7 +120,6 @@ def finish(
         "units_used": audit["units"],
         "units_left_out": model.panel.sizes["unit"] - audit["units"],
         "notes": [*_status_notes(model, terms, status), *cautions, *notes],
-        "daskpanel_version": __version__,
     }
     return SlopeResult(data, draws, units)
 
@@ -157,17 +155,14 @@ def _status_notes(model: Model, terms: Sequence[str], status: NDArray[np.object_
     return notes
 
 
-def _cautions(model: Model, terms: Sequence[str], few: NDArray[np.bool_], magnitudes: Floats) -> list[str]:
+def _cautions(
+    model: Model, terms: Sequence[str], few: NDArray[np.bool_], magnitudes: Mapping[str, Any]
+) -> list[str]:
     cautions = [
         f"The slope of {term} rests on few units{_where(model, few[:, j])} (in effect fewer than "
-        f"{_FEW_UNITS}), "
+        f"{FEW_UNITS}), "
         "so its standard error is unreliable."
         for j, term in enumerate(terms)
         if few[:, j].any()
     ]
-    work = model.whole
-    if work.factors:
-        factors = dict(zip(work.labels[: work.factors], magnitudes[1:], strict=True))
-        if mismatch := unit_mismatch(work.labels[-1], magnitudes[0], factors):
-            cautions.append(f"{mismatch}.")
-    return cautions
+    return cautions + [f"{mismatch}." for mismatch in return_mismatches(model.whole.labels[-1], magnitudes)]

@@ -1,6 +1,6 @@
 """The data arguments that the three estimators share, checked and tied to a panel."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,11 +15,9 @@ from daskpanel.kernels._jit import Floats3
 from daskpanel.kernels._series import count_coverage
 from daskpanel.kernels._tiles import tiles
 from daskpanel.panel._evaluate import Evaluator, Values, bind
-from daskpanel.panel._magnitudes import log_magnitude
+from daskpanel.panel._magnitudes import measure_returns
 from daskpanel.panel._sample import audit_rows
-from daskpanel.panel._terms import Term
-
-Terms = str | Sequence[str]
+from daskpanel.panel._terms import Term, Terms, term_list
 
 
 @dataclass(frozen=True)
@@ -62,13 +60,13 @@ class Pass:
         inside, used, units = count_coverage(usable, self.all_starts, self.width, self.min_periods)
         left_out["in no window"] = int(np.count_nonzero(usable)) - inside
         left_out[f"the unit has fewer than {self.min_periods} usable periods"] = inside - used
-        # In `ret - rf` it is `ret` whose size matters: `rf` in percent would hide a decimal `ret`.
-        outcome = self.terms[-1]
-        while outcome.operation in ("+", "-"):
-            outcome = outcome.operands[0]
-        compared = [outcome, *self.terms[: self.factors]] if self.factors else []
-        sizes = [log_magnitude(self.evaluator.compact(term, block)) for term in compared]
-        return {"left_out": left_out, "rows": used, "units": units, "magnitudes": np.array(sizes)}
+        sizes = measure_returns(
+            self.evaluator,
+            block,
+            self.terms[-1],
+            dict(zip(self.labels, self.terms[: self.factors], strict=False)),
+        )
+        return {"left_out": left_out, "rows": used, "units": units, "magnitudes": sizes}
 
 
 @dataclass(frozen=True)
@@ -120,7 +118,7 @@ def specify(
     level: float,
     seed: int,
 ) -> Model:
-    regressors, loaded = _term_list("x", x), _term_list("factors", factors)
+    regressors, loaded = term_list("x", x), term_list("factors", factors)
     if not regressors:
         raise PanelError("x needs at least one term")
     step = whole_number("step", step, 1)
@@ -167,11 +165,3 @@ def specify(
         slice(0, len(starts)),
     )
     return Model(bound.panel, bound.blocks, whole, window and width, step, reps, level, seed)
-
-
-def _term_list(option: str, terms: Terms) -> list[str]:
-    if isinstance(terms, str):
-        return [terms]
-    if not isinstance(terms, list | tuple | np.ndarray) and not hasattr(terms, "to_list"):
-        raise PanelError(f"{option} takes a term or a list of terms, not {type(terms).__name__}")
-    return [str(term) if isinstance(term, str) else term for term in terms]

@@ -19,9 +19,10 @@ from daskpanel.estimators.slopes._least_squares import (
     unit_statistics,
     unpack,
 )
-from daskpanel.estimators.slopes._model import Model, Pass, Terms, specify
+from daskpanel.estimators.slopes._model import Model, Pass, specify
 from daskpanel.estimators.slopes._unit_coefficients import check_room, fit_unit_coefficients
 from daskpanel.kernels._slopes import FREEDOM, ROWS, UNITS
+from daskpanel.panel._terms import Terms
 from daskpanel.results._inference import basic_ranks
 from daskpanel.results._slopes import SlopeResult
 

@@ -13,14 +13,15 @@ import xarray as xr
 from daskpanel._errors import warn
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.estimators._linear import Floats, Inverse, diagonals, invert, mirrored
-from daskpanel.estimators.slopes._finish import ABSORBED, NOT_IDENTIFIED, finish, identification
-from daskpanel.estimators.slopes._model import Model, Pass, Terms, specify
+from daskpanel.estimators.slopes._finish import ABSORBED, FEW_UNITS, NOT_IDENTIFIED, finish, identification
+from daskpanel.estimators.slopes._model import Model, Pass, specify
 from daskpanel.estimators.slopes._scores import bootstrap_influences
 from daskpanel.kernels._lanes import LANES
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
 from daskpanel.kernels._recursive import instrument_scores, period_moments
 from daskpanel.kernels._slopes import INFORMATIVE
 from daskpanel.kernels._tiles import by_tile, by_unit
+from daskpanel.panel._terms import Terms
 from daskpanel.results._slopes import SlopeResult
 
 _WEAK_F = 10.0
@@ -56,6 +57,11 @@ def recursive_iv(
     notes = [
         f"Each unit's last {model.whole.factors + 1} usable rows serve only to predict its earlier ones."
     ]
+    if k > 1 and (fit["effective_units"] < FEW_UNITS).any():
+        notes.append(
+            "A regressor varies in few units, which can inflate every first-stage F; "
+            "try the model without it."
+        )
     if weak.any():
         where = f" in {weak.any(axis=1).sum():,} of {len(weak):,} windows" if model.window else ""
         notes.append(
@@ -70,8 +76,8 @@ def recursive_iv(
         extras={"first_stage_f": fit["first_stage_f"]},
         notes=notes,
     )
-    if weak.any():
-        warn(notes[-1])
+    for caution in notes[1:]:
+        warn(caution)
     return result
 
 
@@ -95,7 +101,7 @@ def _moments(work: Pass, block: Block) -> dict[str, Any]:
     starts, size = work.starts, 3 * work.k + 2
     means = np.zeros((len(starts), work.width, size))
     products = np.zeros((len(starts), size, size))
-    counts = np.zeros((len(starts), INFORMATIVE + work.k))
+    counts = np.zeros((len(starts), INFORMATIVE + 3 * work.k))
     columns = work.columns(block)
     for _, tile in work.tiles(columns):
         period_moments(tile, starts, work.width, work.factors, work.min_periods, means, products, counts)
@@ -182,7 +188,7 @@ def _fit(model: Model, work: Pass) -> dict[str, Any]:
     solution = _solve(totals["moments"], work.k)
     step = partial(_scores, work, totals["moments"].means, solution)
     sums, draws = bootstrap_influences("recursive-iv-errors", model, step)
-    counts = totals["counts"]
+    counts, squares, fourths = np.split(totals["counts"], [-2 * work.k, -work.k], axis=1)
     status = identification(counts, solution.inverse)
     status[solution.absorbed & (counts[:, INFORMATIVE:] > 0)] = ABSORBED
     return {
@@ -192,6 +198,6 @@ def _fit(model: Model, work: Pass) -> dict[str, Any]:
         "first_stage_f": _first_stage_f(solution, sums["first_stage"]),
         "status": status,
         "counts": counts,
-        "effective_units": counts[:, INFORMATIVE:],
+        "effective_units": squares**2 / np.where(fourths > 0, fourths, np.nan),
         "audit": totals["audit"],
     }

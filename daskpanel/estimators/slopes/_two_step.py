@@ -15,10 +15,11 @@ from daskpanel.estimators.slopes._least_squares import (
     statistic_count,
     unit_statistics,
 )
-from daskpanel.estimators.slopes._model import Model, Pass, Terms, specify
+from daskpanel.estimators.slopes._model import Model, Pass, specify
 from daskpanel.estimators.slopes._scores import bootstrap_influences
 from daskpanel.kernels._slopes import ROWS, UNITS, two_step_residuals
 from daskpanel.kernels._tiles import by_tile, by_unit
+from daskpanel.panel._terms import Terms
 from daskpanel.results._slopes import SlopeResult
 
 _NOTE = (
@@ -84,9 +85,9 @@ def _fit(model: Model, work: Pass) -> dict[str, Any]:
     totals = reduce_blocks("two-step", model.blocks, partial(_totals, work))
     counts = totals["counts"]
     # A regressor that the factors explain still gets a number from the second step, but one that says
-    # nothing about its slope. So identification is judged as in the one-step model.
+    # nothing about its slope. So identification is judged, and such a regressor dropped, as in one step.
     judged = invert_residual_products(totals, k)
-    bread = invert(totals["within"]).matrix
+    bread = invert(totals["within"] * judged.kept[:, :, None] * judged.kept[:, None, :]).matrix
     slopes = np.einsum("wab,wb->wa", bread, totals["residual"][:, :k, k])
     middle, draws = bootstrap_influences("two-step-errors", model, partial(_residuals, work, slopes, bread))
     freedom = counts[:, ROWS] - counts[:, UNITS] - judged.kept.sum(axis=1)

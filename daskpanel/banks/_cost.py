@@ -1,0 +1,262 @@
+"""The nonparametric cost function."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskpanel._errors import PanelError, silenced
+from daskpanel._options import check_level, one_of
+from daskpanel.banks import _equity, _expansion, _ray, _translog
+from daskpanel.banks._design import Design, Periods, specify
+from daskpanel.banks._inference import DEFAULT_PILOT, Bootstrap
+from daskpanel.estimators.local._model import Data, LocalModel, Neighbors, Options, Smoothing, fit_model
+from daskpanel.estimators.local._result import LocalResult, expand, frame_points
+from daskpanel.panel._calendar import period_labels
+from daskpanel.panel._terms import Terms
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DERIVATIVE_WIDENING = 1.1
+
+
+def cost_function(
+    panel: xr.Dataset,
+    *,
+    cost: str,
+    outputs: Terms,
+    prices: Terms,
+    fixed: Terms = (),
+    discrete: Terms = (),
+    size: str | None = None,
+    offsets: Mapping[str, float] | None = None,
+    trend: str | None = "log",
+    degree: int = 1,
+    neighbors: Neighbors = None,
+    smoothing: Smoothing = None,
+    components: int | None = None,
+    standardize: bool = True,
+    holdout: str = "unit",
+    cv_rows: int | None = None,
+    max_neighbors: int = 65_536,
+    level: float = 0.95,
+    seed: int = 0,
+) -> "CostFunction":
+    """Fit log(cost / w) on the logs of outputs, fixed inputs and relative prices, and on time, by `local_poly`.
+
+    w is the last price. Rows with a negative quantity, or a cost or price that is not positive, are left out
+    and counted. The arguments from `degree` on, and `discrete`, are those of `local_poly`.
+
+    Args:
+        cost: Variable cost.
+        outputs: Output quantities.
+        prices: Input prices; the last is the numeraire.
+        fixed: Quasi-fixed inputs, such as premises and equity.
+        size: What sorts banks into size classes; by default `assets`, or without it the sum of the outputs.
+        offsets: What to add to an output or fixed input before its log. By default the variable's attribute
+            `log_offset`, which `from_call_reports` sets as published; else 1 if it has zeros, and 0 if not.
+        trend: Time enters as the "log" of the period's number, counted from 1, as "linear", or not at all
+            (None).
+    """
+    options = Options(
+        degree, neighbors, smoothing, components, bool(standardize), holdout, cv_rows, max_neighbors, seed
+    )
+    level = check_level(level)
+    design = specify(panel, cost, outputs, prices, fixed, discrete, size, offsets, trend)
+    data = Data.of(
+        design.rows, design.y, design.regressors(design.levels, design.rows.time), design.labels, options
+    )
+    return CostFunction(fit_model(data, options), design.y_label, level, design)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CostFunction(LocalResult):
+    """A fitted cost function. `time` is one period, such as "2019Q4", or a list; by default the last.
+
+    The measures share these arguments:
+        reps: Wild bootstrap replicates; None gives the estimates alone.
+        by: One weight per "unit", which allows for persistent bank effects, or per "row", as published.
+        pilot: The bootstrap's truth is a fit with this many times the neighbours.
+        interval: "basic", or "bias-corrected" percentiles.
+        level, seed: By default the fit's.
+    """
+
+    _design: Design
+    _quadratics: dict[Any, LocalModel] = field(default_factory=dict)
+
+    def fitted(self, *, hold_out: bool = False) -> xr.DataArray:
+        """Fitted cost at each usable row: the numeraire times the exponential of the fit."""
+        design = self._design
+        return np.exp(self._fitted(hold_out)) * design.rows.on_grid(design.levels[:, -1], "fitted")  # type: ignore[return-value]
+
+    def predict(self, frame: pd.DataFrame, time: Periods = None) -> NDArray[np.float64]:
+        """Cost in one period, at each row's outputs, fixed inputs, prices and discrete covariates."""
+        design, model = self._design, self._model
+        periods = design.periods(time)
+        if len(periods) > 1:
+            raise PanelError("predict takes one period")
+        levels, codes, present = frame_points(model, frame, design.names)
+        x = design.regressors(levels, np.full(len(levels), periods[0]))
+        usable = np.asarray(np.isfinite(x).all(axis=1) & (levels >= 0).all(axis=1))
+        fits = model.smoother.at(model.data.space.coordinates(x[usable]), codes[usable])
+        self._warn_of_fallbacks(fits)
+        return expand(present, expand(usable, np.exp(fits.coefficients[:, 0]) * levels[usable, -1]))
+
+    def ray_scale(
+        self,
+        time: Periods = None,
+        *,
+        theta: Sequence[float] | None = None,
+        scale_fixed: bool = False,
+        reps: int | None = 1000,
+        by: str = "unit",
+        pilot: float = DEFAULT_PILOT,
+        interval: str = "basic",
+        level: float | None = None,
+        seed: int | None = None,
+    ) -> _ray.RayScale:
+        """C(theta y) / (theta C(y)) at the period's medians, for each discrete cell that has banks then.
+
+        Args:
+            theta: The multiples of the median outputs; by default the published 94, from 0.05 to 120.
+            scale_fixed: Let the fixed inputs grow with the outputs.
+        """
+        bootstrap = self._bootstrap(reps, by, pilot, interval, level, seed)
+        return _ray.ray_scale(self._design, self._model, bootstrap, time, theta, scale_fixed)
+
+    def expansion_path(
+        self,
+        time: Periods = None,
+        *,
+        scale_fixed: bool = False,
+        step: float = 0.05,
+        reps: int | None = 1000,
+        by: str = "unit",
+        pilot: float = DEFAULT_PILOT,
+        interval: str = "basic",
+        level: float | None = None,
+        seed: int | None = None,
+    ) -> _expansion.ExpansionPath:
+        """For each bank, C((1 + step) y) / (theta C((1 - step) y)), with theta = (1 + step)/(1 - step).
+
+        Args:
+            scale_fixed: Let the fixed inputs grow with the outputs, which gives the long-run measure.
+        """
+        bootstrap = self._bootstrap(reps, by, pilot, interval, level, seed)
+        return _expansion.expansion_path(self._design, self._model, bootstrap, time, step, scale_fixed)
+
+    def equity_test(
+        self,
+        time: Periods = None,
+        *,
+        equity: str | None = None,
+        price: Sequence[float] = (0.14, 0.18),
+        neighbors: int | None = None,
+        cv_rows: int | None = None,
+        reps: int | None = 1000,
+        by: str = "unit",
+        pilot: float = DEFAULT_PILOT,
+        interval: str = "basic",
+        level: float | None = None,
+        seed: int | None = None,
+    ) -> _equity.EquityTest:
+        """Each bank's derivative of cost in equity, from a local quadratic, tested against the price of equity.
+
+        Args:
+            equity: One of the fixed inputs; by default `equity`, or else the last.
+            price: The lowest and highest plausible price of equity, per period of `cost`.
+            neighbors: For the local quadratic. By default 1.1 times its own cross-validated number.
+            cv_rows: As in `local_poly`, for that search; by default the fit's.
+        """
+        bootstrap = self._bootstrap(reps, by, pilot, interval, level, seed)
+        rows, position = self._design.rows_in(time), _equity.equity_position(self._design, equity, price)
+        return _equity.equity_test(
+            self._design, self._quadratic(neighbors, cv_rows), bootstrap, rows, position, price
+        )
+
+    def translog_test(self, time: Periods = None, *, covariance: str = "HC3") -> _translog.TranslogTest:
+        """In each period and cell, test that a translog has the same coefficients below and above the median size.
+
+        Args:
+            time: By default all periods.
+            covariance: "HC0" is White's, as published. It rejects a true translog far too often; "HC3" does
+                not.
+        """
+        leverage = one_of("covariance", covariance, ("HC0", "HC3")) == "HC3"
+        return _translog.translog_test(self._design, self._model, time, leverage)
+
+    def describe(self, time: Periods = None) -> pd.DataFrame:
+        """The least, quartiles and greatest of each variable, by period."""
+        design = self._design
+        columns = {design.cost_name: design.cost} | dict(zip(design.names, design.levels.T, strict=True))
+        table = pd.DataFrame(columns).join(
+            design.rows.categories.select_dtypes(["number", "bool"]).astype(float)
+        )
+        table[design.size_label] = design.size
+        spread = {
+            design.times[period]: table[design.rows.time == period].quantile([0, 0.25, 0.5, 0.75, 1]).T
+            for period in design.periods(time)
+        }
+        return (
+            pd.concat(spread, names=["time", "variable"])
+            .set_axis(["min", "q1", "median", "q3", "max"], axis=1)
+            .reset_index()
+        )
+
+    def cell_counts(self, time: Periods = None) -> pd.DataFrame:
+        """The number of banks in each discrete cell, a column per period."""
+        design, data = self._design, self._model.data
+        periods, count = design.periods(time), len(data.cells.codes)
+        counts = [
+            np.bincount(data.row_cells[design.rows.time == period], minlength=count) for period in periods
+        ]
+        return data.cells.table(np.arange(count)).assign(
+            **dict(zip(self._labels(periods), counts, strict=True))
+        )
+
+    def plot_sizes(self, time: Periods = None) -> "Figure":
+        """Plot the density of log size in each period."""
+        from daskpanel.banks._plots import plot_sizes
+
+        design, periods = self._design, self._design.periods(time)
+        sizes = [design.size[design.rows.time == period] for period in periods]
+        return plot_sizes(dict(zip(self._labels(periods), sizes, strict=True)), design.size_label)
+
+    def _labels(self, periods: list[int]) -> list[str]:
+        return period_labels(self._design.times[periods], self._design.rows.freq)
+
+    def _bootstrap(
+        self, reps: int | None, by: str, pilot: float, interval: str, level: float | None, seed: int | None
+    ) -> Bootstrap:
+        level, seed = (
+            self._level if level is None else level,
+            self._model.options.seed if seed is None else seed,
+        )
+        return Bootstrap(reps, by, pilot, interval, level, seed)
+
+    def _quadratic(self, neighbors: int | None, cv_rows: int | None) -> LocalModel:
+        if (neighbors, cv_rows) not in self._quadratics:
+            model = self._model
+            # With the neighbours given, the fit's own discrete bandwidth is kept, so that nothing is
+            # searched.
+            smoothing = model.options.smoothing if neighbors is None else model.kernel.smoothing
+            options = replace(
+                model.options,
+                degree=2,
+                neighbors=neighbors,
+                smoothing=smoothing,
+                cv_rows=cv_rows or model.options.cv_rows,
+            )
+            with silenced():  # a notice goes to the result's summary
+                quadratic = fit_model(model.data, options)
+            if neighbors is None:
+                quadratic = quadratic.with_neighbors(
+                    min(round(_DERIVATIVE_WIDENING * quadratic.kernel.neighbors), model.data.others)
+                )
+            self._quadratics[neighbors, cv_rows] = quadratic
+        return self._quadratics[neighbors, cv_rows]

@@ -1,0 +1,179 @@
+"""The cost model's variables: which they are, their logs, and the way back."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskpanel._errors import PanelError, listing
+from daskpanel._options import one_of
+from daskpanel.estimators._linear import Floats
+from daskpanel.panel._calendar import period_labels
+from daskpanel.panel._checks import require_dataset
+from daskpanel.panel._dates import find_period
+from daskpanel.panel._gather import LongRows, gather_rows
+from daskpanel.panel._terms import Terms, refuse_repeats, term_list
+
+Periods = Any  # one period, a list of them, or None for the last
+
+
+@dataclass(frozen=True)
+class Design:
+    """`levels` are (row, variable) arrays of the outputs, the fixed inputs and then the prices, in dollars."""
+
+    rows: LongRows
+    cost_name: str
+    outputs: tuple[str, ...]
+    fixed: tuple[str, ...]
+    prices: tuple[str, ...]
+    size_name: str | None
+    offsets: Floats
+    trend: str | None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.outputs, *self.fixed, *self.prices)
+
+    @property
+    def cost(self) -> Floats:
+        return self.rows.numbers[:, 0]
+
+    @property
+    def levels(self) -> Floats:
+        return self.rows.numbers[:, 1 : 1 + len(self.names)]
+
+    @property
+    def size(self) -> Floats:
+        if self.size_name is None:
+            return self.levels[:, : len(self.outputs)].sum(axis=1)
+        return self.rows.numbers[:, [self.cost_name, *self.names, self.size_name].index(self.size_name)]
+
+    @property
+    def size_label(self) -> str:
+        return self.size_name or "sum of outputs"
+
+    @property
+    def y(self) -> Floats:
+        return np.log(self.cost / self.levels[:, -1])
+
+    @property
+    def y_label(self) -> str:
+        return f"log({self.cost_name} / {self.prices[-1]})"
+
+    @property
+    def labels(self) -> list[str]:
+        quantities = zip((*self.outputs, *self.fixed), self.offsets, strict=True)
+        logs = [f"log({offset:g} + {name})" if offset else f"log({name})" for name, offset in quantities]
+        time = {"log": ["log(time)"], "linear": ["time"], None: []}[self.trend]
+        return [*logs, *(f"log({name} / {self.prices[-1]})" for name in self.prices[:-1]), *time]
+
+    def regressors(self, levels: Floats, periods: NDArray[np.int64] | None) -> Floats:
+        """The smoother's x. Dividing by the last price makes cost homogeneous of degree one in prices.
+
+        `periods` are positions in the calendar; None leaves time out.
+        """
+        count = len(self.offsets)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            columns = [np.log(levels[:, :count] + self.offsets), np.log(levels[:, count:-1] / levels[:, -1:])]
+        if periods is not None and self.trend is not None:
+            clock = periods[:, None] + 1.0
+            columns.append(np.log(clock) if self.trend == "log" else clock)
+        return np.hstack(columns)
+
+    def scaled(self, levels: Floats, factor: Floats | float, scale_fixed: bool) -> Floats:
+        """The levels with the outputs, and perhaps the fixed inputs, multiplied by each row's factor."""
+        grown = levels.copy()
+        grown[:, : len(self.outputs) + scale_fixed * len(self.fixed)] *= np.reshape(factor, (-1, 1))
+        return grown
+
+    @property
+    def times(self) -> NDArray[Any]:
+        return self.rows.coordinates["time"].to_numpy()
+
+    def periods(self, time: Periods) -> list[int]:
+        """The positions of the periods that a user names, each of which must have rows."""
+        observed = np.unique(self.rows.time)
+        if time is None:
+            return [int(observed[-1])]
+        wanted = list(time) if pd.api.types.is_list_like(time) and np.ndim(time) > 0 else [time]
+        found = [find_period(period, self.times, self.rows.freq, "time") for period in wanted]
+        lacking = [period for period, position in zip(wanted, found, strict=True) if position not in observed]
+        if lacking or not wanted:
+            first, last = period_labels(self.times[observed[[0, -1]]], self.rows.freq)
+            raise PanelError(
+                f"there are no usable rows in {listing(lacking) or 'no period'}; "
+                f"they run from {first} to {last}"
+            )
+        return sorted(set(found))
+
+    def rows_in(self, time: Periods) -> NDArray[np.int64]:
+        """The rows of these periods, by period and then unit."""
+        return np.concatenate([np.flatnonzero(self.rows.time == period) for period in self.periods(time)])
+
+    def row_labels(self, rows: NDArray[np.int64]) -> dict[str, NDArray[Any]]:
+        return {
+            "unit": self.rows.coordinates["unit"].to_numpy()[self.rows.unit[rows]],
+            "time": self.times[self.rows.time[rows]],
+        }
+
+
+def specify(
+    panel: xr.Dataset,
+    cost: str,
+    outputs: Terms,
+    prices: Terms,
+    fixed: Terms,
+    discrete: Terms,
+    size: str | None,
+    offsets: Mapping[str, float] | None,
+    trend: str | None,
+) -> Design:
+    panel = require_dataset(panel)
+    made, paid, held = (
+        tuple(term_list(*pair)) for pair in (("outputs", outputs), ("prices", prices), ("fixed", fixed))
+    )
+    categories = term_list("discrete", discrete)
+    if not made or not paid:
+        raise PanelError("a cost function needs at least one term in outputs, and one in prices")
+    refuse_repeats([cost, *made, *held, *paid, *categories])
+    if trend is not None:
+        one_of("trend", trend, ("log", "linear"))
+    size = size or ("assets" if "assets" in panel.data_vars else None)
+    names = list(dict.fromkeys([cost, *made, *held, *paid, *([size] if size else [])]))
+    rows = gather_rows(panel, names, categories)
+
+    def column(name: str) -> Floats:
+        return rows.numbers[:, names.index(name)]
+
+    for name in (cost, *paid):
+        rows = rows.without(column(name) <= 0, f"{name} is not positive")
+    for name in (*made, *held):
+        rows = rows.without(column(name) < 0, f"{name} is negative")
+    added = _offsets(
+        panel, (*made, *held), offsets or {}, [bool((column(name) == 0).any()) for name in (*made, *held)]
+    )
+    for name, offset in zip((*made, *held), added, strict=True):
+        rows = rows.without(column(name) + offset == 0, f"{name} is zero")
+    varies = trend if rows.time.min() < rows.time.max() else None
+    return Design(rows, cost, made, held, paid, size, added, varies)
+
+
+def _offsets(
+    panel: xr.Dataset, names: Sequence[str], given: Mapping[str, float], has_zeros: Sequence[bool]
+) -> Floats:
+    for name, offset in given.items():
+        if name not in names or not isinstance(offset, Real) or not 0 <= offset < np.inf:
+            raise PanelError(
+                f"offsets takes a number of at least 0 for an output or a fixed input, not {name!r}: "
+                f"{offset!r}"
+            )
+    recorded = [panel[name].attrs.get("log_offset") if name in panel.data_vars else None for name in names]
+    usual = [
+        float(zeros) if offset is None else offset for offset, zeros in zip(recorded, has_zeros, strict=True)
+    ]
+    return np.array([given.get(name, offset) for name, offset in zip(names, usual, strict=True)], dtype=float)

@@ -1,0 +1,1 @@
+"""Internal: local polynomial regression with a nearest-neighbour bandwidth."""

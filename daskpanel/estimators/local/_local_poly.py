@@ -1,0 +1,63 @@
+"""The public entry to local polynomial regression."""
+
+import xarray as xr
+
+from daskpanel._errors import PanelError
+from daskpanel._options import check_level
+from daskpanel.estimators.local._model import Data, Neighbors, Options, Smoothing, fit_model
+from daskpanel.estimators.local._result import LocalPolyResult
+from daskpanel.panel._gather import gather_rows
+from daskpanel.panel._terms import Terms, refuse_repeats, term_list
+
+
+def local_poly(
+    panel: xr.Dataset,
+    y: str,
+    x: Terms,
+    *,
+    discrete: Terms = (),
+    degree: int = 1,
+    neighbors: Neighbors = None,
+    smoothing: Smoothing = None,
+    components: int | None = None,
+    standardize: bool = True,
+    holdout: str = "unit",
+    cv_rows: int | None = None,
+    max_neighbors: int = 65_536,
+    level: float = 0.95,
+    seed: int = 0,
+) -> LocalPolyResult:
+    """Kernel regression of y on x, by a polynomial fitted around each point.
+
+    A row at distance d from the point has weight (1 - d^2/h^2), with h the distance to the k-th nearest row,
+    times a weight for each discrete covariate: s if it matches, else (1 - s)/(levels - 1).
+
+    Args:
+        panel: A panel. The model's usable rows are held in memory, and sent once to each worker.
+        y: The outcome.
+        x: Continuous terms.
+        discrete: Terms or text variables that only tell categories apart.
+        degree: 0, 1 or 2.
+        neighbors: k. None searches for it by cross-validation, and a list is a grid to choose from.
+        smoothing: s, from 1/levels, which pools the categories, to 1, which fits them apart. None or a list
+            as for `neighbors`.
+        components: Use this many principal components of x in its place.
+        standardize: Give the variables, and then any components, unit variance before measuring distance.
+        holdout: What cross-validation leaves out to predict a row: its whole "unit", or only the "row". A
+            unit's other periods are its nearest neighbours, so "row" undersmooths if errors persist.
+        cv_rows: Score the criterion on a random sample of this many rows; by default on all.
+        max_neighbors: Where the search stops.
+        level: The coverage of the intervals in `tidy`.
+        seed: Fixes the sample of `cv_rows`.
+    """
+    continuous, categories = term_list("x", x), term_list("discrete", discrete)
+    if not continuous:
+        raise PanelError("x needs at least one term")
+    refuse_repeats([y, *continuous, *categories])
+    options = Options(
+        degree, neighbors, smoothing, components, bool(standardize), holdout, cv_rows, max_neighbors, seed
+    )
+    level = check_level(level)
+    rows = gather_rows(panel, [y, *continuous], categories)
+    data = Data.of(rows, rows.numbers[:, 0], rows.numbers[:, 1:], continuous, options)
+    return LocalPolyResult(fit_model(data, options), y, level)

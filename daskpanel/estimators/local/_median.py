@@ -1,0 +1,47 @@
+"""The local polynomial at the middle of the data, which stands for the whole fit in tables."""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+import pandas as pd
+
+from daskpanel.estimators.local._cells import Codes
+from daskpanel.estimators.local._model import LocalModel
+from daskpanel.estimators.local._smoother import as_queries, statuses
+from daskpanel.kernels._local_moments import LINEAR
+from daskpanel.results._inference import normal_inference
+
+
+def usual_cell(model: LocalModel) -> Codes:
+    return model.data.cells.codes[[np.bincount(model.data.row_cells).argmax()]]
+
+
+def median_fit(model: LocalModel, level: float) -> pd.DataFrame:
+    """Errors are clustered sums of each neighbour's influence times its residual from a polynomial on them all."""
+    data, index = model.data, model.data.index.value
+    point = data.space.coordinates(np.median(data.x, axis=0, keepdims=True))
+    dimensions = point.shape[1]
+    targets = np.zeros((1 + len(data.labels) * (model.kernel.degree > 0), 1 + dimensions))
+    targets[0, 0] = 1
+    targets[1:, 1:] = data.space.matrix[: len(targets) - 1]
+    fits = model.kernel.run(index, as_queries(point), usual_cell(model), targets)
+
+    near, degree = fits.influence[0].indices, max(int(fits.degrees[0]), 0)
+    gaps = index.records[near].reshape(len(near), -1)[:, LINEAR : LINEAR + dimensions] - point
+    powers = (combinations_with_replacement(range(dimensions), power) for power in range(degree + 1))
+    design = np.column_stack(
+        [gaps[:, list(factors)].prod(axis=1) for choices in powers for factors in choices]
+    )
+    design /= np.abs(design).max(axis=0)
+    residuals = index.y[near] - design @ np.linalg.lstsq(design, index.y[near], rcond=None)[0]
+    groups = data.groups[data.order[near]]
+    estimate = np.array([matrix.data @ index.y[near] for matrix in fits.influence])
+    error = np.array(
+        [np.linalg.norm(np.bincount(groups, matrix.data * residuals)) for matrix in fits.influence]
+    )
+    if degree == 0:
+        estimate[1:] = error[1:] = np.nan
+    if len(np.unique(groups)) < 2:
+        error[:] = np.nan
+    table = {"term": ["intercept", *data.labels][: len(targets)]} | normal_inference(estimate, error, level)
+    return pd.DataFrame(table | {"status": statuses(fits.degrees, model.kernel.degree)[0]})

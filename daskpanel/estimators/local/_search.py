@@ -1,0 +1,142 @@
+"""Least-squares cross-validation of both bandwidths."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from math import comb
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskpanel.engine._shared import Shared, map_shared
+from daskpanel.estimators._linear import Floats
+from daskpanel.estimators.local._cells import Cells
+from daskpanel.estimators.local._index import Index
+from daskpanel.estimators.local._smoother import task_ranges
+from daskpanel.kernels._lanes import STRIP
+from daskpanel.kernels._local_grid import grid_errors
+
+_GRID_POINTS = 12
+_FIRST_REACH = 2048
+_GROWTH = 3
+_FINE_ENOUGH = 1.12  # between neighbouring counts
+_FLAT = 1.005
+
+
+def coefficient_count(dimensions: int, degree: int) -> int:
+    return comb(dimensions + degree, degree)
+
+
+def default_smoothings(cells: Cells) -> Floats:
+    """From ignoring the covariates to fitting cells apart, with a mismatch's weight falling geometrically."""
+    if cells.least_smoothing == 1:
+        return np.ones(1)
+    ratios = np.append(np.geomspace(1, 0.002, 2 * STRIP - 1), 0)
+    return 1 / (1 + ratios * (1 / cells.least_smoothing - 1))
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """The mean squared error of predicting the rows at `positions`, each without its own group."""
+
+    index: Shared[Index]
+    cells: Cells
+    degree: int
+    smoothings: Floats
+    positions: NDArray[np.int64] | None  # None for all
+
+    def on(self, neighbors: Sequence[int] | NDArray[np.int64]) -> xr.Dataset:
+        """The criterion, and the share of fits that fell back, over `neighbors` and `smoothing`."""
+        ranks = np.unique(np.asarray(neighbors, np.int64))
+        count = len(self.index.value.cells if self.positions is None else self.positions)
+        parts = task_ranges(count, int(ranks[-1]) * (2 if self.degree < 2 else 8))
+        items = parts if self.positions is None else [self.positions[part] for part in parts]
+        step = partial(_errors, self.cells, self.degree, ranks, self.smoothings)
+        means = np.sum(map_shared("cross-validation", step, items, self.index), axis=0) / count
+        grid = ("neighbors", "smoothing")
+        return xr.Dataset(
+            {"criterion": (grid, means[:, 0]), "fallback_share": (grid, means[:, 1])},
+            {"neighbors": ranks, "smoothing": self.smoothings},
+        )
+
+    def best(self, surface: xr.Dataset) -> tuple[int, float]:
+        """The bandwidths at the minimum. Among values that differ only by rounding, the smoothest."""
+        values = surface["criterion"].to_numpy()
+        rows, columns = np.nonzero(values <= values.min() * (1 + 1e-11) + 1e-20 * self.index.value.y.var())
+        return int(surface["neighbors"][rows[-1]]), float(surface["smoothing"][columns[rows == rows[-1]][0]])
+
+    def search(self, least: int, most: int) -> xr.Dataset:
+        """Widen the grid until the minimum lies well inside it or `most` is reached, then look closer.
+
+        A pass costs in proportion to its largest count, however many smaller ones it has.
+        """
+        top = min(most, max(_FIRST_REACH, _GROWTH * least))
+        surface = self.on(_geometric(least, top))
+        while top < most and self.best(surface)[0] * 1.5 > top:
+            bottom, top = top, min(most, _GROWTH * top)
+            surface = self._extended(surface, _geometric(bottom, top))
+        counts = surface["neighbors"].to_numpy()
+        at = int(np.searchsorted(counts, self.best(surface)[0]))
+        below, above = counts[max(at - 1, 0)], counts[min(at + 1, len(counts) - 1)]
+        if max(counts[at] / below, above / counts[at]) > _FINE_ENOUGH:
+            surface = self._extended(surface, _geometric(below, above))
+        return surface
+
+    def _extended(self, surface: xr.Dataset, counts: NDArray[np.int64]) -> xr.Dataset:
+        new = np.setdiff1d(counts, surface["neighbors"])
+        return xr.concat([surface, self.on(new)], "neighbors").sortby("neighbors") if len(new) else surface
+
+
+def bound_notice(surface: xr.Dataset, neighbors: int, at_limit: bool) -> str | None:
+    """Say so if the minimum is at an end of the counts tried, or no better than the largest possible."""
+    curve = surface["criterion"].min("smoothing").to_numpy()
+    counts = surface["neighbors"].to_numpy()
+    if len(counts) == 1:
+        return None
+    if neighbors == counts[-1] or (at_limit and curve[-1] <= _FLAT * curve.min()):
+        return (
+            f"Cross-validation is at, or no better than, its upper bound of {counts[-1]:,} neighbours: "
+            "a global polynomial may fit as well."
+        )
+    if neighbors == counts[0]:
+        return (
+            f"Cross-validation is at its lower bound of {counts[0]:,} neighbours: "
+            "there may be little noise, or repeated rows."
+        )
+    return None
+
+
+def _geometric(low: int, high: int) -> NDArray[np.int64]:
+    return np.unique(np.rint(np.geomspace(low, high, _GRID_POINTS)).astype(np.int64))
+
+
+def _errors(
+    cells: Cells,
+    degree: int,
+    ranks: NDArray[np.int64],
+    smoothings: Floats,
+    part: slice | NDArray[np.int64],
+    index: Index,
+) -> Floats:
+    positions = np.arange(part.start, part.stop) if isinstance(part, slice) else part
+    padded = np.resize(smoothings, -(-len(smoothings) // STRIP) * STRIP)
+    rows, classes, weights = cells.classes(cells.codes[index.cells[positions]], padded)
+    errors = np.zeros((len(ranks), 2, len(padded) // STRIP, STRIP))
+    data = (
+        *index.tree.arrays,
+        index.records,
+        index.cells,
+        index.tree.queries(positions, hold_out=True),
+        index.y[positions],
+    )
+    grid_errors(
+        *data,
+        rows,
+        classes,
+        np.ascontiguousarray(weights).reshape(len(weights), -1, STRIP),
+        ranks,
+        degree,
+        errors,
+    )
+    return errors.reshape(len(ranks), 2, -1)[..., : len(smoothings)]

@@ -1,0 +1,197 @@
+"""The FFIEC Central Data Repository's bulk call-report schedules."""
+
+import io
+import re
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import xarray as xr
+from pyarrow import csv
+
+from daskpanel._errors import PanelError, counted, listing, warn
+from daskpanel.panel._build import Layout, build
+from daskpanel.panel._rows import Batch, Coded
+from daskpanel.panel._staging import Destination, PathLike, local_path
+from daskpanel.readers._cells import CellColumn, coded_text, warn_of_blanked
+from daskpanel.readers._dialect import decoded
+from daskpanel.readers._options import ReadOptions, as_tuple
+from daskpanel.readers._sources import Source, find_sources
+
+_SCHEDULE = re.compile(r"(?:Schedule|Bulk)[ _](\w+?)[ _](\d\d)(\d\d)(\d{4})")
+_ITEM = re.compile(r"(?!TEXT|TE\d\d|RSSD)[A-Z]{4}[A-Z0-9]{4}")
+_DESCRIPTIONS = {
+    "FINANCIAL INSTITUTION NAME": "name",
+    "FINANCIAL INSTITUTION STATE": "state",
+    "FINANCIAL INSTITUTION FILING TYPE": "form",
+    "FDIC CERTIFICATE NUMBER": "CERT",
+}
+_CODED_ITEMS = ("6724", "9224")  # the kind of audit, and the legal entity identifier
+_CELLS = ReadOptions("IDRSSD", "date", None, (), (), ("CONF",), "missing", None, "\t", ".")
+
+
+def read_ffiec(
+    paths: PathLike | Sequence[PathLike],
+    *,
+    items: str | Sequence[str] | None = None,
+    store: PathLike | None = None,
+    overwrite: bool = False,
+) -> xr.Dataset:
+    """Make a quarterly panel of MDRM items from the tab-delimited bulk files, by bank (IDRSSD).
+
+    Values are as filed: thousands of dollars, with income items year-to-date. "CONF" is missing, "true" and
+    "false" are 1 and 0, and free-text items are left out. `name`, `state`, `form` and `CERT` come from the
+    POR file.
+
+    Args:
+        paths: Zip archives as downloaded, or the schedules in them. A file's name gives its date.
+        items: The items to read, as "RCON2170", or as "2170" for every prefix; by default all.
+        store: As for `read`, with `overwrite`.
+    """
+    destination = None if store is None else Destination(local_path(store), overwrite)
+    if destination is not None:
+        destination.check()
+    sources = [source for source in find_sources(paths) if not source.name.lower().endswith("readme.txt")]
+    dates = {source: _date(source) for source in sources}
+    wanted = None if items is None else {str(item).upper() for item in as_tuple(items)}
+    return build(_quarters(dates, wanted), Layout("IDRSSD", "date", "quarterly"), destination)
+
+
+def is_ffiec(paths: PathLike | Sequence[PathLike]) -> bool:
+    return any(_SCHEDULE.search(source.member or source.name) for source in find_sources(paths))
+
+
+def _date(source: Source) -> str:
+    found = _SCHEDULE.search(source.member or source.name)
+    if not found:
+        raise PanelError(
+            f"{source.name} is not named like 'FFIEC CDR Call Schedule RC 12312019.txt', which gives its date"
+        )
+    return f"{found[4]}-{found[2]}-{found[3]}"
+
+
+def _quarters(dates: dict[Source, str], wanted: set[str] | None) -> Iterator[Batch]:
+    """A batch per date: its schedules side by side."""
+    columns: dict[str, CellColumn] = {}
+    labels: dict[str, dict[str, str]] = {}
+    for date, sources in groupby(sorted(dates, key=dates.__getitem__), dates.__getitem__):
+        schedules = [(source, *_schedule(source, wanted, columns, labels)) for source in sources]
+        banks = pd.Index(np.unique(np.concatenate([ids for _, ids, _ in schedules])))
+        merged: dict[str, Any] = {}
+        for source, ids, values in schedules:
+            positions = banks.get_indexer(ids)
+            for name, column in values.items():
+                _place(merged, name, column, positions, len(banks), source)
+        time = Coded(np.zeros(len(banks), np.int32), pd.Index([date]))
+        yield Batch(
+            Coded(np.arange(len(banks)), banks), time, merged, {name: labels.get(name, {}) for name in merged}
+        )
+    warn_of_blanked(columns)
+    if wanted is not None and not any(map(_ITEM.fullmatch, columns)):
+        raise PanelError(f"none of the items ({listing(sorted(wanted))}) is in these files")
+
+
+def _place(
+    merged: dict[str, Any], name: str, column: Any, positions: Any, banks: int, source: Source
+) -> None:
+    """An item may stand in two schedules. They fill each other's blanks, and must agree elsewhere."""
+    if column is None:
+        merged.setdefault(name, None)
+    elif isinstance(column, Coded):
+        codes = np.full(banks, -1, np.int32)
+        codes[positions] = column.codes
+        merged[name] = Coded(codes, column.labels)
+    else:
+        if merged.get(name) is None:
+            merged[name] = np.full(banks, np.nan)
+        before = merged[name][positions]
+        if clashes := int((np.abs(before - column) > 0).sum()):
+            warn(
+                f"{source.name}: {name} differs from an earlier file's for {counted(clashes, 'bank')}; "
+                "the earlier is kept"
+            )
+        merged[name][positions] = np.where(np.isnan(before), column, before)
+
+
+def _schedule(
+    source: Source, wanted: set[str] | None, columns: dict[str, CellColumn], labels: dict[str, dict[str, str]]
+) -> tuple[Any, dict[str, Any]]:
+    """A file's bank ids, and its columns."""
+    header, *lines = re.split(r"\r\n|\r|\n", decoded(source).strip("\r\n\x1a"))
+    names = [name.strip('" ').upper() for name in header.split("\t")]
+    if names[0] != "IDRSSD":
+        raise PanelError(
+            f"{source.name} does not start with the column IDRSSD and a tab; use the file as downloaded"
+        )
+    chosen = {
+        position: _DESCRIPTIONS.get(name, name)
+        for position, name in enumerate(names)
+        if name in _DESCRIPTIONS or (_ITEM.fullmatch(name) and (wanted is None or {name, name[4:]} & wanted))
+    }
+    if not chosen:
+        return np.empty(0, np.int64), {}
+    first = 2
+    if lines and not lines[0].split("\t")[0].strip('" '):
+        described = lines.pop(0).split("\t")
+        labels.update(
+            {
+                name: {"long_name": described[j].strip('" ')}
+                for j, name in chosen.items()
+                if j < len(described)
+            }
+        )
+        first = 3
+    records, numbers = _records(lines, first, len(names), source)
+    if not records:
+        raise PanelError(f"{source.name} has no rows below its header")
+    positions = [str(position) for position in range(len(names))]
+    read = ["0", *map(str, chosen)]
+    table = csv.read_csv(
+        io.BytesIO("\n".join(records).encode()),
+        csv.ReadOptions(column_names=positions),
+        csv.ParseOptions(delimiter="\t", quote_char=False),
+        csv.ConvertOptions(column_types=dict.fromkeys(read, pa.string()), include_columns=read),
+    )
+    ids = np.array([int(text.strip('" ')) for text in table["0"].to_pylist()])
+    if (repeated := pd.Index(ids).duplicated()).any():
+        raise PanelError(
+            f"{source.name}, line {numbers[repeated.argmax()]:,}: bank {ids[repeated][0]} has a second row"
+        )
+
+    def where(row: int) -> str:
+        return f"{source.name}, line {numbers[row]:,}"
+
+    values = {}
+    for position, name in chosen.items():
+        cells = table[str(position)].combine_chunks()
+        if name in ("name", "state", "form"):
+            values[name] = coded_text(cells)
+            continue
+        column = columns.setdefault(
+            name, CellColumn(name, "text" if name[4:] in _CODED_ITEMS else "number", _CELLS)
+        )
+        values[name] = column.convert(cells, ".", where)  # type: ignore[assignment]
+    return ids, values
+
+
+def _records(lines: list[str], first: int, width: int, source: Source) -> tuple[list[str], list[int]]:
+    """Whole rows, and their line numbers. Free text in a schedule can hold line breaks, without quotes."""
+    records: list[str] = []
+    numbers: list[int] = []
+    for number, line in enumerate(lines, first):
+        if records and records[-1].count("\t") < width - 1 and not re.match(r"\d+\t", line):
+            records[-1] += " " + line
+        elif line.strip():
+            records.append(line)
+            numbers.append(number)
+    for record, number in zip(records, numbers, strict=True):
+        cells = record.count("\t") + 1
+        if cells != width or not re.match(r'[" ]*\d+[" ]*\t', record):
+            raise PanelError(
+                f"{source.name}, line {number:,}: expected a bank's id and {width} cells in all, "
+                f"found {cells}"
+            )
+    return records, numbers

@@ -1,0 +1,54 @@
+"""What every result shares."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from daskpanel._version import __version__
+from daskpanel.results._summary import Summary
+
+
+class Shown:
+    """Appears as its summary, at a prompt and in a notebook."""
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def recorded(about: Mapping[str, Any]) -> dict[str, Any]:
+    """A fit's options and counts as a Dataset's attributes."""
+    given = {name: value for name, value in about.items() if value is not None}
+    return copy.deepcopy(given) | {"daskpanel_version": __version__}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TableResult(Shown):
+    """A result that is one table, with a row for each combination of its `_keys` columns."""
+
+    _table: pd.DataFrame
+    _keys: tuple[str, ...]
+    _about: Mapping[str, Any]
+
+    def tidy(self) -> pd.DataFrame:
+        """The estimates and their inference, a row each."""
+        return self._table.copy()
+
+    def to_xarray(self) -> xr.Dataset:
+        """The table over its keys, with the options as attributes."""
+        texts = [name for name in self._table if self._table[name].dtype.kind == "O"]
+        table = self._table.astype(dict.fromkeys(texts, object)).set_index(list(self._keys))
+        data = table.to_xarray().copy(deep=True)
+        data = data.assign_coords({key: data[key].to_numpy() for key in self._keys})
+        return data.assign(
+            {name: data[name].fillna("") for name in texts if name in data.data_vars}
+        ).assign_attrs(recorded(self._about))

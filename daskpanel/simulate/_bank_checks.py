@@ -1,0 +1,118 @@
+"""Do the bank study's estimates recover a known cost function, and do its intervals and tests keep their level?"""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskpanel.banks._call_reports import CALL_REPORT_MODEL
+from daskpanel.banks._cost import CostFunction, cost_function
+from daskpanel.simulate._banks import BINARY_COVARIATES, bank_panel
+from daskpanel.simulate._comparison import Study, mean
+from daskpanel.simulate._monte_carlo import monte_carlo
+
+_SHAPE: dict[str, Any] = {"banks": 1200, "quarters": 16}
+_REPS = 499
+
+
+def _fit(panel: xr.Dataset, random: np.random.Generator, **options: Any) -> CostFunction:
+    return cost_function(
+        panel, **CALL_REPORT_MODEL, discrete=BINARY_COVARIATES, seed=int(random.integers(2**63)), **options
+    )
+
+
+def _scores(panel: xr.Dataset, model: CostFunction, **options: Any) -> dict[str, float]:
+    table = model.expansion_path(reps=_REPS, **options).tidy()
+    truth = panel["true_expansion_path"].isel(time=-1).sel(unit=table["unit"].to_numpy()).to_numpy()
+    return {
+        "neighbours": model.neighbors,
+        "true measure": np.median(truth),
+        "estimate": table["estimate"].median(),
+        "coverage 95%": ((table["conf_low"] <= truth) & (truth <= table["conf_high"])).mean(),
+        "width": (table["conf_high"] - table["conf_low"]).median(),
+    } | {
+        f"called {name}": (table["returns"] == name).mean()
+        for name in ("increasing", "constant", "decreasing")
+    }
+
+
+def _recovery_experiment(random: np.random.Generator) -> list[dict[str, Any]]:
+    rows = []
+    for returns, elasticity in (("increasing", 0.85), ("constant", 1.0), ("decreasing", 1.15)):
+        panel = bank_panel(**_SHAPE, elasticity=elasticity, seed=random)
+        rows.append({"returns": returns, "method": "default"} | _scores(panel, model := _fit(panel, random)))
+        if returns == "constant":
+            variants = {
+                "bias-corrected": _scores(panel, model, interval="bias-corrected"),
+                "weights by row": _scores(panel, model, by="row"),
+                "as published, all components": _scores(
+                    panel, _fit(panel, random, holdout="row"), by="row", interval="bias-corrected"
+                ),
+                "six components": _scores(panel, _fit(panel, random, components=6)),
+            }
+            rows += [{"returns": returns, "method": method} | scores for method, scores in variants.items()]
+    return rows
+
+
+def _pilot_experiment(random: np.random.Generator) -> list[dict[str, Any]]:
+    rows = []
+    for curvature in (0.0, 0.1):
+        panel = bank_panel(**_SHAPE, elasticity=0.9, curvature=curvature, seed=random)
+        model = _fit(panel, random)
+        for pilot in (1, 1.5, 2, 4, 8):
+            scores = _scores(panel, model, pilot=pilot)
+            rows.append(
+                {"curvature": curvature, "pilot": pilot}
+                | {name: scores[name] for name in ("coverage 95%", "width")}
+            )
+    return rows
+
+
+def _translog_experiment(random: np.random.Generator) -> list[dict[str, Any]]:
+    rows = []
+    for banks in (1000, 5000):
+        panel = bank_panel(banks=banks, quarters=2, seed=random).isel(time=[0])
+        # Cobb-Douglas, which the translog nests.
+        panel["cost"] = panel["price_labor"] * panel["securities"] * np.exp(random.normal(0, 0.2, (banks, 1)))
+        model = cost_function(panel, **CALL_REPORT_MODEL, neighbors=100)
+        for covariance in ("HC0", "HC3"):
+            rejects = model.translog_test(covariance=covariance).tidy()["p_value"][0] <= 0.05
+            rows.append({"banks": banks, "covariance": covariance, "rejects at 5%": float(rejects)})
+    return rows
+
+
+def _averages(experiment: Any, keys: Sequence[str], reps: int, seed: int) -> pd.DataFrame:
+    draws = monte_carlo(experiment, reps=reps, seed=seed).drop(columns="replicate")
+    rows = [
+        dict(zip(keys, labels, strict=True))
+        | {"statistic": name}
+        | dict(zip(("ours", "mc_error"), mean(group[name]), strict=True))
+        for labels, group in draws.groupby(list(keys), sort=False)
+        for name in group.columns.drop(keys)
+    ]
+    return pd.DataFrame(rows)
+
+
+_DESIGN = "1,200 banks over 16 quarters, with persistent bank effects and cross-validated bandwidths."
+STUDIES: Mapping[str, Study] = {
+    "bank-returns": Study(
+        "Expansion-path measures under known returns to scale",
+        partial(_averages, _recovery_experiment, ("returns", "method")),
+        40,
+        (_DESIGN,),
+    ),
+    "bank-pilot": Study(
+        "Coverage by the size of the bootstrap's pilot",
+        partial(_averages, _pilot_experiment, ("curvature", "pilot")),
+        40,
+        (_DESIGN,),
+    ),
+    "bank-translog": Study(
+        "The translog test when the translog is true",
+        partial(_averages, _translog_experiment, ("banks", "covariance")),
+        400,
+    ),
+}
