@@ -18,6 +18,7 @@ lint: $(VENV)/.lint
 
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python benchmarks/fund_size.py
+	$(BIN)/python benchmarks/bank_scale.py
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "daskpanel needs Python 3.11 or later; set PYTHON=")'

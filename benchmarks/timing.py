@@ -1,6 +1,8 @@
 """Timing shared by the benchmarks. Every figure is compared with a baseline from the same run."""
 
 import platform
+import resource
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -59,3 +61,8 @@ def two_core_gain(work: Callable[[], object], rounds: int = 10) -> str:
 def describe_machine() -> str:
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "numba", "dask"))
     return f"{CPU_COUNT} cores, {platform.machine()}, Python {platform.python_version()}, {libraries}"
+
+
+def peak_memory_mb() -> float:
+    """This process's greatest resident memory so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)

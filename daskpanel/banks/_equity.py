@@ -130,7 +130,7 @@ class EquityTest(TableResult):
             "in the period of cost",
         }
         shown = Table(
-            with_period_labels(self.shares().round(2), about["freq"]),
+            with_period_labels(self.shares(), about["freq"]).round(2),
             f"Percentage of banks, by {about['size']}",
         )
         return Summary(

@@ -131,9 +131,11 @@ def measure_notes(about: Any, outside: int, count: int, noun: str) -> list[str]:
         )
     if about["dropped_components"]:
         notes.append(
-            f"{about['dropped_components']} principal components were dropped. "
-            "Growth along them has no effect on fitted "
-            "cost, which can bias the measure; the intervals do not allow for that."
+            f"{about['dropped_components']} principal components were dropped, "
+            "and growth along them has no effect "
+            "on fitted cost. That can make constant returns look increasing, "
+            "and the intervals do not allow for it; "
+            "compare with all components."
         )
     if outside:
         notes.append(

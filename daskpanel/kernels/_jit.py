@@ -31,7 +31,19 @@ InFloats3 = Annotated[NDArray[np.float64], types.Array(types.float64, 3, "C", re
 InInts1 = Annotated[NDArray[np.int64], types.Array(types.int64, 1, "C", readonly=True)]
 InLabels1 = Annotated[NDArray[np.int32], types.Array(types.int32, 1, "C", readonly=True)]
 InLabels2 = Annotated[NDArray[np.int32], types.Array(types.int32, 2, "C", readonly=True)]
+InSingles3 = Annotated[NDArray[np.float32], types.Array(types.float32, 3, "C", readonly=True)]
 Strided2 = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "A", readonly=True)]
+
+# The arrays of `_neighbors`' index: leaves, boxes, levels, frame, records and groups.
+Searchable = Annotated[
+    tuple[Any, ...],
+    types.Tuple(
+        [
+            typing.get_args(each)[1]
+            for each in (InSingles3, InSingles3, InInts1, InFloats1, InFloats3, InLabels1)
+        ]
+    ),
+]
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 

@@ -29,9 +29,10 @@ _INT32 = ir.IntType(32)
 
 
 class _LanesType(types.Type):
-    def __init__(self, width: int) -> None:
-        self.width = width
-        super().__init__(f"Lanes{width}")
+    def __init__(self, width: int, number: Any = types.float64) -> None:
+        self.width, self.number = width, number
+        self.suffix = f"v{width}f{number.bitwidth}"
+        super().__init__(f"Lanes_{self.suffix}")
 
     def can_convert_from(self, _: Any, other: Any) -> Any:
         return Conversion.safe if isinstance(other, types.Float | types.Integer) else None
@@ -40,7 +41,7 @@ class _LanesType(types.Type):
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
+        super().__init__(manager, kind, ir.VectorType(manager[kind.number].get_value_type(), kind.width))
 
 
 def _among(*kinds: Any) -> Any:
@@ -67,7 +68,7 @@ def _not_zero(builder: Any, vector: Any) -> Any:
 @lower_cast(types.Float, _LanesType)
 @lower_cast(types.Integer, _LanesType)
 def _broadcast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
-    return _repeat(builder, context.cast(builder, value, source, types.float64), target.width)
+    return _repeat(builder, context.cast(builder, value, source, target.number), target.width)
 
 
 def _call(builder: Any, name: str, result: Any, arguments: list[Any], flags: tuple[str, ...] = ()) -> Any:
@@ -116,16 +117,17 @@ def where(_: Any, condition: Any, chosen: Any, other: Any) -> Any:
     return condition(condition, condition, condition), emit
 
 
-def _spreader(width: int) -> Any:
+def _spreader(kind: _LanesType) -> Any:
     @intrinsic
     def spread(_: Any, value: Any) -> Any:
         """A number in every lane."""
-        return _LanesType(width)(_LanesType(width)), lambda _, __, ___, values: values[0]
+        return kind(kind), lambda _, __, ___, values: values[0]
 
     return spread
 
 
-spread, spread_strip = _spreader(LANES), _spreader(STRIP)
+spread, spread_strip = _spreader(_LanesType(LANES)), _spreader(_LanesType(STRIP))
+spread_single = _spreader(_LanesType(LANES, types.float32))
 
 
 @intrinsic
@@ -133,7 +135,7 @@ def root(_: Any, value: Any) -> Any:
     """The square root."""
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        return _call(builder, f"sqrt.v{value.width}f64", values[0].type, list(values))
+        return _call(builder, f"sqrt.{value.suffix}", values[0].type, list(values))
 
     return value(value), emit
 
@@ -144,9 +146,7 @@ def total(_: Any, value: Any) -> Any:
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
         arguments = [ir.DoubleType()(-0.0), values[0]]
-        return _call(
-            builder, f"vector.reduce.fadd.v{value.width}f64", ir.DoubleType(), arguments, ("reassoc",)
-        )
+        return _call(builder, f"vector.reduce.fadd.{value.suffix}", ir.DoubleType(), arguments, ("reassoc",))
 
     return types.float64(value), emit
 
@@ -169,42 +169,44 @@ def lowest_bit(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), lambda _, builder, __, values: builder.cttz(values[0], cgutils.true_bit)
 
 
-@intrinsic
-def append_chosen(_: Any, chosen: Any, values: Any, first: Any, numbers: Any, labels: Any, end: Any) -> Any:
-    """Append the `chosen` lanes' values to `numbers`, and `first` + lane to the int32 `labels`.
+def _store_chosen(
+    context: Any, builder: Any, flags: Any, vector: Any, kind: Any, array: Any, position: Any
+) -> None:
+    # Packing in a register and storing it whole is far faster than a masked store on some processors.
+    name = f"experimental.vector.compress.v{LANES}{'i' if vector.type.element == _INT32 else 'f'}32"
+    packed = _call(builder, name, vector.type, [vector, flags, ir.Constant(vector.type, ir.Undefined)])
+    address = builder.gep(context.make_array(kind)(context, builder, array).data, [position])
+    builder.store(packed, builder.bitcast(address, vector.type.as_pointer()), align=1)
 
-    `end` is a flat position in both; the new one is returned. LANES slots from `end` on are overwritten.
+
+@intrinsic
+def append_lanes(_: Any, chosen: Any, first: Any, labels: Any, end: Any) -> Any:
+    """Write `first` + lane, for the `chosen` lanes, to the int32 `labels` from flat position `end` on.
+
+    Returns how many there are. LANES slots are overwritten.
     """
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        flags, position = _not_zero(builder, arguments[0]), arguments[5]
-
-        def store(vector: Any, mask: Any, suffix: str, kind: Any, array: Any, at: Any) -> None:
-            # Packing in a register and storing it whole is far faster than a masked store on some processors.
-            name = f"experimental.vector.compress.v{vector.type.count}{suffix}"
-            packed = _call(builder, name, vector.type, [vector, mask, ir.Constant(vector.type, ir.Undefined)])
-            address = builder.gep(context.make_array(kind)(context, builder, array).data, [at])
-            builder.store(packed, builder.bitcast(address, vector.type.as_pointer()), align=1)
-
+        flags = _not_zero(builder, arguments[0])
         counting = builder.add(
-            _repeat(builder, builder.trunc(arguments[2], _INT32), LANES), _integers(range(LANES))
+            _repeat(builder, builder.trunc(arguments[1], _INT32), LANES), _integers(range(LANES))
         )
-        store(counting, flags, "i32", labels, arguments[4], position)
-        for start in range(0, LANES, STRIP):
-            part = _integers(range(start, start + STRIP))
-            mask = builder.shuffle_vector(flags, flags, part)
-            store(
-                builder.shuffle_vector(arguments[1], arguments[1], part),
-                mask,
-                "f64",
-                numbers,
-                arguments[3],
-                position,
-            )
-            position = builder.add(position, builder.ctpop(_bits(builder, mask)))
-        return position
+        _store_chosen(context, builder, flags, counting, labels, arguments[2], arguments[3])
+        return builder.ctpop(_bits(builder, flags))
 
-    return types.int64(chosen, values, types.int64, numbers, labels, types.int64), emit
+    return types.int64(chosen, types.int64, labels, types.int64), emit
+
+
+@intrinsic
+def append_values(_: Any, chosen: Any, values: Any, numbers: Any, end: Any) -> Any:
+    """Like `append_lanes`, for the lanes' single-precision values."""
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        flags = _not_zero(builder, arguments[0])
+        _store_chosen(context, builder, flags, arguments[1], numbers, arguments[2], arguments[3])
+        return builder.ctpop(_bits(builder, flags))
+
+    return types.int64(chosen, values, numbers, types.int64), emit
 
 
 def _viewer(width: int) -> Any:
@@ -212,13 +214,13 @@ def _viewer(width: int) -> Any:
     def view_as_vectors(_: Any, array: Any) -> Any:
         if not (
             isinstance(array, types.Array)
-            and array.dtype == types.float64
+            and isinstance(array.dtype, types.Float)
             and array.layout == "C"
             and array.ndim > 1
         ):
             return None
         result = types.Array(
-            _LanesType(width), array.ndim - 1, "C", readonly=not array.mutable, aligned=False
+            _LanesType(width, array.dtype), array.ndim - 1, "C", readonly=not array.mutable, aligned=False
         )
 
         def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -229,7 +231,7 @@ def _viewer(width: int) -> Any:
                 data=builder.bitcast(source.data, view.data.type),
                 shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
                 strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
-                itemsize=context.get_constant(types.intp, 8 * width),
+                itemsize=context.get_constant(types.intp, array.dtype.bitwidth // 8 * width),
                 meminfo=source.meminfo,
                 parent=source.parent,
             )

@@ -13,11 +13,10 @@ from daskpanel.kernels._jit import (
     Floats1,
     Floats2,
     InFloats2,
-    InFloats3,
-    InInts1,
     InLabels1,
     Ints1,
     Labels1,
+    Searchable,
     helper,
     kernel,
     routine,
@@ -34,7 +33,8 @@ from daskpanel.kernels._local_moments import (
     strips_of,
     term_count,
 )
-from daskpanel.kernels._neighbors import candidate_room, find_candidates, order_statistics
+from daskpanel.kernels._neighbors import candidate_room, find_candidates
+from daskpanel.kernels._selection import kth_smallest
 
 LOCAL_TOLERANCE = 1e-10
 TIED = -1  # in place of a degree
@@ -95,10 +95,7 @@ def _solve(factor: Floats2, size: int, vector: Floats1) -> None:
 
 @kernel
 def local_fits(
-    leaves: InFloats3,
-    boxes: InFloats3,
-    levels: InInts1,
-    records: InFloats3,
+    index: Searchable,
     cells: InLabels1,
     queries: InFloats2,
     query_cells: InLabels1,
@@ -119,7 +116,7 @@ def local_fits(
     are any, `neighbours` and `influence[target]` get its rows and weights, query q's ending at `ends[q]`;
     entries beyond their length are counted but not kept.
     """
-    dimensions = queries.shape[1] - 1
+    records, dimensions = index[4], queries.shape[1] - 1
     size = term_count(dimensions, degree)
     strips = strips_of(size)
     order = np.array([term for term in range(size) if term != Y])
@@ -128,18 +125,15 @@ def local_fits(
     square = products.reshape((len(products), -1))
     factor, vector = np.empty((size, size)), np.empty(size)
     directions = np.zeros((len(targets), strips, STRIP))
-    rank, limit = np.full(1, k), np.empty(1)
     room = candidate_room(k + k // 2)
-    bins = np.empty(0, np.int32)
     end = 0
     for start in range(0, len(queries), LANES):
-        room = find_candidates(leaves, boxes, levels, queries[start : start + LANES], k, room)
-        if len(bins) < room[0].shape[1]:
-            bins = np.empty(room[0].shape[1], np.int32)
+        room = find_candidates(index, queries[start : start + LANES], k, room)
         for q in range(start, min(start + LANES, len(queries))):
             weights, rows = room[0][q - start, : room[2][q - start]], room[1][q - start]
-            order_statistics(weights, rank, bins, limit)
-            count, tied = _keep_weighted(weights, rows, limit[0], cells, cell_weights[query_cells[q]])
+            count, tied = _keep_weighted(
+                weights, rows, kth_smallest(weights, k), cells, cell_weights[query_cells[q]]
+            )
             level = records[rows[0], 0, Y]
             centre_on(queries[q], level, centre)
             products[:] = 0.0

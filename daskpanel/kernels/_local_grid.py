@@ -20,6 +20,7 @@ from daskpanel.kernels._jit import (
     InInts1,
     InLabels1,
     InLabels2,
+    Searchable,
     helper,
     kernel,
     routine,
@@ -37,7 +38,8 @@ from daskpanel.kernels._local_moments import (
     strips_of,
     term_count,
 )
-from daskpanel.kernels._neighbors import candidate_room, find_candidates, order_statistics
+from daskpanel.kernels._neighbors import candidate_room, find_candidates
+from daskpanel.kernels._selection import order_statistics
 
 
 @routine
@@ -140,10 +142,7 @@ def _score_shell(
 
 @kernel
 def grid_errors(
-    leaves: InFloats3,
-    boxes: InFloats3,
-    levels: InInts1,
-    records: InFloats3,
+    index: Searchable,
     cells: InLabels1,
     queries: InFloats2,
     outcomes: InFloats1,
@@ -159,7 +158,7 @@ def grid_errors(
     `ranks` are ascending neighbour counts. `cell_classes[query_cells[q]]` gives each cell's class, and
     `class_weights[class]` its weight under each discrete bandwidth, in strips like the last axes of `errors`.
     """
-    dimensions, classes = queries.shape[1] - 1, len(class_weights)
+    records, dimensions, classes = index[4], queries.shape[1] - 1, len(class_weights)
     size = term_count(dimensions, degree)
     strips = strips_of(size)
     terms, centre, ones = (
@@ -175,7 +174,7 @@ def grid_errors(
     room = candidate_room(ranks[-1] + ranks[-1] // 2)
     keys, rows, slack = np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0)
     for start in range(0, len(queries), LANES):
-        room = find_candidates(leaves, boxes, levels, queries[start : start + LANES], ranks[-1], room)
+        room = find_candidates(index, queries[start : start + LANES], ranks[-1], room)
         capacity = room[0].shape[1]
         if len(keys) < capacity:
             keys, rows, slack = np.empty(capacity, np.int32), np.empty(capacity, np.int32), np.empty(capacity)

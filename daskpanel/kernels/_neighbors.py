@@ -1,141 +1,153 @@
 """Exact nearest neighbours for a tile of nearby queries, one per lane.
 
 The rows are in the order of `_tree`. Level 0 of the index has them in leaves of LANES; each higher level has
-one row from each leaf below it. `leaves[node]` is (coordinate, lane) with the rows' groups as a last
-coordinate, `boxes[node]` bounds all rows under the node, and level l's nodes start at `levels[l]`.
+one row from each leaf below it. `leaves[node]` is (coordinate, lane), `boxes[node]` bounds all rows under the
+node, and level l's nodes start at `levels[l]`. A level is thus both a layer of the tree and a thinned sample.
+The search runs from a coarse sample down, each level giving the next a radius that holds only slightly more
+rows than it needs. A leaf is read once for the whole tile.
 
-A level is thus both a layer of the tree and a thinned sample. The search runs from a coarse sample down, each
-level giving the next a radius that holds only slightly more rows than it needs. A leaf is read once for the
-whole tile. If a radius proves too small the search is repeated with a wider one, so the result is exact.
+Leaves and boxes are in single precision, shifted and scaled by `frame`, and only sift the rows. Distances are
+then taken afresh from the double-precision `records`. A query is done when k of them lie within a radius
+that allows for all the rounding in the sift; otherwise it is searched again more widely. So nothing is
+approximate.
 """
 
 from typing import Any
 
 import numpy as np
 
-from daskpanel.kernels._jit import Floats1, Floats2, InFloats2, InFloats3, InInts1, helper, kernel, routine
-from daskpanel.kernels._lanes import LANES, append_chosen, as_lanes, lane_bits, lowest_bit, spread, where
+from daskpanel.kernels._jit import Floats1, InFloats2, Searchable, helper, kernel, routine
+from daskpanel.kernels._lanes import (
+    LANES,
+    STRIP,
+    append_lanes,
+    append_values,
+    as_lanes,
+    as_strips,
+    lane_bits,
+    lowest_bit,
+    spread_single,
+    total,
+    where,
+)
+from daskpanel.kernels._local_moments import LINEAR, centre_on
+from daskpanel.kernels._selection import count_at_most, kth_smallest, rough_kth_smallest
 
-_EVERYTHING = 1e300
-_BINS = 1024
+# Scaled rows lie within 1 of the origin. Queries beyond _FAR are moved in, which only lets more rows through.
+_FAR = 1e15
+_EVERYTHING = 1e38
+_ROUNDING = 2.0**-22
 
 
 @helper
 def candidate_room(capacity: int) -> Any:
     """For each lane: its candidates' squared distances, their rows, and how many there are."""
-    return (
-        np.empty((LANES, capacity + LANES)),
-        np.empty((LANES, capacity + LANES), np.int32),
-        np.zeros(LANES, np.int64),
-    )
+    shape = (LANES, capacity + LANES)
+    return np.empty(shape), np.empty(shape, np.int32), np.zeros(LANES, np.int64)
 
 
 @routine
-def _collect(
-    leaves: InFloats3, boxes: InFloats3, levels: InInts1, level: int, tile: Floats2, radii: Floats2, room: Any
-) -> None:
-    """Gather the rows of `level` within each lane's squared radius, but for those of the query's group.
+def _sift(index: Searchable, level: int, tile: Any, radii: Any, found: Any, counts: Any) -> None:
+    """Collect the rows of `level` within each lane's squared radius; a negative one leaves its lane alone.
 
-    A count beyond the room's capacity is right, though the candidates then are not all kept.
+    `found[lane]` gets the rows at level 0, and the bits of their squared distances at higher ones. A count
+    beyond its capacity is right, though not all are then kept.
     """
-    distances, rows, counts = room
-    points, queries, reach = as_lanes(leaves), as_lanes(tile), as_lanes(radii)[0]
-    dimensions, stride = len(tile) - 1, distances.shape[1]
+    boxes, levels = index[1], index[2]
+    points, queries, reach = as_lanes(index[0]), as_lanes(tile), as_lanes(radii)[0]
+    squares_found = found.view(np.float32)
+    stride = found.shape[1]
     for lane in range(LANES):
         counts[lane] = 0 if radii[0, lane] >= 0 else counts[lane]
     pending = np.empty((len(levels) * LANES, 2), np.int64)
     pending[0, 0], pending[0, 1] = len(levels) - 2, 0
     waiting = 1
+    touched = np.empty(LANES, np.int64)
     while waiting:
         waiting -= 1
         depth, first = pending[waiting, 0], pending[waiting, 1]
-        for position in range(first, min(first + LANES, levels[depth + 1] - levels[depth])):
-            node = np.uint64(levels[depth] + position)
-            nearest = spread(0.0)
-            for j in range(dimensions):
+        reached = 0
+        for child in range(min(LANES, levels[depth + 1] - levels[depth] - first)):
+            node = np.uint64(levels[depth] + first + child)
+            nearest = spread_single(0.0)
+            for j in range(len(tile)):
                 below, above = boxes[node, j, 0] - queries[j], queries[j] - boxes[node, j, 1]
                 gap = where(below > above, below, above)
                 gap = where(gap > 0.0, gap, 0.0)
                 nearest += gap * gap
-            touching = lane_bits(reach >= nearest)
+            touched[child] = lane_bits(reach >= nearest)
+            reached |= np.int64(touched[child] != 0) << child  # type: ignore[assignment]
+        while reached:
+            child = lowest_bit(reached)
+            reached &= reached - 1
             if depth > level:
-                pending[waiting, 0], pending[waiting, 1] = depth - 1, position * LANES
-                waiting += touching != 0
+                pending[waiting, 0], pending[waiting, 1] = depth - 1, (first + child) * LANES
+                waiting += 1
                 continue
+            node, touching = np.uint64(levels[depth] + first + child), touched[child]
             while touching:
                 lane = lowest_bit(touching)
                 touching &= touching - 1
                 at = np.uint64(lane)
-                squares = spread(0.0)
-                for j in range(dimensions):
+                squares = spread_single(0.0)
+                for j in range(len(tile)):
                     gap = points[node, j] - tile[j, at]
                     squares += gap * gap
-                squares = where(
-                    points[node, np.uint64(dimensions)] == tile[np.uint64(dimensions), at], np.inf, squares
-                )
-                end = lane * stride + min(counts[at], stride - LANES)
-                counts[at] += (
-                    append_chosen(radii[0, at] >= squares, squares, position * LANES, distances, rows, end)
-                    - end
-                )
+                inside, end = radii[0, at] >= squares, lane * stride + min(counts[at], stride - LANES)
+                if level == 0:
+                    counts[at] += append_lanes(inside, (first + child) * LANES, found, end)
+                else:
+                    counts[at] += append_values(inside, squares, squares_found, end)
 
 
 @routine
-def order_statistics(values: Floats1, ranks: InInts1, bins: Any, out: Floats1) -> None:
-    """`out` becomes the values at ascending `ranks`, counted from 1. `bins` gets each value's histogram bin,
-    and no value in a lower bin is greater than one in a higher."""
-    a = b = c = d = 0.0
-    for i in range(0, len(values) - 3, 4):
-        a, b, c, d = max(a, values[i]), max(b, values[i + 1]), max(c, values[i + 2]), max(d, values[i + 3])
-    largest = max(a, b, c, d, values[len(values) // 4 * 4 - 1 if len(values) > 3 else 0 :].max())
-    size = min(_BINS, len(values))
-    scale = (size - 1) / largest if largest > 1e-290 else 0.0
-    for i in range(len(values)):
-        bins[i] = np.int32(values[i] * scale)
-    counts = np.zeros(size, np.int32)
-    for i in range(len(values)):
-        counts[np.uint32(bins[i])] += 1
-
-    wanted = np.zeros(size, np.bool_)
-    offsets = np.empty(len(ranks), np.int64)
-    current = before = members = 0
-    for r in range(len(ranks)):
-        while before + counts[current] < ranks[r]:
-            before += counts[current]
-            current += 1
-        if not wanted[current]:
-            wanted[current] = True
-            members += counts[current]
-        offsets[r] = members - counts[current] + ranks[r] - before - 1
-    chosen = np.empty(members)
-    filled = 0
-    for i in range(len(values)):
-        if wanted[np.uint32(bins[i])]:
-            chosen[filled] = values[i]
-            filled += 1
-    chosen.sort()
-    for r in range(len(ranks)):
-        out[r] = chosen[offsets[r]]
+def _measure(index: Searchable, query: Floats1, rows: Any, distances: Floats1) -> int:
+    """Drop the rows of the query's group, take the others' exact squared distances, and return their number."""
+    records, groups = as_strips(index[4]), index[5]
+    count = len(rows)
+    if query[-1] >= 0:
+        own, kept = np.int32(query[-1]), np.uint64(0)
+        for i in range(len(rows)):
+            rows[kept] = rows[i]
+            kept += np.uint64(groups[np.uint32(rows[i])] != own)
+        count = np.int64(kept)  # type: ignore[assignment]
+    room = np.zeros((2, records.shape[1], STRIP))
+    centre_on(query, 0.0, room[0])
+    room[1].reshape(-1)[LINEAR:] = 1.0
+    centre, is_coordinate = as_strips(room[0]), as_strips(room[1])
+    first_centre, first_mask = centre[0], is_coordinate[0]
+    for i in range(count):
+        row = np.uint32(rows[i])
+        gap = where(first_mask, records[row, 0] - first_centre, 0.0)
+        squares = gap * gap
+        for strip in range(1, len(centre)):
+            gap = records[row, strip] - centre[strip]
+            squares += gap * gap
+        distances[i] = total(squares)
+    return count
 
 
 @routine
-def find_candidates(
-    leaves: InFloats3, boxes: InFloats3, levels: InInts1, queries: InFloats2, k: int, room: Any
-) -> Any:
-    """Fill the room, for each of at most LANES queries, with all rows within a radius that holds at least k.
+def find_candidates(index: Searchable, queries: InFloats2, k: int, room: Any) -> Any:
+    """Fill the room, for each of at most LANES queries, with its k nearest rows, any tied with them, and more.
 
-    A query is its coordinates and then the group to leave out. Returns the room, which may be a larger one.
+    A query is its coordinates and then the group to leave out, or -1. Returns the room, which may be larger.
     """
-    tile = np.zeros((queries.shape[1], LANES))
+    levels, frame = index[2], index[3]
+    dimensions = queries.shape[1] - 1
+    scale, group_rows = frame[dimensions], int(frame[dimensions + 1])
+    tile, slack = np.zeros((dimensions, LANES), np.float32), np.zeros(LANES)
     for lane in range(len(queries)):
-        for j in range(len(tile)):
-            tile[j, lane] = queries[lane, j]
-    radii = np.empty((1, LANES))
+        for j in range(dimensions):
+            tile[j, lane] = min(max((queries[lane, j] - frame[j]) * scale, -_FAR), _FAR)
+            slack[lane] += _ROUNDING * abs(tile[j, lane]) + 1e-19
+    shrink = 1 - (dimensions + 8) * _ROUNDING
+    radii = np.empty((1, LANES), np.float32)
     short = np.arange(LANES) < len(queries)
     needs = np.empty(len(levels), np.int64)
-    margin = 2.5
+    margin = 2.0
     while True:
-        needs[0], top = k, 0
+        needs[0], top = k + group_rows * (queries[0, dimensions] >= 0), 0
         while (levels[top + 1] - levels[top]) * LANES > max(2 * needs[top], LANES * LANES):
             expected = needs[top] / LANES
             top += 1
@@ -143,19 +155,26 @@ def find_candidates(
         for lane in range(LANES):
             radii[0, lane] = _EVERYTHING if short[lane] else -1.0
         for level in range(top, -1, -1):
-            _collect(leaves, boxes, levels, level, tile, radii, room)
+            _sift(index, level, tile, radii, room[1], room[2])
             if room[2].max() > room[0].shape[1] - LANES:
                 room = _enlarged(room)
-                _collect(leaves, boxes, levels, level, tile, radii, room)
-            distances, rows, counts = room
+                _sift(index, level, tile, radii, room[1], room[2])
             for lane in range(LANES):
-                if level > 0 and short[lane] and counts[lane] >= needs[level]:
-                    found = distances[lane, : counts[lane]]
-                    order_statistics(found, needs[level : level + 1], rows[lane], radii[0, lane : lane + 1])
+                if level > 0 and short[lane] and room[2][lane] >= needs[level]:
+                    reach = rough_kth_smallest(room[1][lane, : room[2][lane]], needs[level])
+                    radii[0, lane] = ((np.sqrt(reach) + 3 * slack[lane]) / shrink**3) ** 2
         again = False
         for lane in range(LANES):
-            short[lane] = short[lane] and room[2][lane] < k and radii[0, lane] < _EVERYTHING
-            again |= short[lane]
+            if short[lane]:
+                distances = room[0][lane]
+                room[2][lane] = count = _measure(
+                    index, queries[lane], room[1][lane, : room[2][lane]], distances
+                )
+                complete = max(np.sqrt(np.float64(radii[0, lane])) * shrink - slack[lane], 0.0) / scale
+                short[lane] = (
+                    radii[0, lane] < _EVERYTHING / 2 and count_at_most(distances[:count], complete**2) < k
+                )
+                again |= short[lane]
         if not again:
             return room
         margin *= 3
@@ -173,14 +192,12 @@ def _enlarged(room: Any) -> Any:
 
 
 @kernel
-def nearest_distances(
-    leaves: InFloats3, boxes: InFloats3, levels: InInts1, queries: InFloats2, out: Floats1
-) -> None:
-    """Each query's distance to the nearest row outside its group."""
+def nearest_distances(index: Searchable, queries: InFloats2, k: int, out: Floats1) -> None:
+    """Each query's distance to the k-th nearest row outside its group."""
     room = candidate_room(LANES * LANES)
     for start in range(0, len(queries), LANES):
         tile = queries[start : start + LANES]
-        room = find_candidates(leaves, boxes, levels, tile, 1, room)
+        room = find_candidates(index, tile, k, room)
         for lane in range(len(tile)):
             count = room[2][lane]
-            out[start + lane] = np.sqrt(room[0][lane, :count].min()) if count else np.inf
+            out[start + lane] = np.sqrt(kth_smallest(room[0][lane, :count], k)) if count >= k else np.inf

@@ -14,7 +14,7 @@ from daskpanel.simulate._banks import BINARY_COVARIATES, bank_panel
 from daskpanel.simulate._comparison import Study, mean
 from daskpanel.simulate._monte_carlo import monte_carlo
 
-_SHAPE: dict[str, Any] = {"banks": 1200, "quarters": 16}
+_SHAPE: dict[str, Any] = {"banks": 800, "quarters": 8}
 _REPS = 499
 
 
@@ -91,12 +91,12 @@ def _averages(experiment: Any, keys: Sequence[str], reps: int, seed: int) -> pd.
         | {"statistic": name}
         | dict(zip(("ours", "mc_error"), mean(group[name]), strict=True))
         for labels, group in draws.groupby(list(keys), sort=False)
-        for name in group.columns.drop(keys)
+        for name in group.columns.drop(list(keys))
     ]
     return pd.DataFrame(rows)
 
 
-_DESIGN = "1,200 banks over 16 quarters, with persistent bank effects and cross-validated bandwidths."
+_DESIGN = "800 banks over 8 quarters, with persistent bank effects and cross-validated bandwidths."
 STUDIES: Mapping[str, Study] = {
     "bank-returns": Study(
         "Expansion-path measures under known returns to scale",

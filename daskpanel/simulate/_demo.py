@@ -86,7 +86,7 @@ def _fund_size(folder: Path, seed: int) -> tuple[Summary, Section]:
 
 
 def _bank_scale(folder: Path, seed: int) -> tuple[Summary, Section]:
-    panel = _stored(bank_panel(banks=2000, quarters=16, elasticity=0.85, seed=seed), folder / "banks.zarr")
+    panel = _stored(bank_panel(banks=1200, quarters=8, elasticity=0.85, seed=seed), folder / "banks.zarr")
     model = cost_function(panel, **CALL_REPORT_MODEL, discrete=BINARY_COVARIATES, seed=seed)
     paths = model.expansion_path()
     figures = {

@@ -10,7 +10,7 @@ from statsmodels.nonparametric.kernel_regression import KernelReg
 
 import daskpanel as dp
 from daskpanel.estimators.local import _smoother
-from daskpanel.estimators.local._index import Tree
+from daskpanel.estimators.local._index import Index
 from daskpanel.kernels._neighbors import nearest_distances
 from tests.estimators import brute_force
 from tests.samples import as_panel
@@ -100,7 +100,12 @@ def test_nearest_distances_leave_out_the_group():
     random = np.random.default_rng(0)
     points, groups = random.standard_t(2, (5000, 4)), np.arange(5000) // 1000
     found = np.empty(40)
-    nearest_distances(*Tree.of(points, groups).arrays, np.column_stack([points, groups])[::125].copy(), found)
+    nearest_distances(
+        Index.of(points, np.zeros(5000), groups, groups).arrays,
+        np.column_stack([points, groups])[::125].copy(),
+        1,
+        found,
+    )
     expected = [
         np.linalg.norm(points[groups != groups[i]] - points[i], axis=1).min() for i in range(0, 5000, 125)
     ]
@@ -155,7 +160,14 @@ def test_singular_fits_fall_back_and_are_flagged():
     found = fit.diagnose(points)
     np.testing.assert_allclose(found["estimate"], [*expected[:, 0], np.nan], rtol=1e-9)
     assert found["status"].tolist() == [*_smoother.statuses(degrees, 1), "a term is missing"]
-    assert {-1, 0, 1} == set(degrees)
+    assert {-1, 1} <= set(degrees)
+    line = dp.local_poly(as_panel(frame), "y", "x0", neighbors=int((frame["x0"] == 0).sum()) + 1).diagnose(
+        points[2:3] * 0.1
+    )
+    assert (line["estimate"].item(), line["status"].item()) == (
+        pytest.approx(frame.query("x0 == 0")["y"].mean()),
+        "singular: degree 0 used",
+    )
     assert found["outside"].tolist()[3]
     with pytest.warns(dp.PanelWarning, match="fell back"):
         assert (
@@ -173,7 +185,9 @@ def test_points_off_the_data_are_flagged_even_along_a_dropped_component():
     ]
 
 
-def test_the_search_finds_the_minimum_of_a_fine_grid(monkeypatch):
+@pytest.mark.parametrize("scouted", [15, 10_000])
+def test_the_search_finds_the_minimum_of_a_fine_grid(monkeypatch, scouted):
+    monkeypatch.setattr("daskpanel.estimators.local._model._SCOUTED_ROWS", scouted)
     monkeypatch.setattr("daskpanel.estimators.local._search._FIRST_REACH", 30)
     panel = as_panel(curved_frame(units=200, dimensions=2))
     found = dp.local_poly(panel, "y", ["x0", "x1"], discrete="owned")
@@ -264,3 +278,17 @@ def test_terms_missing_rows_and_the_result_interface():
 def test_bad_options(options, message):
     with pytest.raises(dp.PanelError, match=message):
         dp.local_poly(as_panel(curved_frame(dimensions=2)), **{"y": "y", "x": ["x0", "x1"]} | options)
+
+
+@pytest.mark.parametrize("k", [1, 40, 700])
+def test_neighbours_are_exact_where_single_precision_cannot_tell_rows_apart(k):
+    random = np.random.default_rng(0)
+    points = np.concatenate(
+        [random.normal(size=(3000, 3)), 1e3 + 1e-9 * random.normal(size=(3000, 3)), [[1e12] * 3]]
+    )
+    queries = np.concatenate([points[::200], [[1e3 + 1e-4] * 3, [-1e40, 0, 0]]])
+    index = Index.of(points, np.zeros(6001), np.zeros(6001, np.int32), np.arange(6001))
+    found = np.empty(len(queries))
+    nearest_distances(index.arrays, _smoother.as_queries(queries), k, found)
+    expected = [np.sort(np.linalg.norm(points - query, axis=1))[k - 1] for query in queries]
+    np.testing.assert_allclose(found, expected, rtol=1e-14)

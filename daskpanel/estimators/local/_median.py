@@ -8,7 +8,6 @@ import pandas as pd
 from daskpanel.estimators.local._cells import Codes
 from daskpanel.estimators.local._model import LocalModel
 from daskpanel.estimators.local._smoother import as_queries, statuses
-from daskpanel.kernels._local_moments import LINEAR
 from daskpanel.results._inference import normal_inference
 
 
@@ -27,7 +26,7 @@ def median_fit(model: LocalModel, level: float) -> pd.DataFrame:
     fits = model.kernel.run(index, as_queries(point), usual_cell(model), targets)
 
     near, degree = fits.influence[0].indices, max(int(fits.degrees[0]), 0)
-    gaps = index.records[near].reshape(len(near), -1)[:, LINEAR : LINEAR + dimensions] - point
+    gaps = index.coordinates(near) - point
     powers = (combinations_with_replacement(range(dimensions), power) for power in range(degree + 1))
     design = np.column_stack(
         [gaps[:, list(factors)].prod(axis=1) for choices in powers for factors in choices]

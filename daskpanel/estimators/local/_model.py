@@ -28,6 +28,7 @@ Neighbors = int | Sequence[int] | None
 Smoothing = float | Sequence[float] | None
 
 _MOST_COEFFICIENTS = 300
+_SCOUTED_ROWS = 10_000
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class Data:
     @property
     def order(self) -> NDArray[np.int64]:
         """The row at each position of the index."""
-        return self.index.value.tree.order
+        return self.index.value.order
 
     @cached_property
     def others(self) -> int:
@@ -184,12 +185,21 @@ def fit_model(data: Data, options: Options) -> LocalModel:
         return LocalModel(data, options, Smoother(data.index, kernel), None, ())
 
     criterion = Criterion(
-        data.index, data.cells, options.degree, smoothings, _scored_positions(data, options)
+        data.index,
+        data.cells,
+        options.degree,
+        smoothings,
+        _sampled_positions(data, options.cv_rows, options.seed),
     )
     least = 2 * coefficients + 1
     _require_rows(data, least if counts is None else max(counts), options.holdout)
     most = max(min(data.others, options.max_neighbors), least)
-    surface = criterion.search(least, most) if counts is None else criterion.on(counts)
+    guess = None
+    if counts is None and min(options.cv_rows or len(data.rows), len(data.rows)) > 4 * _SCOUTED_ROWS:
+        # A sample only says where to look. The choice is made on the exact criterion.
+        scout = replace(criterion, positions=_sampled_positions(data, _SCOUTED_ROWS, seed=0))
+        guess = scout.best(scout.search(least, most))[0]
+    surface = criterion.search(least, most, guess) if counts is None else criterion.on(counts)
     kernel = Kernel(data.cells, options.degree, *criterion.best(surface))
     notice = bound_notice(surface, kernel.neighbors, at_limit=int(surface["neighbors"][-1]) == most)
     if notice and counts is None:
@@ -237,8 +247,8 @@ def _smoothings(smoothing: Any, cells: Cells) -> Floats:
     return np.unique(values.astype(float))
 
 
-def _scored_positions(data: Data, options: Options) -> NDArray[np.int64] | None:
-    if options.cv_rows is None or options.cv_rows >= len(data.rows):
+def _sampled_positions(data: Data, rows: int | None, seed: int) -> NDArray[np.int64] | None:
+    if rows is None or rows >= len(data.rows):
         return None
-    draws = uniforms(options.seed, data.rows.row_keys[data.order], range(1))[:, 0]
-    return np.sort(np.argpartition(draws, options.cv_rows)[: options.cv_rows])
+    draws = uniforms(seed, data.rows.row_keys[data.order], range(1))[:, 0]
+    return np.sort(np.argpartition(draws, rows)[:rows])

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from daskpanel.engine._shared import Shared, map_shared
 from daskpanel.estimators._linear import Floats
-from daskpanel.estimators.local._index import NO_GROUP, Tree, tree_order
+from daskpanel.estimators.local._index import NO_GROUP, Index, tree_order
 from daskpanel.estimators.local._smoother import task_ranges
 from daskpanel.estimators.local._space import whitened_space
 from daskpanel.kernels._neighbors import nearest_distances
@@ -25,7 +25,7 @@ class Extent:
     def __init__(self, x: Floats, groups: NDArray[np.int64]) -> None:
         self._space = whitened_space(x)
         points = self._space.coordinates(x)
-        self._tree = Shared(Tree.of(points, groups))
+        self._index = Shared(Index.of(points, np.zeros(len(x)), np.zeros(len(x), np.int32), groups))
         # Evenly spread along the first variable, so that neither labels nor row order matter.
         measured = np.argsort(x[:, 0], kind="stable")[:: -(-len(x) // _ROWS_MEASURED)]
         self._limit = np.quantile(
@@ -45,10 +45,10 @@ class Extent:
         order = tree_order(points)
         queries = np.ascontiguousarray(np.column_stack([points, groups])[order])
         items = [queries[part] for part in task_ranges(len(queries), _SEARCH_COST)]
-        return np.concatenate(map_shared("nearest-row", _nearest, items, self._tree))[np.argsort(order)]
+        return np.concatenate(map_shared("nearest-row", _nearest, items, self._index))[np.argsort(order)]
 
 
-def _nearest(queries: Floats, tree: Tree) -> Floats:
+def _nearest(queries: Floats, index: Index) -> Floats:
     distances = np.empty(len(queries))
-    nearest_distances(*tree.arrays, queries, distances)
+    nearest_distances(index.arrays, queries, 1, distances)
     return distances

@@ -66,14 +66,21 @@ class Criterion:
         rows, columns = np.nonzero(values <= values.min() * (1 + 1e-11) + 1e-20 * self.index.value.y.var())
         return int(surface["neighbors"][rows[-1]]), float(surface["smoothing"][columns[rows == rows[-1]][0]])
 
-    def search(self, least: int, most: int) -> xr.Dataset:
+    def search(self, least: int, most: int, guess: int | None = None) -> xr.Dataset:
         """Widen the grid until the minimum lies well inside it or `most` is reached, then look closer.
 
-        A pass costs in proportion to its largest count, however many smaller ones it has.
+        A pass costs in proportion to its largest count, however many smaller ones it has. With a `guess`, the
+        first grid is fine around it and ends a little above it, which usually makes it the only one.
         """
         top = min(most, max(_FIRST_REACH, _GROWTH * least))
-        surface = self.on(_geometric(least, top))
-        while top < most and self.best(surface)[0] * 1.5 > top:
+        top = top if guess is None else min(most, round(1.5 * guess))
+        bottom = max(top // _GROWTH, least)
+        surface = self.on(
+            _geometric(least, top)
+            if guess is None
+            else np.append(_geometric(least, bottom), _geometric(bottom, top))
+        )
+        while top < most and self.best(surface)[0] * (1.5 if guess is None else 1.05) > top:
             bottom, top = top, min(most, _GROWTH * top)
             surface = self._extended(surface, _geometric(bottom, top))
         counts = surface["neighbors"].to_numpy()
@@ -124,10 +131,9 @@ def _errors(
     rows, classes, weights = cells.classes(cells.codes[index.cells[positions]], padded)
     errors = np.zeros((len(ranks), 2, len(padded) // STRIP, STRIP))
     data = (
-        *index.tree.arrays,
-        index.records,
+        index.arrays,
         index.cells,
-        index.tree.queries(positions, hold_out=True),
+        index.queries(positions, hold_out=True),
         index.y[positions],
     )
     grid_errors(

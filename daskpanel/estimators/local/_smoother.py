@@ -40,8 +40,7 @@ class Kernel:
         while True:  # a second time only if ties give some query more neighbours than it asked for
             neighbours, influence = np.empty(capacity, np.int32), np.empty((len(wanted), capacity))
             data = (
-                *index.tree.arrays,
-                index.records,
+                index.arrays,
                 index.cells,
                 np.ascontiguousarray(queries),
                 rows,
@@ -135,7 +134,7 @@ def _fit_points(kernel: Kernel, item: tuple[Floats, Codes], index: Index) -> Fit
 
 
 def _fit_rows(kernel: Kernel, hold_out: bool, part: slice, index: Index) -> Fits:
-    queries = index.tree.queries(np.arange(part.start, part.stop), hold_out)
+    queries = index.queries(np.arange(part.start, part.stop), hold_out)
     fits = kernel.run(index, queries, kernel.cells.codes[index.cells[part]])
     return Fits(fits.coefficients[:, :1].copy(), fits.degrees, [])
 

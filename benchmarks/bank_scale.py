@@ -1,0 +1,150 @@
+"""Local polynomial fits on 887,369 simulated bank-quarters, against a k-d tree with a NumPy solve per point.
+
+Name the parts to run: fits, grid, search, bootstrap, others. All of them take about half an hour on two
+cores.
+"""
+
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import cKDTree
+from timing import describe_machine, peak_memory_mb, timed
+
+import daskpanel as dp
+from daskpanel.engine._cluster import local_cluster
+from daskpanel.simulate._banks import BINARY_COVARIATES
+
+ROWS, NEIGHBOURS, SMOOTHING = 887_369, 6477, 0.97
+PANEL = partial(dp.simulate.bank_panel, banks=14_000, quarters=92, rows=ROWS)
+MODEL = {**dp.banks.CALL_REPORT_MODEL, "discrete": BINARY_COVARIATES, "components": 6}
+
+
+def baseline(model: Any, neighbours: int, points: int = 400) -> float:
+    """CPU seconds per point, on a sample. Its fits are checked against ours."""
+    data = model._model.data
+    z, y, flags = data.space.coordinates(data.x), model._design.y, data.rows.categories.to_numpy()
+    cells, tree = data.row_cells, cKDTree(z)
+    weights = ((1 - SMOOTHING) / SMOOTHING) ** (data.cells.codes[:, None] != data.cells.codes).sum(axis=2)
+    chosen, fits = np.random.default_rng(0).choice(len(flags), points, replace=False), {}
+
+    def fit_each() -> None:
+        for i in chosen:
+            distances, near = tree.query(z[i], neighbours)
+            design = np.column_stack([np.ones(neighbours), z[near] - z[i]])
+            weighted = design.T * ((1 - (distances / distances[-1]) ** 2) * weights[cells[i], cells[near]])
+            fits[i] = np.linalg.solve(weighted @ design, weighted @ y[near])[0]
+
+    seconds = timed(fit_each, repeats=2).cpu / points
+    ours = model._model.smoother.with_options(neighbors=neighbours).at(
+        z[chosen], data.cells.codes[cells[chosen]]
+    )
+    np.testing.assert_allclose(ours.coefficients[:, 0], list(fits.values()), rtol=1e-9)
+    return seconds
+
+
+def on_workers(workers: int, work: Callable[[], Any]) -> tuple[Any, float, float, float]:
+    """The result, wall seconds, CPU seconds of all processes, and the largest worker's peak megabytes."""
+    with local_cluster(workers) as client:
+        small = dp.banks.cost_function(
+            dp.simulate.bank_panel(banks=400, quarters=8), **MODEL, neighbors=[99, 200]
+        )
+        small.fitted()  # loads the kernels
+
+        def cpu() -> float:
+            return time.process_time() + sum(client.run(time.process_time).values())
+
+        wall, before = time.perf_counter(), cpu()
+        result = work()
+        return result, time.perf_counter() - wall, cpu() - before, max(client.run(peak_memory_mb).values())
+
+
+def fits(panel: Any, model: Any) -> None:
+    per_point = baseline(model, NEIGHBOURS)
+    print(
+        f"Baseline at {NEIGHBOURS:,} neighbours: {1000 * per_point:.2f} ms a point, "
+        f"{per_point * ROWS / 60:.0f} CPU min"
+    )
+    walls = []
+    for workers in (1, 2):
+        _, wall, cpu, _ = on_workers(
+            workers,
+            lambda: dp.banks.cost_function(
+                panel, **MODEL, neighbors=NEIGHBOURS, smoothing=SMOOTHING
+            ).fitted(),
+        )
+        walls.append(wall)
+        print(
+            f"All fitted values, {workers} worker(s): {wall:.0f} s, {cpu:.0f} CPU s, "
+            f"{per_point * ROWS / cpu:.1f}x the baseline"
+        )
+    print(f"Two workers over one: {walls[0] / walls[1]:.2f}x")
+
+
+def grid(panel: Any, model: Any) -> None:
+    per_point = baseline(model, 8192)
+    options = {
+        "neighbors": np.geomspace(181, 8192, 12).round().astype(int).tolist(),
+        "smoothing": np.linspace(0.5, 1, 8),
+    }
+    _, wall, cpu, peak = on_workers(2, lambda: dp.banks.cost_function(panel, **MODEL, **options))
+    print(
+        f"Exact criterion, 12 x 8 up to 8,192: {wall:.0f} s, {cpu / 3600:.3f} CPU h, "
+        f"1/{per_point * ROWS / cpu:.1f} of the "
+        f"baseline's one grid point ({1000 * per_point:.2f} ms a point); largest worker {peak:,.0f} MB"
+    )
+
+
+def search(panel: Any, _: Any) -> None:
+    found, wall, cpu, peak = on_workers(2, lambda: dp.banks.cost_function(panel, **MODEL))
+    print(
+        f"Automatic search: {wall:.0f} s, {cpu / 3600:.3f} CPU h, {len(found.surface()):,} grid points; "
+        "chose "
+        f"{found.neighbors:,} neighbours and smoothing {found.smoothing:.3f}; largest worker {peak:,.0f} MB"
+    )
+
+
+def bootstrap(panel: Any, _: Any) -> None:
+    # The period whose number of banks is nearest the published 6,691.
+    period = panel["time"][int(abs(panel["cost"].count("unit") - 6691).argmin("time"))].to_numpy()
+    model = dp.banks.cost_function(panel, **MODEL, neighbors=NEIGHBOURS, smoothing=SMOOTHING)
+    for label in ("first, with the pilot and residual passes", "again"):
+        paths, wall, cpu, _ = on_workers(2, lambda: model.expansion_path(pd.Timestamp(period)))
+        print(
+            f"Bootstrap of {len(paths.tidy()):,} banks, 1,000 replicates, {label}: {wall:.0f} s, "
+            f"{cpu:.0f} CPU s"
+        )
+
+
+def others(panel: Any, model: Any) -> None:
+    from statsmodels.nonparametric.kernel_regression import KernelReg
+
+    data = model._model.data
+    z = data.space.coordinates(data.x)
+    chosen = np.random.default_rng(0).choice(ROWS, 1000, replace=False)
+    quadratic = model._model.smoother.with_options(degree=2, neighbors=48_491)
+    cpu = timed(partial(quadratic.at, z[chosen], data.cells.codes[data.row_cells[chosen]]), repeats=2).cpu
+    print(f"Local quadratic at 48,491 neighbours, on a sample of 1,000 points: {cpu:.2f} ms a point")
+    x = np.column_stack([z, data.rows.categories])
+    peer = KernelReg(model._design.y, x, "c" * 6 + "u" * 4, bw=[0.5] * 6 + [0.03] * 4)
+    print(
+        "statsmodels' KernelReg, Gaussian, on 20 points: "
+        f"{50 * timed(partial(peer.fit, x[chosen[:20]]), repeats=1).cpu:.0f} ms a point"
+    )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (fits, grid, search, bootstrap, others)}
+    print(describe_machine())
+    panel = PANEL()
+    model = dp.banks.cost_function(panel, **MODEL, neighbors=NEIGHBOURS, smoothing=SMOOTHING)
+    for name in sys.argv[1:] or parts:
+        parts[name](panel, model)
+
+
+if __name__ == "__main__":
+    main()
