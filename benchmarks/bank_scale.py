@@ -69,14 +69,11 @@ def fits(panel: Any, model: Any) -> None:
         f"Baseline at {NEIGHBOURS:,} neighbours: {1000 * per_point:.2f} ms a point, "
         f"{per_point * ROWS / 60:.0f} CPU min"
     )
+    build = partial(dp.banks.cost_function, panel, **MODEL, neighbors=NEIGHBOURS, smoothing=SMOOTHING)
+    print(f"Gathering the rows and building the index: {timed(build, repeats=1).cpu:.1f} CPU s")
     walls = []
     for workers in (1, 2):
-        _, wall, cpu, _ = on_workers(
-            workers,
-            lambda: dp.banks.cost_function(
-                panel, **MODEL, neighbors=NEIGHBOURS, smoothing=SMOOTHING
-            ).fitted(),
-        )
+        _, wall, cpu, _ = on_workers(workers, build().fitted)
         walls.append(wall)
         print(
             f"All fitted values, {workers} worker(s): {wall:.0f} s, {cpu:.0f} CPU s, "
@@ -130,7 +127,7 @@ def others(panel: Any, model: Any) -> None:
     cpu = timed(partial(quadratic.at, z[chosen], data.cells.codes[data.row_cells[chosen]]), repeats=2).cpu
     print(f"Local quadratic at 48,491 neighbours, on a sample of 1,000 points: {cpu:.2f} ms a point")
     x = np.column_stack([z, data.rows.categories])
-    peer = KernelReg(model._design.y, x, "c" * 6 + "u" * 4, bw=[0.5] * 6 + [0.03] * 4)
+    peer = KernelReg(model._design.y, x, "c" * 6 + "u" * 4, bw=[0.5] * 6 + [0.03] * 4, rng=0)
     print(
         "statsmodels' KernelReg, Gaussian, on 20 points: "
         f"{50 * timed(partial(peer.fit, x[chosen[:20]]), repeats=1).cpu:.0f} ms a point"

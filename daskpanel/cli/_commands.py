@@ -10,6 +10,7 @@ import daskpanel
 from daskpanel._errors import PanelError
 from daskpanel.cli._files import cluster, open_panel, output_paths, read_options, write_result
 from daskpanel.cli._parser import SLOPE_COMMANDS
+from daskpanel.cli._regressions import regression
 from daskpanel.results import _export
 from daskpanel.results._panel_summary import summarise_panel
 from daskpanel.results._report import Section, report_html
@@ -26,6 +27,8 @@ def run(arguments: Namespace) -> None:
         "demo": _demo,
         "replicate": _replicate,
         "bank-scale": _bank_scale,
+        "ols": regression,
+        "fama-macbeth": regression,
     }
     (commands | dict.fromkeys(SLOPE_COMMANDS, _slopes))[arguments.command](arguments)
 

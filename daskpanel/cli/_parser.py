@@ -103,12 +103,18 @@ def _add_output(parser: argparse.ArgumentParser, out: str) -> "Any":
     return group
 
 
-def _add_slopes(parser: argparse.ArgumentParser, one_step: bool) -> None:
+def _add_model(parser: argparse.ArgumentParser, x_required: bool) -> "Any":
     parser.add_argument("source", metavar="PANEL", help="a store, or a file with --unit and --time")
     model = parser.add_argument_group("model")
     model.add_argument("--y", required=True, metavar="TERM", help="the outcome, such as 'ret - rf'")
-    _add_list(model, "--x", "TERM", "terms with a common slope, such as 'lag(log(tna))'", required=True)
+    _add_list(model, "--x", "TERM", "terms with a common slope, such as 'lag(log(tna))'", x_required)
     _add_list(model, "--factors", "TERM", "terms with a loading for each unit")
+    model.add_argument("--level", type=float, default=0.95, help="coverage of intervals (default: 0.95)")
+    return model
+
+
+def _add_slopes(parser: argparse.ArgumentParser, one_step: bool) -> None:
+    model = _add_model(parser, x_required=True)
     model.add_argument(
         "--window", type=int, metavar="N", help="periods in a rolling window (default: whole sample)"
     )
@@ -125,7 +131,6 @@ def _add_slopes(parser: argparse.ArgumentParser, one_step: bool) -> None:
         metavar="N",
         help="bootstrap replicates, or 'none' (default: 5000)",
     )
-    model.add_argument("--level", type=float, default=0.95, help="coverage of intervals (default: 0.95)")
     output = _add_output(parser, "the estimates: .csv, .parquet, .zarr, or an .html report")
     output.add_argument("--bands", metavar="FILE", help="simultaneous bands over the windows")
     output.add_argument(
@@ -203,6 +208,35 @@ def _add_bank_scale(parser: argparse.ArgumentParser) -> None:
     _add_reading(parser, required=False)
 
 
+def _add_regression(parser: argparse.ArgumentParser, ols: bool) -> None:
+    model = _add_model(parser, x_required=False)
+    if ols:
+        _add_list(model, "--absorb", "EFFECT", "unit, time or both")
+        model.add_argument("--weights", metavar="TERM", help="analytic weights")
+        _add_list(model, "--cluster", "WHAT", "one or two of unit, time and any variables")
+        model.add_argument("--vcov", metavar="KIND", help="iid, HC0 to HC3, CRV1, CRV3 or driscoll-kraay")
+        model.add_argument("--correction", metavar="KIND", help="fixest (default), per-term or none")
+        model.add_argument("--lags", type=int, metavar="N", help="for driscoll-kraay")
+        model.add_argument("--compare", action="store_true", help="also show t ratios under four covariances")
+        drawing = parser.add_argument_group("bootstrap (--out then holds its table)")
+        drawing.add_argument("--bootstrap", metavar="KIND", help="wild or pairs")
+        drawing.add_argument(
+            "--bootstrap-weights", metavar="KIND", help="rademacher (default), mammen, webb or normal"
+        )
+        drawing.add_argument("--no-impose-null", action="store_true", help="draw from the unrestricted fit")
+        drawing.add_argument(
+            "--by", metavar="WHAT", help="the clusters drawn (default: the dimension with fewer)"
+        )
+        drawing.add_argument("--reps", type=int, metavar="N", help="replicates (default: 9999)")
+        drawing.add_argument("--null", type=float, metavar="VALUE", help="the value tested (default: 0)")
+    else:
+        model.add_argument("--lags", type=int, metavar="N", help="Newey-West lags (default: 3)")
+        model.add_argument("--min-periods", type=int, metavar="N", help="rows a unit needs for its loadings")
+    _add_output(parser, "the estimates: .csv, .parquet, .zarr, a .tex, .md or .txt table, or an .html report")
+    _add_running(parser)
+    _add_reading(parser, required=False)
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="daskpanel", description="Panel econometrics for funds and banks, on Dask.")
     parser.add_argument("--version", action="version", version=f"daskpanel {__version__}")
@@ -225,6 +259,11 @@ def build_parser() -> argparse.ArgumentParser:
         _add_slopes(command(name, purpose), one_step=name == "one-step")
 
     _add_bank_scale(command("bank-scale", "returns to scale from a nonparametric cost function"))
+
+    _add_regression(
+        command("ols", "least squares with absorbed effects, clustered errors and bootstraps"), ols=True
+    )
+    _add_regression(command("fama-macbeth", "the mean of period-by-period cross-sections"), ols=False)
 
     demo = command("demo", "run the methods on simulated data, and write a report")
     demo.add_argument(

@@ -13,6 +13,14 @@ from daskpanel._options import whole_number
 # Dask's own setting makes glibc hand every array over 128 kB back to the system at once, and the page
 # faults on the next one then take a fifth of a worker's time.
 _ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 128 << 20, "MALLOC_MMAP_THRESHOLD_": 32 << 20}
+# Monitors that only feed the dashboard. With every core busy, their share comes out of the workers' time.
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.scheduler.work-stealing-interval": "500ms",
+}
 
 
 @contextmanager
@@ -22,7 +30,9 @@ def local_cluster(workers: int, *, dashboard: bool = False) -> Iterator[Any]:
 
     environment = dask.config.get("distributed.nanny.pre-spawn-environ") | _ALLOCATOR
     with (
-        dask.config.set({"distributed.nanny.pre-spawn-environ": environment}),
+        dask.config.set(
+            {"distributed.nanny.pre-spawn-environ": environment} | ({} if dashboard else _UNWATCHED)
+        ),
         LocalCluster(
             n_workers=whole_number("workers", workers, 1),
             threads_per_worker=1,

@@ -2,8 +2,15 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from daskpanel.kernels._random import fill_uniform
+
+WILD_WEIGHTS = ("rademacher", "mammen", "webb", "normal")
+_EQUALLY_LIKELY = {
+    "rademacher": np.array([1.0, -1.0]),
+    "webb": np.outer([1, -1], np.sqrt([0.5, 1, 1.5])).ravel(),
+}
 
 
 def uniforms(seed: int, keys: NDArray[np.int64], replicates: range) -> NDArray[np.float64]:
@@ -25,10 +32,36 @@ def exponential_sums(
     return sums.reshape(*statistics.shape[:-1], len(replicates))
 
 
-def mammen_weights(seed: int, keys: NDArray[np.int64], replicates: range) -> NDArray[np.float64]:
-    """The two-point weights with mean 0, variance 1 and third moment 1, by (key, replicate)."""
-    root = np.sqrt(5)
-    return (1 - root) / 2 + root * (uniforms(seed, keys, replicates) > (root + 1) / (2 * root))
+def wild_weights(kind: str, seed: int, keys: NDArray[np.int64], replicates: range) -> NDArray[np.float64]:
+    """Weights with mean 0 and variance 1, by (key, replicate). Mammen's also have third moment 1."""
+    draws = uniforms(seed, keys, replicates)
+    if kind == "normal":
+        return ndtri(draws)
+    if kind == "mammen":
+        root = np.sqrt(5)
+        return (1 - root) / 2 + root * (draws > (root + 1) / (2 * root))
+    if kind == "rademacher":
+        draws -= 0.5
+        return np.copysign(1.0, draws, out=draws)
+    return _EQUALLY_LIKELY[kind][(draws * len(_EQUALLY_LIKELY[kind])).astype(np.intp)]
+
+
+def pattern_count(kind: str, keys: int) -> float:
+    """How many equally likely patterns of weights there are; infinite if they cannot be listed."""
+    return len(_EQUALLY_LIKELY[kind]) ** keys if kind in _EQUALLY_LIKELY and keys < 64 else np.inf
+
+
+def all_patterns(kind: str, keys: int, replicates: range) -> NDArray[np.float64]:
+    """These patterns, out of all in a fixed order, by (key, replicate)."""
+    points = _EQUALLY_LIKELY[kind]
+    return points[np.array(replicates) // len(points) ** np.arange(keys)[:, None] % len(points)]
+
+
+def resample_counts(seed: int, count: int, replicates: range) -> NDArray[np.float64]:
+    """How often each of `count` items is among `count` draws with replacement, by (item, replicate)."""
+    picks = (uniforms(seed, np.arange(count), replicates) * count).astype(np.intp)
+    cells = picks * len(replicates) + np.arange(len(replicates))
+    return np.bincount(cells.ravel(), minlength=picks.size).reshape(picks.shape).astype(float)
 
 
 def generator(seed: int, replicate: int) -> np.random.Generator:

@@ -164,6 +164,12 @@ def _nothing(_: object) -> None:
     return None
 
 
+def batches(count: int, least: int, per_thread: int = 4) -> list[range]:
+    """Cut `range(count)` into a few batches per thread, each of about `least` or more."""
+    parts = max(1, min(count // least, per_thread * parallelism()))
+    return [range(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
+
+
 def map_tasks(name: str, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """`[function(item) for item in items]`, a task each."""
     tasks = [task(name, functools.partial(function, item)) for item in items]

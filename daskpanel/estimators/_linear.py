@@ -24,6 +24,15 @@ def diagonals(matrices: Floats) -> Floats:
     return np.diagonal(matrices, axis1=-2, axis2=-1)
 
 
+def long_run_products(series: Floats, lags: int) -> Floats:
+    """The sum of (period, column) values' products up to `lags` apart, under Bartlett's weights."""
+    products = series.T @ series
+    for lag in range(1, min(lags, len(series) - 1) + 1):
+        lagged = (1 - lag / (lags + 1)) * series[lag:].T @ series[:-lag]
+        products += lagged + lagged.T
+    return products
+
+
 @dataclass(frozen=True)
 class Inverse:
     """A generalised inverse of each cross-product matrix in a stack.

@@ -56,6 +56,12 @@ class Evaluator:
         """The term for each unit and period of the block, as a read-only view."""
         return np.broadcast_to(self.compact(term, block), (len(block.keys), self.periods))
 
+    def pooled(self, term: Term, block: Block) -> Values:
+        """The term's values, with a series that all blocks share counted once."""
+        return (
+            np.empty(0) if "unit" not in self.spans(term) and block.start > 0 else self.compact(term, block)
+        )
+
     def labels(self, term: Term, block: Block) -> NDArray[Any]:
         """Like `full`, but a plain variable keeps its type."""
         if term.operation != "name":
@@ -140,16 +146,10 @@ def bind(panel: xr.Dataset, texts: Sequence[str], labels: Sequence[str] = ()) ->
         if node.operation == "winsorize" and node not in evaluator.limits:
             share = float(node.value or 0)
             low, high = exact_quantiles(
-                blocks, partial(_pooled, evaluator, node.operands[0]), [share, 1 - share]
+                blocks, partial(evaluator.pooled, node.operands[0]), [share, 1 - share]
             )
             evaluator.limits[node] = (low, high)
     return Binding(panel, terms, evaluator, blocks)
-
-
-def _pooled(evaluator: Evaluator, term: Term, block: Block) -> Values:
-    """The term's values, with a series that all blocks share counted once."""
-    shared = "unit" not in evaluator.spans(term)
-    return np.empty(0) if shared and block.start > 0 else evaluator.compact(term, block)
 
 
 def _plain(variable: xr.DataArray) -> Any:

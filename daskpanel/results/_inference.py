@@ -4,25 +4,31 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from daskpanel._errors import PanelError
 
 Floats = NDArray[np.float64]
 
 
-def normal_inference(estimate: Floats, error: Floats, level: float) -> dict[str, Floats]:
-    """The standard columns of `tidy`, from the normal distribution."""
+def student_inference(
+    estimate: Floats, error: Floats, level: float, freedom: Floats | float
+) -> dict[str, Floats]:
+    """The standard columns of `tidy`, from Student's t; with infinite freedom, from the normal."""
     statistic = estimate / np.where(error > 0, error, np.nan)
-    reach = ndtri((1 + level) / 2) * error
+    reach = np.where(np.isinf(freedom), ndtri((1 + level) / 2), stdtrit(freedom, (1 + level) / 2)) * error
     return {
         "estimate": estimate,
         "std_error": error,
         "statistic": statistic,
-        "p_value": 2 * ndtr(-np.abs(statistic)),
+        "p_value": 2 * stdtr(freedom, -np.abs(statistic)),
         "conf_low": estimate - reach,
         "conf_high": estimate + reach,
     }
+
+
+def normal_inference(estimate: Floats, error: Floats, level: float) -> dict[str, Floats]:
+    return student_inference(estimate, error, level, np.inf)
 
 
 def basic_ranks(reps: int, level: float) -> tuple[int, int]:

@@ -72,7 +72,7 @@ def plot_paths(series: Series, shading: str, significance: float) -> Figure:
     return figure
 
 
-def plot_points(series: Series, shading: str) -> Figure:
+def plot_points(series: Series, shading: str, name: str = "Slope on {term}") -> Figure:
     """Whole-sample estimates with their intervals, a panel for each term."""
     terms = _terms(series)
     with panels(len(terms), 1, len(terms) * (0.9 + 0.3 * len(series))) as (figure, axes):
@@ -87,7 +87,7 @@ def plot_points(series: Series, shading: str) -> Figure:
             axis.axvline(0, **GUIDE)
             axis.set_yticks(range(len(series)), [label for label, _ in series])
             axis.set_ylim(len(series) - 0.5, -0.5)
-            axis.set_xlabel(f"Slope on {term}, with its {shading}")
+            axis.set_xlabel(f"{name.format(term=term)}, with its {shading}")
     return figure
 
 

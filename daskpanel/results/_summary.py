@@ -19,6 +19,8 @@ def cell(value: object) -> str:
     """A value as it is shown in a table."""
     if isinstance(value, float | np.floating):
         return "-" if np.isnan(value) else f"{value:.6g}"
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     return printable(str(value))
@@ -45,6 +47,7 @@ class Table:
 
     def __init__(self, frame: pd.DataFrame, caption: str = "", numeric: Sequence[str] = ()) -> None:
         self.caption = caption
+        frame = frame.astype({"unit": str}) if "unit" in frame else frame  # an id is no quantity
         self.header = [str(name) for name in frame.columns]
         self.numeric = [frame[name].dtype.kind in "iuf" or name in numeric for name in frame.columns]
         columns = [

@@ -1,8 +1,9 @@
 """Simulated panels with a known truth, a Monte Carlo runner, and replications of published tables."""
 
 from daskpanel.simulate._banks import bank_panel
+from daskpanel.simulate._cluster_checks import clustered_panel
 from daskpanel.simulate._funds import exogenous_size_panel, fund_panel
 from daskpanel.simulate._monte_carlo import monte_carlo
 from daskpanel.simulate._replicate import replicate
 
-__all__ = ["bank_panel", "exogenous_size_panel", "fund_panel", "monte_carlo", "replicate"]
+__all__ = ["bank_panel", "clustered_panel", "exogenous_size_panel", "fund_panel", "monte_carlo", "replicate"]

@@ -1,18 +1,16 @@
 """Do the bank study's estimates recover a known cost function, and do its intervals and tests keep their level?"""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from daskpanel.banks._call_reports import CALL_REPORT_MODEL
 from daskpanel.banks._cost import CostFunction, cost_function
 from daskpanel.simulate._banks import BINARY_COVARIATES, bank_panel
-from daskpanel.simulate._comparison import Study, mean
-from daskpanel.simulate._monte_carlo import monte_carlo
+from daskpanel.simulate._comparison import Study, averages
 
 _SHAPE: dict[str, Any] = {"banks": 800, "quarters": 8}
 _REPS = 499
@@ -84,35 +82,23 @@ def _translog_experiment(random: np.random.Generator) -> list[dict[str, Any]]:
     return rows
 
 
-def _averages(experiment: Any, keys: Sequence[str], reps: int, seed: int) -> pd.DataFrame:
-    draws = monte_carlo(experiment, reps=reps, seed=seed).drop(columns="replicate")
-    rows = [
-        dict(zip(keys, labels, strict=True))
-        | {"statistic": name}
-        | dict(zip(("ours", "mc_error"), mean(group[name]), strict=True))
-        for labels, group in draws.groupby(list(keys), sort=False)
-        for name in group.columns.drop(list(keys))
-    ]
-    return pd.DataFrame(rows)
-
-
 _DESIGN = "800 banks over 8 quarters, with persistent bank effects and cross-validated bandwidths."
 STUDIES: Mapping[str, Study] = {
     "bank-returns": Study(
         "Expansion-path measures under known returns to scale",
-        partial(_averages, _recovery_experiment, ("returns", "method")),
+        partial(averages, _recovery_experiment, ("returns", "method")),
         40,
         (_DESIGN,),
     ),
     "bank-pilot": Study(
         "Coverage by the size of the bootstrap's pilot",
-        partial(_averages, _pilot_experiment, ("curvature", "pilot")),
+        partial(averages, _pilot_experiment, ("curvature", "pilot")),
         40,
         (_DESIGN,),
     ),
     "bank-translog": Study(
         "The translog test when the translog is true",
-        partial(_averages, _translog_experiment, ("banks", "covariance")),
+        partial(averages, _translog_experiment, ("banks", "covariance")),
         400,
     ),
 }

@@ -1,12 +1,14 @@
 """Statistics of Monte Carlo draws with their errors, set beside published values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+
+from daskpanel.simulate._monte_carlo import monte_carlo
 
 Measured = tuple[float, float]  # a value and its Monte Carlo error
 
@@ -24,6 +26,19 @@ class Study:
 def mean(draws: ArrayLike) -> Measured:
     values = np.asarray(draws, dtype=float)
     return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
+
+
+def averages(experiment: Any, keys: Sequence[str], reps: int, seed: int) -> pd.DataFrame:
+    """Run an experiment, and average each of its other columns by `keys`."""
+    draws = monte_carlo(experiment, reps=reps, seed=seed).drop(columns="replicate")
+    rows = [
+        dict(zip(keys, labels, strict=True))
+        | {"statistic": name}
+        | dict(zip(("ours", "mc_error"), mean(group[name]), strict=True))
+        for labels, group in draws.groupby(list(keys), sort=False)
+        for name in group.columns.drop(list(keys))
+    ]
+    return pd.DataFrame(rows)
 
 
 def root_mean_square(draws: ArrayLike) -> Measured:

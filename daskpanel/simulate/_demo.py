@@ -8,6 +8,7 @@ import xarray as xr
 
 from daskpanel.banks._call_reports import CALL_REPORT_MODEL
 from daskpanel.banks._cost import cost_function
+from daskpanel.estimators.ols._ols import ols
 from daskpanel.estimators.slopes._one_step import one_step
 from daskpanel.estimators.slopes._recursive_iv import recursive_iv
 from daskpanel.estimators.slopes._two_step import two_step
@@ -18,6 +19,7 @@ from daskpanel.results._report import Section, report_html
 from daskpanel.results._slope_report import add_slopes
 from daskpanel.results._summary import Summary, Table
 from daskpanel.simulate._banks import BINARY_COVARIATES, bank_panel
+from daskpanel.simulate._cluster_checks import clustered_panel
 from daskpanel.simulate._funds import FACTORS, fund_panel
 
 _SLOPE = -0.5
@@ -118,4 +120,30 @@ def _bank_scale(folder: Path, seed: int) -> tuple[Summary, Section]:
     return headline, section
 
 
-_PARTS = (_fund_size, _bank_scale)
+def _clustering(folder: Path, seed: int) -> tuple[Summary, Section]:
+    panel = _stored(clustered_panel(seed=seed), folder / "clustered.zarr")
+    white, both = (
+        ols(panel, "ret", "market", vcov="HC1"),
+        ols(panel, "ret", "market", cluster=["unit", "time"]),
+    )
+    wild = both.bootstrap(null={"market": 1.0}, seed=seed)
+    results = {"White's errors": white, "two-way errors": both, "wild bootstrap": wild}
+    slopes = pd.DataFrame(
+        [result.tidy().iloc[1][["estimate", "conf_low", "conf_high"]] for result in results.values()]
+    ).astype(float)
+    shown = pd.DataFrame({"inference": list(results), "truth": 1.0}).join(
+        slopes.round(4).reset_index(drop=True)
+    )
+    note = "All funds share each month's shock, so White's interval is far too short."
+    headline = Summary("A market beta with clustered errors, on simulated funds", {}, [Table(shown)], [note])
+    section = Section("Clustered inference")
+    for summary in (headline, both.summary(), wild.summary()):
+        section.summary(summary)
+    section.figure(
+        both.plot_correlations(), "Residuals are correlated within a month, and so is the regressor."
+    )
+    section.figure(wild.plot_draws(), "The bootstrap's t ratios under the null.")
+    return headline, section
+
+
+_PARTS = (_fund_size, _bank_scale, _clustering)

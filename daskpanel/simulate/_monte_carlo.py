@@ -10,7 +10,7 @@ import pandas as pd
 from daskpanel._errors import PanelError, silenced
 from daskpanel._options import check_seed, whole_number
 from daskpanel.engine._random import generator
-from daskpanel.engine._run import map_tasks, parallelism
+from daskpanel.engine._run import batches, map_tasks
 
 Outcome: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame
 Seed = int | np.random.Generator
@@ -38,10 +38,9 @@ def monte_carlo(
         The rows of all replicates, numbered in the column `replicate`.
     """
     reps, seed = whole_number("reps", reps, 1), check_seed(seed)
-    count = min(reps, _TASKS_PER_THREAD * parallelism())
-    batches = [range(reps * i // count, reps * (i + 1) // count) for i in range(count)]
+    parts = batches(reps, 1, _TASKS_PER_THREAD)
     return pd.concat(
-        map_tasks("monte-carlo", partial(_run_batch, experiment, seed), batches), ignore_index=True
+        map_tasks("monte-carlo", partial(_run_batch, experiment, seed), parts), ignore_index=True
     )
 
 

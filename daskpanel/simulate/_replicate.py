@@ -3,9 +3,14 @@
 import pandas as pd
 
 from daskpanel._options import one_of, whole_number
-from daskpanel.simulate import _bank_checks, _scale_checks, _scale_tables
+from daskpanel.simulate import _bank_checks, _cluster_checks, _scale_checks, _scale_tables
 
-STUDIES = {**_scale_tables.STUDIES, **_scale_checks.STUDIES, **_bank_checks.STUDIES}
+STUDIES = {
+    **_scale_tables.STUDIES,
+    **_scale_checks.STUDIES,
+    **_bank_checks.STUDIES,
+    **_cluster_checks.STUDIES,
+}
 
 
 def replicate(name: str, *, reps: int | None = None, seed: int = 0) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import daskpanel as dp
-from daskpanel.engine._random import mammen_weights
+from daskpanel.engine._random import wild_weights
 from daskpanel.estimators.local import _smoother
 from tests.estimators import brute_force
 from tests.samples import INFERENCE
@@ -75,8 +75,8 @@ class Literal:
         residuals = self.y - self.rows(self.frame, hold_out=by == "unit")[:, 0] @ self.y
         keys = self.frame["unit"].to_numpy() - 1
         keys = keys if by == "unit" else keys * 6 + self.frame["clock"].to_numpy() - 1
-        return (self.rows(self.frame, 2 * K)[:, 0] @ self.y)[:, None] + residuals[:, None] * mammen_weights(
-            3, keys, range(REPS)
+        return (self.rows(self.frame, 2 * K)[:, 0] @ self.y)[:, None] + residuals[:, None] * wild_weights(
+            "mammen", 3, keys, range(REPS)
         )
 
     def ratio(self, points, high, low, names, by):

@@ -135,3 +135,31 @@ def test_the_bank_study_equals_that_on_threads_and_sends_its_rows_once(client, m
     for found, wanted in zip(study(), expected, strict=True):
         pd.testing.assert_frame_equal(found, wanted, rtol=1e-9)
     assert [type(value).__name__ for value in sent].count("Index") == 1
+
+
+@pytest.mark.filterwarnings("ignore:Most of the variance", "ignore:The two-way")
+def test_least_squares_and_its_bootstraps_equal_those_on_threads(client, tmp_path):
+    frame = fund_frame()
+    with dask.config.set({"daskpanel.chunk-size": "3kB"}):
+        dp.save(as_panel(frame.assign(family="f" + (frame["fund"] % 15).astype(str))), tmp_path / "p.zarr")
+
+    def tables():
+        panel = dp.load(tmp_path / "p.zarr")
+        fit = dp.ols(
+            panel, "y", ["size", "flow"], absorb=["unit", "time"], factors="f1", cluster=["family", "time"]
+        )
+        jackknife = dp.ols(panel, "y", "size", absorb=["unit", "time"], cluster="unit", vcov="CRV3")
+        results = (
+            fit,
+            fit.bootstrap(reps=200),
+            fit.bootstrap(kind="pairs", reps=20),
+            jackknife,
+            dp.fama_macbeth(panel, "y", "size"),
+        )
+        return [result.tidy() for result in results]
+
+    with dask.config.set(scheduler="threads"):
+        expected = tables()
+    with dask.config.set({"daskpanel.block-size": "15kB"}):
+        for found, wanted in zip(tables(), expected, strict=True):
+            pd.testing.assert_frame_equal(found, wanted, rtol=1e-9)

@@ -65,8 +65,11 @@ def test_the_joint_test_keeps_its_size_under_overlap_and_the_published_one_does_
     assert rejections["independent"] < 0.03
 
 
-@pytest.mark.parametrize("name", ["scale-table2", "scale-table3", "scale-feedback", "scale-windows"])
+@pytest.mark.parametrize(
+    "name",
+    ["scale-table2", "scale-table3", "scale-feedback", "scale-windows", "bank-translog", "cluster-size"],
+)
 def test_every_study_gives_a_whole_table(name):
     table = dp.simulate.replicate(name, reps=2)
     assert np.isfinite(table[["ours", "mc_error"]]).all(axis=None)
-    assert table["estimator"].nunique() > 1
+    assert table.iloc[:, 0].nunique() > 1

@@ -22,6 +22,7 @@ _FIRST_REACH = 2048
 _GROWTH = 3
 _FINE_ENOUGH = 1.12  # between neighbouring counts
 _FLAT = 1.005
+_WORTH_A_PASS = 1.001
 
 
 def coefficient_count(dimensions: int, degree: int) -> int:
@@ -80,7 +81,9 @@ class Criterion:
             if guess is None
             else np.append(_geometric(least, bottom), _geometric(bottom, top))
         )
-        while top < most and self.best(surface)[0] * (1.5 if guess is None else 1.05) > top:
+        while top < most and (
+            self.best(surface)[0] * 1.5 > top if guess is None else _still_falling(surface)
+        ):
             bottom, top = top, min(most, _GROWTH * top)
             surface = self._extended(surface, _geometric(bottom, top))
         counts = surface["neighbors"].to_numpy()
@@ -95,13 +98,22 @@ class Criterion:
         return xr.concat([surface, self.on(new)], "neighbors").sortby("neighbors") if len(new) else surface
 
 
+def _still_falling(surface: xr.Dataset) -> bool:
+    """Whether the last third of the counts gains enough to be worth another pass over a large panel."""
+    curve = surface["criterion"].min("smoothing")
+    earlier = curve.sel(neighbors=slice(int(curve["neighbors"][-1]) / 1.5)).min()
+    return bool(curve[-1] == curve.min() and earlier > _WORTH_A_PASS * curve[-1])
+
+
 def bound_notice(surface: xr.Dataset, neighbors: int, at_limit: bool) -> str | None:
     """Say so if the minimum is at an end of the counts tried, or no better than the largest possible."""
     curve = surface["criterion"].min("smoothing").to_numpy()
     counts = surface["neighbors"].to_numpy()
     if len(counts) == 1:
         return None
-    if neighbors == counts[-1] or (at_limit and curve[-1] <= _FLAT * curve.min()):
+    if neighbors == counts[-1] and not at_limit:
+        return f"Cross-validation is at the largest count tried, {neighbors:,} neighbours; see how flat its curve is."
+    if at_limit and curve[-1] <= _FLAT * curve.min():
         return (
             f"Cross-validation is at, or no better than, its upper bound of {counts[-1]:,} neighbours: "
             "a global polynomial may fit as well."

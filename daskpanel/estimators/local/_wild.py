@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from daskpanel.engine._random import mammen_weights
+from daskpanel.engine._random import wild_weights
 from daskpanel.engine._shared import Shared, map_shared
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.local._cells import Codes
@@ -119,6 +119,6 @@ def _draw(
     touched = np.flatnonzero(np.diff(scores.indptr))
     for start in range(0, len(touched), _GROUPS_AT_ONCE):
         groups = touched[start : start + _GROUPS_AT_ONCE]
-        noise = scores[:, groups].toarray() @ mammen_weights(seed, world.keys[groups], range(reps))
+        noise = scores[:, groups].toarray() @ wild_weights("mammen", seed, world.keys[groups], range(reps))
         draws += noise.reshape(len(targets), count, reps).swapaxes(0, 1)
     return _combine(fits.coefficients, signs, targets), draws, fits.degrees.reshape(count, size).min(axis=1)

@@ -1,0 +1,171 @@
+"""Fama-MacBeth regressions: a cross-section in each period, and the mean of their coefficients."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskpanel._errors import PanelError, warn
+from daskpanel._options import check_level, whole_number
+from daskpanel.engine._blocks import Block, reduce_blocks
+from daskpanel.estimators._linear import Floats, diagonals, invert, long_run_products
+from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
+from daskpanel.kernels._slopes import unit_loadings
+from daskpanel.kernels._tiles import by_tile, by_unit, tiles
+from daskpanel.panel._evaluate import Evaluator, bind
+from daskpanel.panel._magnitudes import measure_returns, return_mismatches
+from daskpanel.panel._sample import audit_rows
+from daskpanel.panel._terms import Term, Terms, refuse_repeats, term_list
+from daskpanel.results._coefficients import CoefficientResult, coefficient_table
+
+
+def fama_macbeth(
+    panel: xr.Dataset,
+    y: str,
+    x: Terms,
+    *,
+    factors: Terms = (),
+    lags: int = 3,
+    min_periods: int | None = None,
+    level: float = 0.95,
+) -> "FamaMacBethResult":
+    """Regress y on an intercept and x in each period, and average the coefficients.
+
+    The errors are Newey and West's for that series, times sqrt(T/(T - 1)), with t(T - 1). Lags count
+    calendar periods. A coefficient is averaged over the periods in which it is identified.
+
+    Args:
+        factors: Adjust y first: subtract beta_i'F, from each unit's regression on an intercept and the
+            factors over its whole history. The errors ignore that step.
+        lags: Of the Bartlett kernel; 0 gives the classical Fama-MacBeth errors.
+        min_periods: The rows that a unit needs for its loadings; by default the number of factors plus two.
+    """
+    regressors, loaded = term_list("x", x), term_list("factors", factors)
+    refuse_repeats([y, *regressors, *loaded, "intercept"])
+    lags, level = whole_number("lags", lags, 0), check_level(level)
+    if min_periods is not None and not loaded:
+        raise PanelError("min_periods applies to the regressions on factors; give factors too")
+    least = (
+        len(loaded) + 2 if min_periods is None else whole_number("min_periods", min_periods, len(loaded) + 1)
+    )
+    bound = bind(panel, [y, *regressors, *loaded])
+    if bound.evaluator.spans(bound.terms[0]) != {"unit", "time"}:
+        raise PanelError(f"y ({y!r}) must vary over both units and periods")
+    terms = dict(zip([y, *regressors, *loaded], bound.terms, strict=True))
+    found = reduce_blocks(
+        "fama-macbeth", bound.blocks, partial(_step, bound.evaluator, terms, len(regressors), least)
+    )
+    series, counts = _cross_sections(found["moments"]), found["moments"].counts
+    known = ~np.isnan(series)
+    periods, used = known.sum(axis=0), known.any(axis=1)
+    left_out = found["left_out"] | {"no coefficient is identified in its period": int(counts[~used].sum())}
+    if used.sum() < 2:
+        reasons = "; ".join(f"{count:,} rows where {reason}" for reason, count in left_out.items() if count)
+        raise PanelError(
+            f"fewer than two periods have a cross-section that can be fitted: {reasons or 'too few rows'}"
+        )
+
+    estimates = np.nansum(series, axis=0) / np.maximum(periods, 1)
+    scale = np.where(periods > 1, 1 / np.sqrt(np.maximum(periods * (periods - 1), 1)), 0)
+    matrix = long_run_products(np.where(known, series - estimates, 0) * scale, lags)
+    labels = ["intercept", *regressors]
+    status = np.where(periods > 0, "ok", "not identified: collinear")
+    table, matrix = coefficient_table(labels, estimates, matrix, status, np.maximum(periods - 1, 1), level)
+    cautions = [f"{text}." for text in return_mismatches(y, found["magnitudes"])]
+    for caution in cautions:
+        warn(caution)
+    about = {
+        "title": "Fama-MacBeth regressions",
+        "y": y,
+        "absorbed": [f"unit loadings on {name}, estimated first" for name in loaded],
+        "errors": f"Newey-West, {lags} lags, over {int(used.sum()):,} periods",
+        "correction": "T/(T - 1)",
+        "freedom": float(max(periods[periods > 0].min() - 1, 1)),
+        "level": level,
+        "rows_used": int(counts[used].sum()),
+        "rows_left_out": {reason: count for reason, count in left_out.items() if count},
+        "units_used": found["units"],
+        "units_left_out": bound.panel.sizes["unit"] - found["units"],
+        "notes": cautions,
+    }
+    by_period = pd.DataFrame(series, bound.panel.get_index("time"), labels)
+    return FamaMacBethResult(table.assign(n_periods=periods), ("term",), about, matrix, by_period[counts > 0])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FamaMacBethResult(CoefficientResult):
+    """The mean coefficients of the cross-sections."""
+
+    _by_period: pd.DataFrame
+
+    def by_period(self) -> pd.DataFrame:
+        """Each period's coefficients, a column per term."""
+        return self._by_period.copy()
+
+
+@dataclass(frozen=True)
+class _Moments:
+    """By period: the rows, and the means and centred cross-products of the regressors and then y."""
+
+    counts: Floats
+    means: Floats
+    products: Floats
+
+    def __add__(self, other: "_Moments") -> "_Moments":
+        share, gap = other.counts / np.maximum(self.counts + other.counts, 1), other.means - self.means
+        between = (self.counts * share)[:, None, None] * gap[:, :, None] * gap[:, None]
+        return _Moments(
+            self.counts + other.counts,
+            self.means + share[:, None] * gap,
+            self.products + other.products + between,
+        )
+
+
+def _step(evaluator: Evaluator, terms: dict[str, Term], k: int, least: int, block: Block) -> dict[str, Any]:
+    values = {label: evaluator.full(term, block) for label, term in terms.items()}
+    usable, left_out = audit_rows(block, values)
+    y, *others = values.values()
+    factors = others[k:]
+    if factors:
+        fits = by_tile(len(y), 1, len(factors) + 3)
+        for number, tile in tiles([*factors, y]):
+            unit_loadings(
+                tile, number, np.zeros(1, np.int64), y.shape[1], len(factors), np.empty((1, 0)), fits
+            )
+        _, *loadings, rows, rank = by_unit(fits, len(y))[0, ..., None]
+        unknown = usable & ((rows < least) | (rank < len(factors)))
+        left_out[f"the unit has fewer than {least} periods, or collinear factors"] = int(unknown.sum())
+        usable &= ~unknown
+        with np.errstate(invalid="ignore"):
+            y = y - sum(loading * factor for loading, factor in zip(loadings, factors, strict=True))
+    columns = np.stack([np.where(usable, column, 0).T for column in (*others[:k], y)], axis=1)
+    counts = 1.0 * usable.sum(axis=0)
+    means = columns.sum(axis=2) / np.maximum(counts, 1)[:, None]
+    columns = (columns - means[..., None]) * usable.T[:, None]
+    names = list(terms)
+    return {
+        "moments": _Moments(counts, means, columns @ columns.swapaxes(1, 2)),
+        "left_out": left_out,
+        "units": int(usable.any(axis=1).sum()),
+        "magnitudes": measure_returns(
+            evaluator, block, terms[names[0]], {name: terms[name] for name in names[1 + k :]}
+        ),
+    }
+
+
+def _cross_sections(moments: _Moments) -> Floats:
+    """By (period, term); NaN where not identified."""
+    products, means = moments.products[:, :-1, :-1], moments.means[:, :-1]
+    inverse = invert(
+        products, RANK_TOLERANCE * diagonals(products) + LEVEL_TOLERANCE * moments.counts[:, None] * means**2
+    )
+    slopes = np.einsum("tab,tb->ta", inverse.matrix, moments.products[:, :-1, -1])
+    intercepts = moments.means[:, -1] - (means * slopes).sum(axis=1)
+    # A dropped regressor leaves the intercept identified only if the others also explain its mean.
+    null = (np.eye(means.shape[1]) - inverse.matrix @ products) * ~inverse.kept[:, None]
+    sound = (np.abs(means[:, None] @ null) <= 1e-7 * np.abs(means[:, None]) @ np.abs(null)).all(axis=(1, 2))
+    known = np.column_stack([sound & (moments.counts > 0), inverse.identified])
+    return np.where(known, np.column_stack([intercepts, slopes]), np.nan)

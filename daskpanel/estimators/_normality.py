@@ -1,0 +1,79 @@
+"""Moments of a panel's variables, and two tests of their normality."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import log_ndtr, ndtr
+
+from daskpanel.engine._blocks import Block, reduce_blocks
+from daskpanel.estimators._linear import Floats
+from daskpanel.panel._evaluate import Evaluator, bind
+from daskpanel.panel._terms import Term, Terms, term_list
+
+# D'Agostino and Stephens (1986), for a mean and a variance that are estimated. In each range of the modified
+# statistic s, exp(a + b s + c s^2) is the p-value in the upper two, and one less the p-value in the lower
+# two.
+_CRAMER_VON_MISES = (
+    (0.0275, -13.953, 775.5, -12542.61),
+    (0.051, -5.903, 179.546, -1515.29),
+    (0.092, 0.886, -31.62, 10.897),
+    (1.1, 1.111, -34.242, 12.832),
+)
+_ANDERSON_DARLING = (
+    (0.2, -13.436, 101.14, -223.73),
+    (0.34, -8.318, 42.796, -59.938),
+    (0.6, 0.9177, -4.279, -1.38),
+    (10.0, 1.2937, -5.709, 0.0186),
+)
+
+
+def moments(panel: xr.Dataset, terms: Terms) -> pd.DataFrame:
+    """Each term's mean, deviation, skewness and excess kurtosis, with the Cramer-von Mises and Anderson-Darling
+    tests of normality.
+
+    A series over time alone counts each period once. The tests take the values as independent, which a
+    panel's seldom are, and their p-values stop falling at about 1e-9 and 1e-24. One term's values are held
+    in memory.
+    """
+    labels = term_list("terms", terms)
+    bound = bind(panel, labels)
+    rows = []
+    for label, term in zip(labels, bound.terms, strict=True):
+        parts = reduce_blocks("moments", bound.blocks, _Finite(bound.evaluator, term))
+        rows.append({"term": label} | _statistics(np.sort(np.concatenate(parts))))
+    return pd.DataFrame(rows)
+
+
+class _Finite:
+    def __init__(self, evaluator: Evaluator, term: Term) -> None:
+        self._evaluator, self._term = evaluator, term
+
+    def __call__(self, block: Block) -> list[Floats]:
+        values = self._evaluator.pooled(self._term, block)
+        return [values[np.isfinite(values)]]
+
+
+def _statistics(ordered: Floats) -> dict[str, float]:
+    n = len(ordered)
+    found = {"n": n, "mean": ordered.mean() if n else np.nan, "std": ordered.std(ddof=1) if n > 1 else np.nan}
+    if not found["std"] > 0:
+        return found
+    z, ranks = (ordered - found["mean"]) / found["std"], 2 * np.arange(n) + 1
+    second = np.mean(z**2)
+    von_mises = 1 / (12 * n) + np.square(ndtr(z) - ranks / (2 * n)).sum()
+    darling = -n - ranks @ (log_ndtr(z) + log_ndtr(-z[::-1])) / n
+    return found | {
+        "skewness": np.mean(z**3) / second**1.5,
+        "excess_kurtosis": np.mean(z**4) / second**2 - 3,
+        "cramer_von_mises": von_mises,
+        "p_cramer_von_mises": _p_value(von_mises * (1 + 0.5 / n), _CRAMER_VON_MISES),
+        "anderson_darling": darling,
+        "p_anderson_darling": _p_value(darling * (1 + 0.75 / n + 2.25 / n**2), _ANDERSON_DARLING),
+    }
+
+
+def _p_value(statistic: float, ranges: tuple[tuple[float, float, float, float], ...]) -> float:
+    statistic = min(statistic, ranges[-1][0])
+    position, (_, a, b, c) = next((i, each) for i, each in enumerate(ranges) if statistic <= each[0])
+    value = float(np.exp(a + b * statistic + c * statistic**2))
+    return value if position > 1 else 1 - value

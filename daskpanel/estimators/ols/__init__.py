@@ -1,0 +1,1 @@
+"""Internal: least squares with absorbed effects, clustered errors and cluster bootstraps."""

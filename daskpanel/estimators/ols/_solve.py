@@ -1,0 +1,191 @@
+"""The coefficients, with unit terms removed block by block and period effects by one exact solve.
+
+With V_i the root weights times unit i's basis, the period effects of a column z solve A tau = sum_i W_i M_i
+z_i, where A = diag(sum_i w_i) - sum_i V_i V_i'. That is as many equations as periods, however many units
+there are.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from daskpanel._errors import PanelError
+from daskpanel.engine._blocks import Block
+from daskpanel.estimators._linear import Flags, Floats, Inverse, invert
+from daskpanel.estimators.ols._rows import Problem, Rows, cross_products
+from daskpanel.estimators.ols._survey import overall_moments, survey, with_clusters
+from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
+
+Reduce = Callable[[Callable[[Block], Any]], Any]  # runs a step on every block, and merges
+
+_PERIOD_RANK_TOLERANCE = 1e-9
+_PERIOD_NOISE = (
+    1e-18  # what is left of a column that period effects explain, as a share of its sum of squares
+)
+_SETTLED = 1e-11
+
+
+@dataclass(frozen=True)
+class PeriodSystem:
+    """A's Cholesky factor on a basis of the periods."""
+
+    periods: int
+    chosen: Any
+    scale: Floats
+    factor: Floats
+
+    @classmethod
+    def of(cls, matrix: Floats, weights: Floats) -> "PeriodSystem":
+        scale = 1 / np.sqrt(np.where(weights > 0, weights, 1))
+        factor, order, rank, _ = linalg.lapack.dpstrf(
+            matrix * scale * scale[:, None], tol=_PERIOD_RANK_TOLERANCE
+        )
+        rank *= bool(
+            np.diagonal(matrix * scale**2).max() > _PERIOD_RANK_TOLERANCE
+        )  # LAPACK does not test the first pivot
+        chosen = order[:rank] - 1
+        return cls(len(matrix), chosen, scale[chosen], np.triu(factor[:rank, :rank]))
+
+    def solve(self, sums: Floats) -> Floats:
+        """The effects for (period, column) sums; 0 for the periods outside the basis."""
+        effects = np.zeros(sums.shape)
+        if len(self.chosen):
+            scale = self.scale[:, None]
+            effects[self.chosen] = scale * linalg.cho_solve(
+                (self.factor, False), scale * sums[self.chosen], check_finite=False
+            )
+        return effects
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`slopes` and `inverse` are for the columns less their offsets; `reported` turns slopes into coefficients."""
+
+    problem: Problem
+    system: PeriodSystem | None
+    unit_terms: int
+    products: Floats
+    floors: Floats
+    inverse: Inverse
+    slopes: Floats
+    levels: Floats
+
+    @property
+    def reported(self) -> Floats:
+        matrix = np.eye(self.problem.k)
+        if self.problem.intercept:
+            matrix[0] -= self.levels[:-1]
+        return matrix
+
+    @property
+    def estimates(self) -> Floats:
+        return (
+            self.reported @ self.slopes
+            + np.eye(1, self.problem.k)[0] * self.levels[-1] * self.problem.intercept
+        )
+
+    @property
+    def bread(self) -> Floats:
+        """Takes a sum of scores to its effect on the coefficients."""
+        return self.reported @ self.inverse.matrix[0]
+
+    @property
+    def identified(self) -> Flags:
+        """Shifting the regressors hides a dependence that involves the intercept, so it is looked for here."""
+        flags, k = self.inverse.identified[0].copy(), self.problem.k
+        if self.problem.intercept:
+            null = (np.eye(k) - self.inverse.matrix[0] @ self.products[:k, :k])[:, ~self.inverse.kept[0]]
+            flags[0] &= (
+                np.abs(self.reported[0] @ null) <= 1e-7 * np.abs(self.reported[0]) @ np.abs(null)
+            ).all()
+        return flags
+
+
+def _first_step(problem: Problem, look: bool, solve: bool, block: Block) -> dict[str, Any]:
+    rows = Rows(problem, block)
+    found: dict[str, Any] = {"survey": survey(rows)} if look else {}
+    if solve:
+        found |= {
+            "products": cross_products(rows.columns),
+            "before": rows.squares_before,
+            "ranks": rows.ranks.sum(),
+        }
+    if solve and problem.time_effects:
+        spanned = (rows.basis * rows.roots[:, None]).reshape(-1, rows.periods)
+        sums = np.einsum("it,ict->tc", rows.roots, rows.columns)
+        found |= {
+            "spanned": spanned.T @ spanned,
+            "weights": np.einsum("it,it->t", rows.roots, rows.roots),
+            "sums": sums,
+        }
+    return found
+
+
+def first_solution(problem: Problem, reduce: Reduce) -> tuple[Solution, dict[str, Any]]:
+    """Settle the sample, removing singletons until none is left, and solve. Also returns the survey."""
+    solving = problem.unit_effects  # otherwise the survey's means are needed first
+    while True:
+        found = reduce(partial(_first_step, problem, True, solving))
+        surveyed = found["survey"]
+        alone = (surveyed["per_period"] == 1) & problem.time_effects
+        if not alone.any():
+            break
+        problem, solving = replace(problem, dead_periods=problem.dead_periods | alone), False
+    if not surveyed["per_period"].any():
+        reasons = "; ".join(
+            f"{count:,} where {reason}" for reason, count in surveyed["left_out"].items() if count
+        )
+        raise PanelError(f"the model has no usable rows: {reasons or 'all values are missing'}")
+    problem = with_clusters(problem, surveyed)
+    levels = np.zeros(problem.k + 1)
+    if not problem.unit_effects:
+        levels[problem.intercept :] = overall_moments(surveyed)[0]
+    return solve_from(problem, levels, reduce, found if solving else None), surveyed
+
+
+def solve_from(
+    problem: Problem, levels: Floats, reduce: Reduce, found: dict[str, Any] | None = None
+) -> Solution:
+    """Solve on a settled sample. `found` is the first step's result, if it has been run."""
+    problem = replace(problem, offsets=np.broadcast_to(levels[:, None], problem.offsets.shape))
+    found = found or reduce(partial(_first_step, problem, False, True))
+    products, system = found["products"], None
+    floors = LEVEL_TOLERANCE * (
+        found["before"] + levels**2 * found.get("weights", products[:1, 0] * problem.intercept).sum()
+    )
+    rough = floors
+    if problem.time_effects:
+        system = PeriodSystem.of(np.diag(found["weights"]) - found["spanned"], found["weights"])
+        effects = system.solve(found["sums"])
+        floors, rough = (
+            floors + _PERIOD_NOISE * products.diagonal(),
+            floors + RANK_TOLERANCE * products.diagonal(),
+        )
+        products = products - found["sums"].T @ effects
+        problem = replace(problem, offsets=problem.offsets + effects.T)
+    inverse, slopes = _slopes(products, rough)
+    return Solution(problem, system, int(found["ranks"]), products, floors, inverse, slopes, levels)
+
+
+def _slopes(products: Floats, floors: Floats) -> tuple[Inverse, Floats]:
+    inverse = invert(products[None, :-1, :-1], (floors + RANK_TOLERANCE * products.diagonal())[None, :-1])
+    return inverse, inverse.matrix[0] @ products[:-1, -1]
+
+
+def refined(solution: Solution, products: Floats) -> tuple[Solution, bool]:
+    """Correct the solution by the cross-products of its explicit residuals, y's being the model's.
+
+    The first solve takes the period effects out of cross-products, which loses digits if they dominate.
+    Also says whether the correction was too small to change the residuals.
+    """
+    inverse, correction = _slopes(products, solution.floors)
+    moved = correction @ products[:-1, :-1] @ correction
+    same = (inverse.kept == solution.inverse.kept).all()
+    settled = bool(
+        same and (products[-1, -1] <= solution.floors[-1] or moved <= _SETTLED**2 * products[-1, -1])
+    )
+    return replace(solution, products=products, inverse=inverse, slopes=solution.slopes + correction), settled

@@ -1,0 +1,125 @@
+"""A model's options, and the first look at its rows: which are used, and which clusters they fall in."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskpanel._errors import PanelError, counted
+from daskpanel.engine._blocks import Blocks
+from daskpanel.estimators.ols._groups import Dimension
+from daskpanel.estimators.ols._rows import Problem, Rows
+from daskpanel.panel._checks import DIMENSIONS
+from daskpanel.panel._evaluate import bind
+from daskpanel.panel._magnitudes import measure_returns
+from daskpanel.panel._units import random_keys
+
+_MOST_PERIOD_EFFECTS = 15_000
+
+
+@dataclass(frozen=True)
+class Model:
+    """The checked arguments of `ols`."""
+
+    panel: xr.Dataset
+    y: str
+    x: tuple[str, ...]
+    absorb: tuple[str, ...]
+    factors: tuple[str, ...]
+    weights: str | None
+    cluster: tuple[str, ...]
+    vcov: str
+    correction: str
+    lags: int | None
+
+    def bound(self, also: tuple[str, ...] = ()) -> tuple["Model", Problem, Blocks]:
+        """The model on only the variables it names, with `also` as further ways of grouping rows."""
+        numbers = [self.y, *self.x, *self.factors, *filter(None, [self.weights])]
+        labels = [name for name in dict.fromkeys((*self.cluster, *also)) if name not in DIMENSIONS]
+        bound = bind(self.panel, numbers, labels)
+        if bound.evaluator.spans(bound.terms[0]) != set(DIMENSIONS):
+            raise PanelError(f"y ({self.y!r}) must vary over both units and periods")
+        units, periods = bound.panel.sizes["unit"], bound.evaluator.periods
+        if "time" in self.absorb and periods > _MOST_PERIOD_EFFECTS:
+            raise PanelError(
+                f"at most {_MOST_PERIOD_EFFECTS:,} period effects can be absorbed, "
+                f"and the panel has {periods:,}"
+            )
+        terms = dict(zip((*numbers, *labels), bound.terms, strict=True))
+        dimensions = {"unit": Dimension("unit", units), "time": Dimension("time", periods)}
+        dimensions |= {name: Dimension(name, 0, terms[name]) for name in labels}
+        effects = ("unit" in self.absorb, "time" in self.absorb)
+        offsets = np.zeros((len(self.x) + 1 + (not self.absorb), periods))
+        problem = Problem(
+            bound.evaluator,
+            terms,
+            self.y,
+            self.x,
+            self.factors,
+            self.weights,
+            *effects,
+            np.zeros(periods, bool),
+            offsets,
+            dimensions,
+        )
+        return replace(self, panel=bound.panel), problem, bound.blocks
+
+
+def survey(rows: Rows) -> dict[str, Any]:
+    problem, usable = rows.problem, rows.usable
+    weights = rows.roots if problem.weights is None else rows.roots**2
+    weight = float(weights.sum())
+    # Units' own effects take the regressors' levels away, so only y's is needed then.
+    labels = [problem.y] if problem.unit_effects else [*problem.x, problem.y]
+    means, spread = np.zeros(len(labels)), 0.0
+    for j, label in enumerate(labels if weight else ()):
+        values = np.where(usable, rows.values[label], 0)
+        means[j] = np.vdot(weights, values) / weight
+        if label == problem.y:
+            values -= means[j]
+            values *= rows.roots
+            spread = float(np.vdot(values, values))
+    found, lacking = {}, {}
+    for name, dimension in problem.dimensions.items():
+        if dimension.term is not None:
+            values = problem.evaluator.labels(dimension.term, rows.block)[usable]
+            absent = ~np.isfinite(values) if values.dtype.kind == "f" else pd.isna(values)
+            found[name], lacking[name] = [pd.unique(values[~absent])], int(absent.sum())
+    factors = {label: problem.terms[label] for label in problem.factors}
+    return {
+        "per_period": np.count_nonzero(usable, axis=0),
+        "units": int(usable.any(axis=1).sum()),
+        "left_out": rows.left_out,
+        "parts": [(weight, means, spread)],
+        "labels": found,
+        "lacking": lacking,
+        "magnitudes": measure_returns(problem.evaluator, rows.block, problem.terms[problem.y], factors),
+    }
+
+
+def overall_moments(surveyed: dict[str, Any]) -> tuple[Any, float]:
+    """The weighted means, and y's sum of squares around its mean."""
+    weights, means, spreads = (np.array(column) for column in zip(*surveyed["parts"], strict=True))
+    overall = weights @ means / weights.sum()
+    return overall, float(spreads.sum() + weights @ (means[:, -1] - overall[-1]) ** 2)
+
+
+def with_clusters(problem: Problem, surveyed: dict[str, Any]) -> Problem:
+    dimensions = dict(problem.dimensions)
+    for name, parts in surveyed["labels"].items():
+        if surveyed["lacking"][name]:
+            raise PanelError(
+                f"the cluster variable {name!r} is missing in {counted(surveyed['lacking'][name], 'row')} "
+                "that the "
+                "model uses; fill it, or blank y there"
+            )
+        try:
+            labels = np.unique(np.concatenate(parts))
+        except TypeError:
+            raise PanelError(f"the cluster variable {name!r} must be all text or all numbers") from None
+        dimensions[name] = replace(
+            dimensions[name], size=len(labels), labels=pd.Index(labels), keys=random_keys(labels)
+        )
+    return replace(problem, dimensions=dimensions)

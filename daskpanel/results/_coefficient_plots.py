@@ -1,0 +1,67 @@
+"""Plots that go with a least-squares fit."""
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from daskpanel._errors import PanelError
+from daskpanel.results._figures import GUIDE, panels, series_style
+
+_FARTHEST_SHOWN = 12.0
+
+
+def plot_draws(draws: pd.DataFrame, observed: pd.Series) -> Figure:
+    if draws.empty:
+        raise PanelError("no term is identified, so there are no draws to plot")
+    columns = min(draws.shape[1], 3)
+    rows = -(-draws.shape[1] // columns)
+    with panels(rows, columns, 0.6 + 2.2 * rows) as (figure, axes):
+        for axis, term in zip(axes.flat, draws, strict=False):
+            ratios, statistic = draws[term].dropna(), observed[term]
+            reach = np.fmax(
+                np.fmax(ratios.abs().quantile(0.995), 3.5),
+                1.1 * abs(statistic) * (abs(statistic) < _FARTHEST_SHOWN),
+            )
+            edges = np.linspace(-reach, reach, 61)
+            shares = np.full(len(ratios), 1 / (max(len(ratios), 1) * (edges[1] - edges[0])))
+            axis.hist(
+                ratios, edges, weights=shares, color=series_style(0)["color"], alpha=0.5, label="Bootstrap"
+            )
+            axis.plot(
+                edges,
+                np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi),
+                color="black",
+                linestyle="--",
+                label="Normal",
+            )
+            axis.axvline(statistic, color=series_style(1)["color"], label="Sample")
+            axis.set(xlim=(-reach, reach), xlabel=f"t ratio (sample: {statistic:.2f})", title=term)
+        for axis in axes.flat[draws.shape[1] :]:
+            axis.set_visible(False)
+        axes[0, 0].set_ylabel("Density")
+        figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return figure
+
+
+def plot_correlations(table: pd.DataFrame) -> Figure:
+    terms = ["residual", *(term for term in table["term"].unique() if term != "residual")]
+    sides = {
+        "unit": ("Within a unit", "Periods apart"),
+        "time": ("Within a period", "Places apart among the sorted units"),
+    }
+    with panels(1, 2, 3.0, sharey=True) as (figure, axes):
+        for axis, (within, (title, label)) in zip(axes[0], sides.items(), strict=True):
+            rows = table[table["within"] == within]
+            lines = [
+                axis.plot(
+                    *rows.loc[rows["term"] == term, ["lag", "correlation"]].to_numpy().T, **series_style(i)
+                )[0]
+                for i, term in enumerate(terms)
+            ]
+            axis.axhline(0, **GUIDE)
+            axis.set(title=title, xlabel=label)
+            axis.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+        axes[0, 0].set_ylabel("Correlation")
+        figure.legend(lines, terms, loc="outside upper center", ncols=min(len(terms), 3))
+    return figure

@@ -1,0 +1,144 @@
+"""Results that are one vector of coefficients with its covariance."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from daskpanel._errors import PanelError
+from daskpanel.panel._checks import find_name
+from daskpanel.results._base import TableResult
+from daskpanel.results._inference import Floats, student_inference
+from daskpanel.results._summary import Summary, Table, account
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Restriction = str | Mapping[str, float]
+
+
+def coefficient_table(
+    labels: Sequence[str], estimates: Floats, covariance: Floats, status: Any, freedom: Any, level: float
+) -> tuple[pd.DataFrame, Floats]:
+    """The tidy table, and the covariance with NaN for the terms that have no inference."""
+    status = np.array(status, dtype=object)
+    estimates, variances = np.where(status == "ok", estimates, np.nan), covariance.diagonal()
+    status[(status == "ok") & np.isnan(variances)] = "no standard error: it rests on one cluster"
+    status[(status == "ok") & ~(variances > (1e-14 * estimates) ** 2)] = (
+        "no standard error: variance not positive"
+    )
+    sound = status == "ok"
+    covariance = np.where(sound & sound[:, None], covariance, np.nan)
+    columns = student_inference(estimates, np.sqrt(covariance.diagonal()), level, freedom)
+    return pd.DataFrame({"term": list(labels)} | columns | {"status": status}), covariance
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TermResult(TableResult):
+    """A row per term."""
+
+    def plot(self, *others: "TermResult", labels: Sequence[str] | None = None) -> "Figure":
+        """Plot each coefficient with its interval, with any other results' beside it."""
+        from daskpanel.results._slope_plots import plot_points
+
+        results = [self, *others]
+        if not all(isinstance(result, TermResult) for result in results):
+            raise PanelError("only results with a row per term can be overlaid, each as its own argument")
+        names = [result._name for result in results] if labels is None else labels
+        if isinstance(names, str) or len(names) != len(results):
+            raise PanelError(f"labels needs a list of {len(results)}, one for each result")
+        levels = ", ".join(dict.fromkeys(f"{100 * result._about['level']:g}%" for result in results))
+        series = [(str(name), result.tidy()) for name, result in zip(names, results, strict=True)]
+        return plot_points(series, f"{levels} interval", "{term}")
+
+    @property
+    def _name(self) -> str:
+        return self._about["errors"]
+
+    def _shown(self) -> Table:
+        table = self._table
+        return Table(table.drop(columns="status") if (table["status"] == "ok").all() else table)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CoefficientResult(TermResult):
+    _covariance: Floats
+
+    def to_xarray(self) -> xr.Dataset:
+        """The table over `term`, in the model's order, with the `covariance`."""
+        terms = self._table["term"].to_numpy(dtype=object)
+        covariance = xr.DataArray(self._covariance.copy(), {"term": terms, "other_term": terms})
+        return super().to_xarray().sel(term=terms).assign(covariance=covariance)
+
+    def wald(
+        self, restrictions: Restriction | Sequence[Restriction], value: float | Sequence[float] = 0.0
+    ) -> pd.Series:
+        """Test that linear combinations of the coefficients equal `value`, jointly.
+
+        Args:
+            restrictions: A term, a dictionary of terms and their multipliers, or a list of either. So
+                `["a", "b"]` tests that both are zero, and `{"a": 1, "b": -1}` that they are equal.
+
+        Returns:
+            The F `statistic`, its `df` and `df_denominator`, and the `p_value`.
+        """
+        terms = self._table["term"].tolist()
+        listed = [restrictions] if isinstance(restrictions, str | Mapping) else list(restrictions)
+        matrix = np.zeros((len(listed), len(terms)))
+        for row, restriction in zip(matrix, listed, strict=True):
+            for term, multiplier in (
+                {restriction: 1} if isinstance(restriction, str) else restriction
+            ).items():
+                row[terms.index(find_name(term, terms, "term"))] = multiplier
+        if not listed or np.size(value) not in (1, len(listed)):
+            raise PanelError("wald needs at least one restriction, and one value for all or for each")
+        used = matrix.any(axis=0)
+        for term, status in self._table.loc[used, ["term", "status"]].to_numpy():
+            if status != "ok":
+                raise PanelError(f"{term!r} cannot be tested ({status})")
+        matrix = matrix[:, used]
+        gaps = matrix @ self._table["estimate"].to_numpy()[used] - np.asarray(value)
+        covariance = matrix @ self._covariance[np.ix_(used, used)] @ matrix.T
+        scale = np.abs(matrix) @ np.sqrt(self._covariance.diagonal()[used])
+        if not (scale > 0).all() or np.linalg.eigvalsh(covariance / scale / scale[:, None])[0] < 1e-12:
+            raise PanelError(
+                "these restrictions have a singular covariance: they repeat each other, "
+                "or outnumber the clusters"
+            )
+        count, freedom = len(listed), self._about["freedom"]
+        statistic = gaps / scale @ np.linalg.solve(covariance / scale / scale[:, None], gaps / scale) / count
+        p_value = (
+            special.chdtrc(count, count * statistic)
+            if np.isinf(freedom)
+            else special.fdtrc(count, freedom, statistic)
+        )
+        return pd.Series({"statistic": statistic, "df": count, "df_denominator": freedom, "p_value": p_value})
+
+    def summary(self) -> Summary:
+        """The coefficients, the rows and units used and left out, and how the errors were made."""
+        about = self._about
+        names = {"r_squared": "overall", "adjusted_r_squared": "adjusted", "within_r_squared": "within"}
+        facts = {
+            "Outcome": about["y"],
+            "Absorbed": ", ".join(about["absorbed"]),
+            "Weights": about.get("weights"),
+            "Units": f"{about['units_used']:,} used, {about['units_left_out']:,} left out",
+            "Rows": account(about["rows_used"], about["rows_left_out"]),
+            "Errors": about["errors"]
+            + (f"; correction: {about['correction']}" if about["correction"] else ""),
+            "Intervals": f"{100 * about['level']:g}%, "
+            + ("normal" if np.isinf(about["freedom"]) else f"t({about['freedom']:,.0f})"),
+            "R-squared": ", ".join(
+                f"{about[key]:.4f} {name}" for key, name in names.items() if about.get(key) is not None
+            ),
+        }
+        return Summary(
+            about["title"],
+            {name: value for name, value in facts.items() if value},
+            [self._shown()],
+            about["notes"],
+        )
