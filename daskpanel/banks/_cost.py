@@ -81,7 +81,7 @@ class CostFunction(LocalResult):
     The measures share these arguments:
         reps: Wild bootstrap replicates; None gives the estimates alone.
         by: One weight per "unit", which allows for persistent bank effects, or per "row", as published.
-        pilot: The bootstrap's truth is a fit with this many times the neighbours.
+        pilot: The bootstrap's truth is a fit with this many times the neighbours. None leaves out the bias.
         interval: "basic", or "bias-corrected" percentiles.
         level, seed: By default the fit's.
     """
@@ -115,7 +115,7 @@ class CostFunction(LocalResult):
         scale_fixed: bool = False,
         reps: int | None = 1000,
         by: str = "unit",
-        pilot: float = DEFAULT_PILOT,
+        pilot: float | None = DEFAULT_PILOT,
         interval: str = "basic",
         level: float | None = None,
         seed: int | None = None,
@@ -137,7 +137,7 @@ class CostFunction(LocalResult):
         step: float = 0.05,
         reps: int | None = 1000,
         by: str = "unit",
-        pilot: float = DEFAULT_PILOT,
+        pilot: float | None = DEFAULT_PILOT,
         interval: str = "basic",
         level: float | None = None,
         seed: int | None = None,
@@ -160,7 +160,7 @@ class CostFunction(LocalResult):
         cv_rows: int | None = None,
         reps: int | None = 1000,
         by: str = "unit",
-        pilot: float = DEFAULT_PILOT,
+        pilot: float | None = None,
         interval: str = "basic",
         level: float | None = None,
         seed: int | None = None,
@@ -171,12 +171,14 @@ class CostFunction(LocalResult):
             equity: One of the fixed inputs; by default `equity`, or else the last.
             price: The lowest and highest plausible price of equity, per period of `cost`.
             neighbors: For the local quadratic. By default 1.1 times its own cross-validated number.
-            cv_rows: As in `local_poly`, for that search; by default the fit's.
+            cv_rows: That search scores the banks that are tested. Give a number to score a random sample of
+                that many rows of all periods in their place; at or above the number of rows it scores all.
+            pilot: None by default, because a pilot for a local quadratic costs more than all the rest.
         """
         bootstrap = self._bootstrap(reps, by, pilot, interval, level, seed)
         rows, position = self._design.rows_in(time), _equity.equity_position(self._design, equity, price)
         return _equity.equity_test(
-            self._design, self._quadratic(neighbors, cv_rows), bootstrap, rows, position, price
+            self._design, self._quadratic(neighbors, cv_rows, rows), bootstrap, rows, position, price
         )
 
     def translog_test(self, time: Periods = None, *, covariance: str = "HC3") -> _translog.TranslogTest:
@@ -231,7 +233,13 @@ class CostFunction(LocalResult):
         return period_labels(self._design.times[periods], self._design.rows.freq)
 
     def _bootstrap(
-        self, reps: int | None, by: str, pilot: float, interval: str, level: float | None, seed: int | None
+        self,
+        reps: int | None,
+        by: str,
+        pilot: float | None,
+        interval: str,
+        level: float | None,
+        seed: int | None,
     ) -> Bootstrap:
         level, seed = (
             self._level if level is None else level,
@@ -239,24 +247,19 @@ class CostFunction(LocalResult):
         )
         return Bootstrap(reps, by, pilot, interval, level, seed)
 
-    def _quadratic(self, neighbors: int | None, cv_rows: int | None) -> LocalModel:
-        if (neighbors, cv_rows) not in self._quadratics:
-            model = self._model
+    def _quadratic(self, neighbors: int | None, cv_rows: int | None, rows: NDArray[np.int64]) -> LocalModel:
+        model, key = self._model, (neighbors, cv_rows, rows.tobytes())
+        if key not in self._quadratics:
             # With the neighbours given, the fit's own discrete bandwidth is kept, so that nothing is
             # searched.
             smoothing = model.options.smoothing if neighbors is None else model.kernel.smoothing
             options = replace(
-                model.options,
-                degree=2,
-                neighbors=neighbors,
-                smoothing=smoothing,
-                cv_rows=cv_rows or model.options.cv_rows,
+                model.options, degree=2, neighbors=neighbors, smoothing=smoothing, cv_rows=cv_rows
             )
             with silenced():  # a notice goes to the result's summary
-                quadratic = fit_model(model.data, options)
+                quadratic = fit_model(model.data, options, rows if cv_rows is None else None)
             if neighbors is None:
-                quadratic = quadratic.with_neighbors(
-                    min(round(_DERIVATIVE_WIDENING * quadratic.kernel.neighbors), model.data.others)
-                )
-            self._quadratics[neighbors, cv_rows] = quadratic
-        return self._quadratics[neighbors, cv_rows]
+                widened = round(_DERIVATIVE_WIDENING * quadratic.kernel.neighbors)
+                quadratic = quadratic.with_neighbors(min(widened, len(model.data.rows)))
+            self._quadratics[key] = replace(quadratic, residuals_from=model)
+        return self._quadratics[key]

@@ -27,7 +27,7 @@ DEFAULT_PILOT = 4.0
 class Bootstrap:
     reps: int | None
     by: str
-    pilot: float
+    pilot: float | None
     interval: str
     level: float
     seed: int
@@ -86,10 +86,13 @@ def bootstrap_facts(about: Any) -> dict[str, str]:
     facts = {"Fit": f"{about['neighbors']:,} neighbours{space}"}
     if about["reps"] is None:
         return facts
+    pilot = about["pilot_neighbors"]
+    bias = (
+        "no pilot, so no allowance for smoothing bias" if pilot is None else f"pilot of {pilot:,} neighbours"
+    )
     return facts | {
         "Bootstrap": f"wild, Mammen weights by {about['by']}, {about['reps']:,} replicates, "
-        f"seed {about['seed']}; "
-        f"pilot of {about['pilot_neighbors']:,} neighbours",
+        f"seed {about['seed']}; {bias}",
         "Intervals": f"{100 * about['level']:g}%, {about['interval']}",
     }
 

@@ -194,12 +194,12 @@ def _add_bank_scale(parser: argparse.ArgumentParser) -> None:
     measures.add_argument(
         "--cap", type=float, metavar="SIZE", help="cost out splitting the banks above this size"
     )
-    measures.add_argument("--no-equity", action="store_true", help="skip the equity test, the slowest part")
+    measures.add_argument("--no-equity", action="store_true", help="skip the equity test")
     measures.add_argument(
         "--equity-neighbors", type=int, metavar="N", help="for its local quadratic (default: cross-validated)"
     )
     measures.add_argument(
-        "--equity-cv-rows", type=int, metavar="N", help="cross-validate that on a sample of rows"
+        "--equity-cv-rows", type=int, metavar="N", help="score that on N random rows, not the tested banks"
     )
     _add_output(
         parser, "an .html report of the whole study, or the expansion paths as .csv, .parquet or .zarr"

@@ -69,6 +69,22 @@ def _pilot_experiment(random: np.random.Generator) -> list[dict[str, Any]]:
     return rows
 
 
+def _equity_experiment(random: np.random.Generator) -> list[dict[str, Any]]:
+    panel = bank_panel(banks=600, quarters=5, seed=random)
+    model = _fit(panel, random, neighbors=800, smoothing=0.7)
+    rows = []
+    for pilot in (None, 4):
+        table = model.equity_test(pilot=pilot, reps=_REPS).tidy()
+        truth = panel["true_equity_derivative"].isel(time=-1).sel(unit=table["unit"].to_numpy()).to_numpy()
+        rows.append(
+            {
+                "pilot": str(pilot),
+                "coverage 95%": ((table["conf_low"] <= truth) & (truth <= table["conf_high"])).mean(),
+            }
+        )
+    return rows
+
+
 def _translog_experiment(random: np.random.Generator) -> list[dict[str, Any]]:
     rows = []
     for banks in (1000, 5000):
@@ -87,14 +103,19 @@ STUDIES: Mapping[str, Study] = {
     "bank-returns": Study(
         "Expansion-path measures under known returns to scale",
         partial(averages, _recovery_experiment, ("returns", "method")),
-        40,
+        30,
         (_DESIGN,),
     ),
     "bank-pilot": Study(
         "Coverage by the size of the bootstrap's pilot",
         partial(averages, _pilot_experiment, ("curvature", "pilot")),
-        40,
+        30,
         (_DESIGN,),
+    ),
+    "bank-equity": Study(
+        "Intervals for the derivative in equity: 600 banks, 5 quarters",
+        partial(averages, _equity_experiment, ("pilot",)),
+        20,
     ),
     "bank-translog": Study(
         "The translog test when the translog is true",

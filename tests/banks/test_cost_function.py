@@ -60,19 +60,19 @@ class Literal:
             )
         )
 
-    def rows(self, points, k=K, hold_out=False):
+    def rows(self, points, k=K, hold_out=False, degree=None):
         found = []
         for z, (_, point) in zip(
             (self.x(points) - self.centre) @ self.matrix, points.iterrows(), strict=True
         ):
             weights = brute_force.discrete_weights(self.frame[["holding_company"]], point, 0.7)
             allowed = self.frame["unit"] != point["unit"] if hold_out else None
-            found.append(brute_force.smoother_rows(self.z, z, k, self.degree, weights, allowed)[0])
+            found.append(brute_force.smoother_rows(self.z, z, k, degree or self.degree, weights, allowed)[0])
         return np.array(found)
 
     def replicates(self, by):
         """Outcomes by (row, replicate), around a pilot with twice the neighbours."""
-        residuals = self.y - self.rows(self.frame, hold_out=by == "unit")[:, 0] @ self.y
+        residuals = self.y - self.rows(self.frame, hold_out=by == "unit", degree=1)[:, 0] @ self.y
         keys = self.frame["unit"].to_numpy() - 1
         keys = keys if by == "unit" else keys * 6 + self.frame["clock"].to_numpy() - 1
         return (self.rows(self.frame, 2 * K)[:, 0] @ self.y)[:, None] + residuals[:, None] * wild_weights(
@@ -172,6 +172,12 @@ def test_equity_derivatives_and_tests_equal_literal_refits(panel, model):
     )
     table = model.equity_test(neighbors=K, reps=REPS, pilot=2, price=(0.01, 0.02)).tidy()
     np.testing.assert_allclose(table["estimate"], estimate, rtol=1e-8)
+    unbiased = model.equity_test(neighbors=K, reps=2000).tidy()
+    assert (
+        (unbiased["bias"].abs() / unbiased["std_error"]).median()
+        < 0.1
+        < (table["bias"].abs() / table["std_error"]).median()
+    )
     np.testing.assert_allclose(
         table["p_too_much"], (1 + (draws - 2 * estimate[:, None] >= 0.01).sum(axis=1)) / (1 + REPS)
     )

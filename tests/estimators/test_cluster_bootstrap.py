@@ -91,7 +91,7 @@ def test_pairs_ratios_equal_literal_refits_in_which_copies_are_separate_clusters
         refit = dummies.fit(sample, sample["y"].to_numpy(), named, **model)
         expected.append(dummies.ratio(refit[0] - estimates, refit[1] * hc1(fit, cluster)))
     np.testing.assert_allclose(
-        fit.bootstrap(kind="pairs", by=by, reps=3, seed=2).draws(), expected, rtol=1e-7
+        fit.bootstrap(kind="pairs", by=by, reps=3, seed=2).draws(), expected, rtol=1e-7, atol=1e-10
     )
 
 

@@ -98,8 +98,9 @@ class LocalModel:
     smoother: Smoother
     surface: xr.Dataset | None
     notes: tuple[str, ...]
+    residuals_from: "LocalModel | None" = None  # a cheaper model of the same rows, for the bootstrap
     _row_fits: dict[tuple[int, bool], Fits] = field(default_factory=dict)
-    _worlds: dict[tuple[int, str], Shared[World]] = field(default_factory=dict)
+    _worlds: dict[tuple[int | None, str], Shared[World]] = field(default_factory=dict)
 
     @property
     def kernel(self) -> Kernel:
@@ -114,7 +115,9 @@ class LocalModel:
             self._row_fits[key] = self.smoother.with_options(neighbors=key[0]).at_rows(hold_out=hold_out)
         return self._row_fits[key]
 
-    def pilot_neighbors(self, pilot: float) -> int:
+    def pilot_neighbors(self, pilot: float | None) -> int | None:
+        if pilot is None:
+            return None
         if isinstance(pilot, bool) or not isinstance(pilot, Real) or not 1 <= pilot < np.inf:
             raise PanelError(
                 f"pilot multiplies the number of neighbours, and must be at least 1, not {pilot!r}"
@@ -129,7 +132,7 @@ class LocalModel:
         targets: Floats,
         *,
         by: str,
-        pilot: float,
+        pilot: float | None,
         reps: int | None,
         seed: int,
     ) -> Draws:
@@ -144,11 +147,18 @@ class LocalModel:
         if reps is None:
             return estimates_alone(self.smoother, points, codes, signs, targets)
         if (neighbors, by) not in self._worlds:
-            residuals = data.index.value.y - self.row_fits(hold_out=by == "unit").coefficients[:, 0]
+            residuals = (
+                data.index.value.y
+                - (self.residuals_from or self).row_fits(hold_out=by == "unit").coefficients[:, 0]
+            )
             keys = data.rows.unit_keys if by == "unit" else data.rows.row_keys
-            values = self.row_fits(neighbors=neighbors).coefficients[:, 0]
+            values = (
+                np.zeros(len(keys))
+                if neighbors is None
+                else self.row_fits(neighbors=neighbors).coefficients[:, 0]
+            )
             self._worlds[neighbors, by] = Shared(World.of(values, residuals, keys[data.order]))
-        wider = self.smoother.with_options(neighbors=neighbors)
+        wider = None if neighbors is None else self.smoother.with_options(neighbors=neighbors)
         return wild_draws(
             self.smoother,
             wider,
@@ -166,8 +176,8 @@ class LocalModel:
         return replace(self, smoother=smoother, _row_fits={}, _worlds={})
 
 
-def fit_model(data: Data, options: Options) -> LocalModel:
-    """Take the bandwidths that are given, and cross-validate the others."""
+def fit_model(data: Data, options: Options, scored: NDArray[np.int64] | None = None) -> LocalModel:
+    """Take the bandwidths that are given, and cross-validate the others, on the `scored` rows if any."""
     coefficients = coefficient_count(data.space.matrix.shape[1], options.degree)
     if coefficients > _MOST_COEFFICIENTS:
         raise PanelError(
@@ -184,18 +194,17 @@ def fit_model(data: Data, options: Options) -> LocalModel:
         kernel = Kernel(data.cells, options.degree, counts[0], float(smoothings[0]))
         return LocalModel(data, options, Smoother(data.index, kernel), None, ())
 
-    criterion = Criterion(
-        data.index,
-        data.cells,
-        options.degree,
-        smoothings,
-        _sampled_positions(data, options.cv_rows, options.seed),
+    positions = (
+        _sampled_positions(data, options.cv_rows, options.seed)
+        if scored is None
+        else np.flatnonzero(np.isin(data.order, scored))
     )
+    criterion = Criterion(data.index, data.cells, options.degree, smoothings, positions)
     least = 2 * coefficients + 1
     _require_rows(data, least if counts is None else max(counts), options.holdout)
     most = max(min(data.others, options.max_neighbors), least)
     guess = None
-    if counts is None and min(options.cv_rows or len(data.rows), len(data.rows)) > 4 * _SCOUTED_ROWS:
+    if counts is None and len(data.rows if positions is None else positions) > 4 * _SCOUTED_ROWS:
         # A sample only says where to look. The choice is made on the exact criterion.
         scout = replace(criterion, positions=_sampled_positions(data, _SCOUTED_ROWS, seed=0))
         guess = scout.best(scout.search(least, most))[0]

@@ -113,7 +113,7 @@ def bound_notice(surface: xr.Dataset, neighbors: int, at_limit: bool) -> str | N
         return None
     if neighbors == counts[-1] and not at_limit:
         return f"Cross-validation is at the largest count tried, {neighbors:,} neighbours; see how flat its curve is."
-    if at_limit and curve[-1] <= _FLAT * curve.min():
+    if neighbors == counts[-1] or (at_limit and curve[-1] <= _FLAT * curve.min()):
         return (
             f"Cross-validation is at, or no better than, its upper bound of {counts[-1]:,} neighbours: "
             "a global polynomial may fit as well."

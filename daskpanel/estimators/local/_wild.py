@@ -63,7 +63,7 @@ def estimates_alone(
 
 def wild_draws(
     smoother: Smoother,
-    pilot: Smoother,
+    pilot: Smoother | None,
     world: Shared[World],
     points: Floats,
     codes: Codes,
@@ -73,9 +73,8 @@ def wild_draws(
     reps: int,
     seed: int,
 ) -> Draws:
-    """`estimates_alone`, with its errors in `reps` replicates."""
+    """`estimates_alone`, with its errors in `reps` replicates. Without a pilot they hold no bias."""
     count, size, _ = points.shape
-    truth = estimates_alone(pilot, points, codes, signs, targets)
     order = tree_order(points[:, 0])
     parts = task_ranges(count, size * smoother.kernel.neighbors, _TASK_NEIGHBOURS)
     items = [(points[order[part]], codes[order[part]]) for part in parts]
@@ -84,6 +83,9 @@ def wild_draws(
     estimates, errors, degrees = (
         np.concatenate(column)[np.argsort(order)] for column in zip(*found, strict=True)
     )
+    if pilot is None:
+        return Draws(estimates, errors, degrees)
+    truth = estimates_alone(pilot, points, codes, signs, targets)
     errors -= truth.estimates[..., None]
     return Draws(estimates, errors, np.minimum(degrees, truth.degrees))
 

@@ -23,7 +23,7 @@ from daskpanel.estimators.ols._wild import wild_forms
 from daskpanel.panel._checks import find_name
 from daskpanel.results._bootstrap import BootstrapResult, Replicates, tabulate
 
-_BATCH_ENTRIES = 250_000  # clusters x replicates, which then stay in cache
+_BATCH_ENTRIES = 100_000  # clusters x replicates, which then stay in cache
 _DOMINANCE = 3.0
 
 

@@ -26,6 +26,7 @@ from daskpanel.estimators.ols._groups import Dimension, Grouping, Keyed, Keys, i
 from daskpanel.estimators.ols._rows import Rows
 from daskpanel.estimators.ols._solve import Solution
 
+_SOURCE_PAIRS = ((0, 0), (0, 1), (1, 1))
 _MOST_DENSE_CLUSTERS = 3500
 _MOST_DENSE_ENTRIES = 200_000_000
 
@@ -60,21 +61,25 @@ class Effects:
         return cls(direction, length, direction @ scores.T, shared, exposure)
 
 
-@dataclass(frozen=True)
 class LowRank:
-    """One-way errors on the clusters that are drawn, which nest the units' terms: a score is its own cluster's
-    part less that of the shared coefficients."""
+    """One-way errors on the clusters that are drawn, which nest the units' terms.
 
-    effects: Effects
-    weight: float
+    A cluster's score is numerator * v - exposure @ (shared @ v). Its sums of squares are expanded, so that a
+    replicate costs one thin matrix product, and no scores are formed.
+    """
+
+    def __init__(self, effects: Effects, weight: float) -> None:
+        own, exposure = effects.numerators, effects.exposure
+        self._linear = np.vstack([own, *effects.shared, *(own[:, None] * exposure.T)])
+        self._squares = np.array([own[s] * own[r] for s, r in _SOURCE_PAIRS])
+        self._exposures, self._weight = exposure.T @ exposure, weight
 
     def __call__(self, v: Floats) -> Floats:
-        effects = self.effects
-        a, b = (
-            effects.numerators[s, :, None] * v - effects.exposure @ (effects.shared[s] @ v) for s in range(2)
-        )
-        squares = [self.weight * np.einsum("gb,gb->b", *pair) for pair in ((a, a), (a, b), (b, b))]
-        return np.vstack([effects.numerators @ v, squares])
+        sums = self._linear @ v
+        shared, crossed = sums[2:].reshape(2, 2, -1, v.shape[1])
+        through = self._exposures @ shared - crossed
+        rest = [(shared[s] * through[r] - crossed[s] * shared[r]).sum(axis=0) for s, r in _SOURCE_PAIRS]
+        return np.vstack([sums[:2], self._weight * (self._squares @ np.square(v) + rest)])
 
 
 @dataclass(frozen=True)
