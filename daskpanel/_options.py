@@ -24,6 +24,12 @@ def check_level(level: object, name: str = "level") -> float:
     return float(level)
 
 
+def check_lags(lags: int, periods: int) -> None:
+    """Deviations from a mean sum to zero, so a long-run variance that spans all of them collapses."""
+    if lags >= periods:
+        raise PanelError(f"lags={lags} is not below the {periods} periods; give far fewer lags")
+
+
 def check_seed(seed: object) -> int:
     checked = whole_number("seed", seed, 0)
     if checked >= 2**64:

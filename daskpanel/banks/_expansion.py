@@ -9,7 +9,14 @@ import pandas as pd
 from daskpanel._errors import PanelError
 from daskpanel._options import check_level, whole_number
 from daskpanel.banks._design import Design, Periods
-from daskpanel.banks._inference import Bootstrap, bootstrap_facts, cost_ratios, measure_about, measure_notes
+from daskpanel.banks._inference import (
+    ROUNDING,
+    Bootstrap,
+    bootstrap_facts,
+    cost_ratios,
+    measure_about,
+    measure_notes,
+)
 from daskpanel.banks._size_cap import split_factor
 from daskpanel.estimators.local._model import LocalModel
 from daskpanel.results._base import TableResult
@@ -34,7 +41,9 @@ def expansion_path(
     table = pd.DataFrame(design.row_labels(rows) | columns)
     low, high = table["conf_low"], table["conf_high"]
     table["returns"] = np.select(
-        [high < 1, low > 1, low <= high], ["increasing", "decreasing", "constant"], "unknown"
+        [high < 1 - ROUNDING, low > 1 + ROUNDING, low <= high],
+        ["increasing", "decreasing", "constant"],
+        "unknown",
     )
     table["size"] = design.size[rows]
     ranks = table.groupby("time")["size"].rank(method="average", pct=True)

@@ -21,6 +21,7 @@ from daskpanel.results._inference import (
 )
 
 DEFAULT_PILOT = 4.0
+ROUNDING = 1e-11
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,10 @@ class Bootstrap:
                 "status": status,
             }
         bias = errors.mean(axis=1)
-        table = normal_inference(estimate - bias - null, errors.std(axis=1), self.level)
+        spread = errors.std(axis=1)
+        table = normal_inference(
+            estimate - bias - null, spread * (spread > ROUNDING * np.abs(estimate)), self.level
+        )
         if self.interval == "basic":
             low, high = basic_interval(estimate, errors, self.level)
         else:
@@ -153,4 +157,4 @@ def measure_about(
 ) -> dict[str, Any]:
     variables, kept = model.data.space.matrix.shape
     options = {"scale_fixed": bool(scale_fixed), "fixed": list(design.fixed), "size": design.size_label}
-    return bootstrap.about(model) | options | {"dropped_components": variables - kept}
+    return bootstrap.about(model) | options | {"dropped_components": variables - kept, "null": "measure = 1"}

@@ -13,7 +13,7 @@ from daskpanel.banks._call_reports import CALL_REPORT_MODEL, ITEMS, from_call_re
 from daskpanel.banks._cost import cost_function
 from daskpanel.banks._study import Study
 from daskpanel.cli._files import cluster, given, is_store, open_panel, output_paths, write_result
-from daskpanel.readers._ffiec import is_ffiec
+from daskpanel.readers._ffiec import is_ffiec, read_schedules
 from daskpanel.results import _export
 from daskpanel.results._report import report_html
 from daskpanel.results._summary import Summary, Table
@@ -91,7 +91,7 @@ def _bank_panel(arguments: Namespace) -> xr.Dataset:
     if is_store(arguments.source):
         panel = open_panel(arguments)
     elif is_ffiec(arguments.source):
-        panel = daskpanel.read_ffiec(arguments.source, items=ITEMS)
+        panel = read_schedules(arguments.source, set(ITEMS))
     else:
         arguments.unit, arguments.time = arguments.unit or "IDRSSD", arguments.time or "date"
         panel = open_panel(arguments)

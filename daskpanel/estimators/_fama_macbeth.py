@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError, warn
-from daskpanel._options import check_level, whole_number
+from daskpanel._options import check_lags, check_level, whole_number
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.estimators._linear import Floats, diagonals, invert, long_run_products
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
@@ -68,9 +68,17 @@ def fama_macbeth(
             f"fewer than two periods have a cross-section that can be fitted: {reasons or 'too few rows'}"
         )
 
+    check_lags(lags, int(np.ptp(np.flatnonzero(used))) + 1)
     estimates = np.nansum(series, axis=0) / np.maximum(periods, 1)
     scale = np.where(periods > 1, 1 / np.sqrt(np.maximum(periods * (periods - 1), 1)), 0)
     matrix = long_run_products(np.where(known, series - estimates, 0) * scale, lags)
+    moments = found["moments"]
+    rough = diagonals(moments.products).sum(axis=0)
+    outcome = rough[-1] + counts @ moments.means[:, -1] ** 2
+    varies = (
+        matrix.diagonal() * np.append(counts.sum(), rough[:-1]) > LEVEL_TOLERANCE * outcome
+    )  # beyond rounding
+    matrix *= varies * varies[:, None]
     labels = ["intercept", *regressors]
     status = np.where(periods > 0, "ok", "not identified: collinear")
     table, matrix = coefficient_table(labels, estimates, matrix, status, np.maximum(periods - 1, 1), level)

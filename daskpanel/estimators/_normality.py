@@ -56,7 +56,7 @@ class _Finite:
 def _statistics(ordered: Floats) -> dict[str, float]:
     n = len(ordered)
     found = {"n": n, "mean": ordered.mean() if n else np.nan, "std": ordered.std(ddof=1) if n > 1 else np.nan}
-    if not found["std"] > 0:
+    if not found["std"] > 1e-14 * abs(found["mean"]):
         return found
     z, ranks = (ordered - found["mean"]) / found["std"], 2 * np.arange(n) + 1
     second = np.mean(z**2)

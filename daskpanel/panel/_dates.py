@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing
-from daskpanel.panel._calendar import Calendar, frequency, period_numbers
+from daskpanel.panel._calendar import Calendar, frequency, period_labels, period_numbers
 
 _FIRST_YEAR, _LAST_YEAR = 1678, 2261  # what datetime64[ns] holds
 _SERIAL_ORIGINS = {"excel": "1899-12-30", "stata": "1960-01-01"}
@@ -55,7 +55,11 @@ def parse_times(
 
 def find_period(wanted: object, times: NDArray[Any], freq: str, option: str) -> int:
     """The position among `times` of the period that a user's date or label names; -1 if it is not there."""
-    stamp = parse_times(pd.Index([wanted]), option, freq).values
+    try:
+        stamp = parse_times(pd.Index([wanted]), option, freq).values
+    except PanelError:
+        example = period_labels(times[-1:], freq)[0]
+        raise PanelError(f"{option} must name a {freq} period, such as {example!r}, not {wanted!r}") from None
     return int(Calendar(freq, period_numbers(times, freq)).positions(stamp)[0])
 
 

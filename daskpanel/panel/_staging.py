@@ -33,6 +33,15 @@ class Destination:
     path: Path
     overwrite: bool
 
+    @classmethod
+    def asked(cls, store: PathLike | None, overwrite: bool) -> "Destination | None":
+        """A reader's `store` option, checked before the reading starts."""
+        if store is None:
+            return None
+        destination = cls(local_path(store), overwrite)
+        destination.check()
+        return destination
+
     def check(self) -> None:
         if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
             return

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import xarray as xr
 from pyarrow import csv
 
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel.panel._build import Layout, build
 from daskpanel.panel._rows import Batch, Coded
-from daskpanel.panel._staging import Destination, PathLike, local_path
+from daskpanel.panel._staging import Destination, PathLike
 from daskpanel.readers._cells import CellColumn, coded_text, warn_of_blanked
 from daskpanel.readers._dialect import decoded
 from daskpanel.readers._options import ReadOptions, as_tuple
@@ -51,12 +52,19 @@ def read_ffiec(
         items: The items to read, as "RCON2170", or as "2170" for every prefix; by default all.
         store: As for `read`, with `overwrite`.
     """
-    destination = None if store is None else Destination(local_path(store), overwrite)
-    if destination is not None:
-        destination.check()
+    wanted = None if items is None else {str(item).upper() for item in as_tuple(items)}
+    panel = read_schedules(paths, wanted, Destination.asked(store, overwrite))
+    found = {part for name in map(str, panel.data_vars) for part in (name, name[4:])}
+    if absent := sorted((wanted or set()) - found):
+        warn(f"these files do not have the items {listing(absent, 20)}")
+    return panel
+
+
+def read_schedules(
+    paths: PathLike | Sequence[PathLike], wanted: set[str] | None, destination: Destination | None = None
+) -> xr.Dataset:
     sources = [source for source in find_sources(paths) if not source.name.lower().endswith("readme.txt")]
     dates = {source: _date(source) for source in sources}
-    wanted = None if items is None else {str(item).upper() for item in as_tuple(items)}
     return build(_quarters(dates, wanted), Layout("IDRSSD", "date", "quarterly"), destination)
 
 
@@ -164,9 +172,11 @@ def _schedule(
     def where(row: int) -> str:
         return f"{source.name}, line {numbers[row]:,}"
 
-    values = {}
+    values, quoted = {}, any('\t"' in record for record in records)
     for position, name in chosen.items():
         cells = table[str(position)].combine_chunks()
+        if quoted:
+            cells = pc.replace_substring_regex(cells, '^"(.*)"$', r"\1")
         if name in ("name", "state", "form"):
             values[name] = coded_text(cells)
             continue
@@ -189,9 +199,10 @@ def _records(lines: list[str], first: int, width: int, source: Source) -> tuple[
             numbers.append(number)
     for record, number in zip(records, numbers, strict=True):
         cells = record.count("\t") + 1
-        if cells != width or not re.match(r'[" ]*\d+[" ]*\t', record):
+        if cells != width:
+            raise PanelError(f"{source.name}, line {number:,}: {cells} cells where the header has {width}")
+        if not re.match(r'[" ]*\d+[" ]*\t', record):
             raise PanelError(
-                f"{source.name}, line {number:,}: expected a bank's id and {width} cells in all, "
-                f"found {cells}"
+                f"{source.name}, line {number:,}: {record.split(chr(9))[0][:40]!r} is not a bank's IDRSSD"
             )
     return records, numbers

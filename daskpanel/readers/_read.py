@@ -11,7 +11,7 @@ import xarray as xr
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel.panel._build import Layout, build
 from daskpanel.panel._rows import Batch
-from daskpanel.panel._staging import Destination, PathLike, local_path
+from daskpanel.panel._staging import Destination, PathLike
 from daskpanel.readers._cells import CellColumn, warn_of_blanked
 from daskpanel.readers._csv import csv_batches
 from daskpanel.readers._options import ReadOptions, as_tuple
@@ -72,9 +72,7 @@ def read(
         decimal,
     )
     layout = Layout(unit, time, freq, date_format, duplicates)
-    destination = None if store is None else Destination(local_path(store), overwrite)
-    if destination is not None:
-        destination.check()
+    destination = Destination.asked(store, overwrite)
     sources = {source: source.is_parquet() for source in find_sources(path)}
     return build(_batches(sources, options), replace(layout, text_ids=not any(sources.values())), destination)
 

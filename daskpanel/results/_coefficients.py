@@ -27,7 +27,7 @@ def coefficient_table(
     """The tidy table, and the covariance with NaN for the terms that have no inference."""
     status = np.array(status, dtype=object)
     estimates, variances = np.where(status == "ok", estimates, np.nan), covariance.diagonal()
-    status[(status == "ok") & np.isnan(variances)] = "no standard error: it rests on one cluster"
+    status[(status == "ok") & np.isnan(variances)] = "no standard error: it rests on one cluster or row"
     status[(status == "ok") & ~(variances > (1e-14 * estimates) ** 2)] = (
         "no standard error: variance not positive"
     )

@@ -80,7 +80,11 @@ def log_axis(axis: Any, which: str) -> None:
     getattr(axis, f"set_{which}scale")("log")
     scale = getattr(axis, f"{which}axis")
     low, high = scale.get_view_interval()
-    steps = (1.0,) if high > 300 * low else (1.0, 2.0, 5.0)
+    steps = (1.0,) if high > 100 * low else (1.0, 3.0) if high > 15 * low else (1.0, 2.0, 5.0)
     scale.set_major_locator(ticker.LogLocator(subs=steps) if high > 4 * low else ticker.MaxNLocator(6))
-    scale.set_major_formatter(lambda value, _: f"{value:,.10g}" if value < 1e7 else f"{value:.0e}")
+    scale.set_major_formatter(
+        lambda value, _: (
+            f"{value:,.10g}" if high < 3e6 else f"{value:.0e}".replace("e+0", "e").replace("e+", "e")
+        )
+    )
     scale.set_minor_formatter(ticker.NullFormatter())

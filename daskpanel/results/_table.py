@@ -28,6 +28,7 @@ _FOOTER = {
     "absorbed": "Absorbed",
     "errors": "Errors",
     "kind": "Bootstrap",
+    "null": "p-values test",
     "rows_used": "Rows",
     "units_used": "Units",
     "r_squared": "R-squared",

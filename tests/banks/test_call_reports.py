@@ -142,6 +142,36 @@ def test_bulk_schedules_become_one_panel(tmp_path, encoding):
     assert set(dp.read_ffiec(tmp_path / "bulk.zip", items="2170").data_vars) == {"name", "form", "RCON2170"}
 
 
+def test_quoted_cells_and_absent_items(tmp_path):
+    files = {"FFIEC CDR Call Schedule RC 12312019.txt": '"IDRSSD"\t"RCON2170"\n"37"\t"5"\n'}
+    with pytest.warns(dp.PanelWarning, match="items 9999"):
+        assert dp.read_ffiec(archive(tmp_path, files), items=["2170", "9999"])["RCON2170"].item() == 5
+
+
+def test_the_command_reads_bulk_files_with_a_deflator(tmp_path, capsys):
+    random = np.random.default_rng(0)
+    frame = pd.concat([filings(bank) for bank in range(1, 120)], ignore_index=True)
+    items = [*STOCKS, *QUARTERLY_FLOWS]
+    frame[items] *= random.lognormal(0, 1, (119, 1)).repeat(4, axis=0) * random.uniform(
+        0.98, 1.02, (len(frame), len(items))
+    )
+    files = {
+        f"FFIEC CDR Call Schedule RC {quarter.end_time:%m%d%Y}.txt": rows[["IDRSSD", *items]].to_csv(
+            sep="\t", index=False
+        )
+        for quarter, rows in frame.groupby("date")
+    }
+    (tmp_path / "gdp.csv").write_text("date,index\n2016Q3,90\n2016Q4,100\n2017Q1,110\n2017Q2,125\n")
+    options = ["--neighbors", "200", "--reps", "50", "--no-equity", "--deflator", str(tmp_path / "gdp.csv")]
+    assert (
+        main(["bank-scale", str(archive(tmp_path, files)), *options, "--out", str(tmp_path / "paths.csv")])
+        == 0
+    )
+    assert "previous quarter is missing" in capsys.readouterr().out
+    first = pd.read_csv(tmp_path / "paths.csv").iloc[0]
+    assert first["size"] == pytest.approx(1.25 * frame.query("IDRSSD == @first.unit")["RCON2170"].iloc[1])
+
+
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [

@@ -335,3 +335,13 @@ def test_the_simulator_has_the_rows_and_the_truth_asked_for():
     }
     np.testing.assert_allclose(rows["true_equity_derivative"], -0.05 * rows["cost"] / rows["equity"])
     assert rows["true_expansion_path"].corr(np.log(rows["assets"])) > 0.9
+
+
+def test_exactly_constant_returns_are_not_split_by_rounding_error(panel):
+    exact = panel.assign(cost=panel["price_labor"] * panel["assets"])
+    model = dp.banks.cost_function(exact, cost="cost", outputs="assets", prices="price_labor", neighbors=K)
+    table = model.expansion_path(reps=REPS).tidy()
+    assert set(table["returns"]) == {"constant"}
+    assert table["p_value"].isna().all()
+    with pytest.raises(dp.PanelError, match="quarterly period, such as '2006Q4'"):
+        model.ray_scale("2006")

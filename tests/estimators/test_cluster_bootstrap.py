@@ -193,3 +193,26 @@ def test_the_published_tables_show_their_pattern():
     assert table[["rejects_wild", "rejects_pairs"]].stack().between(0.02, 0.09).all()
     assert table.loc["by both", "q0.975"] > 1.5 * table.loc["by unit", "q0.975"]
     assert table.loc["by both", "rejects_normal"] > 0.1 > table.loc["by unit", "rejects_normal"]
+
+
+@pytest.mark.parametrize("absorb", [(), "unit"])
+@pytest.mark.parametrize("null", [3, 1e3, 1e6])
+def test_the_sample_ties_with_itself_however_far_the_null(absorb, null):
+    panel = panel_of(FRAME.assign(family=FRAME["fund"] % 5, era=FRAME["t"] % 5))
+    for cluster in ("family", "era"):
+        table = dp.ols(panel, "y", X, absorb=absorb, cluster=cluster).bootstrap(null=null).tidy()
+        assert (table["p_value"] >= 2 / 32).all()
+        assert np.isinf(table[["conf_low", "conf_high"]]).all(axis=None)
+
+
+@pytest.mark.parametrize("absorb", [(), "time"])
+def test_a_pairs_draw_fails_only_for_the_terms_that_it_cannot_identify(absorb):
+    fit = dp.ols(
+        panel_of(FRAME.assign(treated=FRAME["fund"] == FRAME["fund"][0])),
+        "y",
+        ["flow", "treated"],
+        absorb=absorb,
+        cluster="unit",
+    )
+    failed = fit.bootstrap(kind="pairs", reps=40).tidy().set_index("term")["failed"]
+    assert failed["flow"] == 0 < failed["treated"]

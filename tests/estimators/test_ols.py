@@ -101,7 +101,7 @@ def test_the_jackknife_equals_literal_refits(absorb, cluster, factors):
 def test_the_jackknife_has_no_error_for_a_regressor_that_one_cluster_identifies(absorb):
     panel = panel_of(FRAME.assign(event=FRAME["f1"] * (FRAME["fund"] == FRAME["fund"][0])))
     table = dp.ols(panel, "y", ["flow", "event"], absorb=absorb, cluster="unit", vcov="CRV3").tidy()
-    assert table["status"].tolist()[-2:] == ["ok", "no standard error: it rests on one cluster"]
+    assert table["status"].tolist()[-2:] == ["ok", "no standard error: it rests on one cluster or row"]
 
 
 def test_driscoll_kraay_equals_linearmodels_and_pyfixest():
@@ -350,3 +350,25 @@ def test_results_pickle_display_and_compare():
 def test_bad_options(options, message):
     with pytest.raises(dp.PanelError, match=message):
         dp.ols(PANEL, **{"y": "y", "x": "size"} | options)
+
+
+@pytest.mark.parametrize("kind", ["HC2", "HC3"])
+def test_a_term_that_rests_on_one_row_has_no_leverage_adjusted_error(kind):
+    table = dp.ols(panel_of(FRAME.assign(once=FRAME.index == 7)), "y", ["flow", "once"], vcov=kind).tidy()
+    assert table["std_error"].notna().tolist() == [True, True, False]
+
+
+@pytest.mark.filterwarnings("ignore:Cross-validation is at")
+def test_rounding_error_in_an_exact_fit_is_never_significant():
+    fit = dp.ols(PANEL, "2 * size + 1", X, cluster="unit")
+    others = (dp.fama_macbeth(PANEL, "2 * size + 1", X), dp.local_poly(PANEL, "2 * size + 1", X))
+    for result in (fit, fit.bootstrap(reps=99), *others):
+        assert result.tidy()["p_value"].isna().all()
+    assert "skewness" not in dp.moments(PANEL, "0 * y + 0.1")
+
+
+def test_lags_that_span_the_sample_are_refused():
+    with pytest.raises(dp.PanelError, match="not below the 15 periods"):
+        dp.fama_macbeth(PANEL, "y", X, lags=15)
+    with pytest.raises(dp.PanelError, match="not below the 15 periods"):
+        dp.ols(PANEL, "y", X, vcov="driscoll-kraay", lags=40)

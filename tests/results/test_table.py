@@ -36,6 +36,10 @@ def test_users_text_stays_text(format, expected):
     assert dp.table(list(FITS.values()), labels=[ODD, "b"], format=format).count(expected) == 2
 
 
+def test_stars_against_another_null_say_so():
+    assert "size = 1" in dp.table([FITS["within"].bootstrap(reps=99, null=1)])
+
+
 def test_every_kind_of_result_fits_in_a_table():
     banks = dp.banks.cost_function(
         dp.simulate.bank_panel(banks=200, quarters=2), **dp.banks.CALL_REPORT_MODEL, neighbors=150

@@ -40,7 +40,10 @@ def median_fit(model: LocalModel, level: float) -> pd.DataFrame:
     )
     if degree == 0:
         estimate[1:] = error[1:] = np.nan
+    status = statuses(fits.degrees, model.kernel.degree)[0]
     if len(np.unique(groups)) < 2:
-        error[:] = np.nan
+        error[:], status = np.nan, "no standard error: one unit"
+    elif np.abs(residuals).max() <= 1e-12 * np.abs(index.y[near]).max():
+        error[:], status = np.nan, "no standard error: exact fit"
     table = {"term": ["intercept", *data.labels][: len(targets)]} | normal_inference(estimate, error, level)
-    return pd.DataFrame(table | {"status": statuses(fits.degrees, model.kernel.degree)[0]})
+    return pd.DataFrame(table | {"status": status})

@@ -88,7 +88,7 @@ class Data:
 
     @cached_property
     def extent(self) -> Extent:
-        return Extent(self.x, self.groups)
+        return Extent(self.x, self.groups if self.others else np.arange(len(self.groups)))
 
 
 @dataclass(frozen=True)

@@ -116,7 +116,12 @@ def bootstrap(model: Model, plan: Plan, expected: Floats) -> BootstrapResult:
     gross = np.abs(parts).sum(axis=0)
     replicates = {
         fit.labels[j]: Replicates(
-            solution.estimates[j], parts[:, j].sum(), gross[j], numbers[:, i].T.copy(), imposed, enumerated
+            solution.estimates[j],
+            parts[:, j].sum() * (not fit.exact),
+            gross[j],
+            numbers[:, i].T.copy(),
+            imposed,
+            enumerated,
         )
         for i, j in enumerate(terms)
     }
@@ -127,6 +132,9 @@ def bootstrap(model: Model, plan: Plan, expected: Floats) -> BootstrapResult:
         "kind": plan.kind,
         "weights": plan.weights if plan.kind == "wild" else None,
         "impose_null": imposed,
+        "null": ", ".join(f"{term} = {value:g}" for term, value in nulls.items())
+        if any(nulls.values())
+        else None,
         "by": by.name,
         "clusters": clusters,
         "studentised": list(model.cluster),
@@ -154,7 +162,13 @@ def _nulls(null: Any, labels: list[str], known: list[str]) -> dict[str, float]:
 
 
 def _each(forms: list[Any], weights: Floats) -> Floats:
-    return np.stack([form(weights).T for form in forms], axis=1)
+    numbers = np.stack([form(weights).T for form in forms], axis=1)
+    # Equal weights give the sample back, scaled, and must tie with it however far the null is. Their rounding
+    # error would grow with that distance, so the parts that are known are set.
+    equal = (weights == weights[0]).all(axis=0)
+    numbers[equal] *= [0, 0, 1, 0, 0]
+    numbers[equal, :, 1] = weights[0, equal, None]
+    return numbers
 
 
 def _in_batches(

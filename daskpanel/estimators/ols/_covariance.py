@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from daskpanel._options import check_lags
 from daskpanel.estimators._linear import Floats, long_run_products
 from daskpanel.estimators.ols._fit import Fit
 from daskpanel.estimators.ols._jackknife import jackknife_changes
@@ -28,6 +29,12 @@ def covariance(fit: Fit) -> Covariance:
         return Covariance(variance * bread @ solution.reported.T, freedom, "iid", [])
     parts = [weight * bread @ meat @ bread.T for weight, meat in zip(weights, scores.meats, strict=True)]
     if model.vcov.startswith("HC"):
+        # A row that is fitted exactly says nothing of its own variance, so a term that rests on it has no
+        # error.
+        unknown = (bread @ scores.unchecked @ bread.T).diagonal() > 1e-9 * (
+            bread @ solution.reported.T
+        ).diagonal()
+        parts[0][unknown] = np.nan
         return Covariance(parts[0], freedom, f"heteroskedasticity-robust ({model.vcov})", [])
 
     counts = {
@@ -43,6 +50,7 @@ def covariance(fit: Fit) -> Covariance:
     matrix = sum(parts[1:], parts[0])
     if model.vcov == "driscoll-kraay":
         lags = int(4 * (counts["time"] / 100) ** (2 / 9)) if model.lags is None else model.lags
+        check_lags(lags, model.panel.sizes["time"])
         series = np.zeros((model.panel.sizes["time"], len(bread)))
         series[scores.sums[0].keys] = scores.sums[0].values @ bread.T
         matrix, description = weights[0] * long_run_products(series, lags), f"Driscoll-Kraay, {lags} lags"

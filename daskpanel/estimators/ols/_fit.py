@@ -10,7 +10,7 @@ from daskpanel.estimators.ols._corrections import Sizes, cluster_factors
 from daskpanel.estimators.ols._groups import Grouping
 from daskpanel.estimators.ols._scores import Scores, score_pass
 from daskpanel.estimators.ols._solve import Solution, first_solution
-from daskpanel.estimators.ols._survey import Model
+from daskpanel.estimators.ols._survey import Model, overall_moments
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,14 @@ class Fit:
         periods = 0 if solution.system is None else len(solution.system.chosen)
         rows, slopes = int(self.surveyed["per_period"].sum()), int(solution.inverse.kept.sum())
         return Sizes(rows, slopes, solution.unit_terms, periods, solution.problem.unit_effects)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the residuals are only rounding error."""
+        solution = self.solution
+        return bool(
+            solution.products[-1, -1] <= solution.floors[-1] + 1e-26 * overall_moments(self.surveyed)[1]
+        )
 
     def nests_units(self, name: str) -> bool:
         return self.scores.nesting[name].units if name in self.scores.nesting else name == "unit"

@@ -35,7 +35,7 @@ def jackknife_changes(fit: Fit) -> Floats:
         rest, np.broadcast_to(RANK_TOLERANCE * solution.products.diagonal()[:-1], rest.shape[:2])
     )
     changes = -np.einsum("gab,gb->ga", inverses.matrix, sums.products[:, :-1, -1]) @ solution.reported.T
-    lost = ~inverses.identified & kept
+    lost = kept & ~solution.identified_in(inverses, rest, kept & ~inverses.kept)
     return np.where(lost, np.nan, changes)
 
 

@@ -116,8 +116,7 @@ def _result(model: Model, level: float) -> "OlsResult":
     status = np.select(
         [solution.identified, absorbed], ["ok", "not identified: absorbed"], "not identified: collinear"
     )
-    exact = solution.products[-1, -1] <= solution.floors[-1] + 1e-26 * overall_moments(fit.surveyed)[1]
-    matrix = errors.matrix * (not exact)
+    matrix = errors.matrix * (not fit.exact)
     cautions = errors.cautions + [
         f"{text}." for text in return_mismatches(model.y, fit.surveyed["magnitudes"])
     ]

@@ -40,7 +40,8 @@ class Pairs:
         kept = solution.inverse.kept[0]
         products = np.tensordot(counts.T, self.products, 1)
         floors = np.broadcast_to(RANK_TOLERANCE * solution.products.diagonal()[:k], (len(products), k))
-        inverse = invert(products[:, :k, :k] * kept * kept[:, None], floors)
+        square = products[:, :k, :k] * kept * kept[:, None]
+        inverse = invert(square, floors)
         changes, bread = (
             np.einsum("bij,bj->bi", inverse.matrix, products[:, :k, k]),
             solution.reported @ inverse.matrix,
@@ -59,7 +60,7 @@ class Pairs:
             through = forms @ summed.swapaxes(1, 2)
             variances += weight * (through * (forms if inner else through)).sum(axis=2)
         found = np.stack([changes @ solution.reported.T, variances], axis=1)
-        return np.where((inverse.kept == kept).all(axis=1)[:, None, None], found, np.nan)
+        return np.where(solution.identified_in(inverse, square, kept & ~inverse.kept)[:, None], found, np.nan)
 
 
 def pairs_from_sums(fit: Fit, by: Dimension, sums: ClusterSums) -> Pairs:

@@ -41,6 +41,7 @@ class Scores:
     counts: list[int]
     sums: list[Any]  # a `Keyed` where the groups span blocks
     nesting: dict[str, Nesting]
+    unchecked: Floats  # the cross-products of the rows that have leverage 1, if leverage was needed
 
 
 def score_pass(
@@ -57,15 +58,19 @@ def score_pass(
         part["meat"] if "meat" in part else part["sums"].values.T @ part["sums"].values for part in parts
     ]
     counts = [part["count"] if "meat" in part else len(part["sums"].keys) for part in parts]
-    return solution, Scores(meats, counts, [part.get("sums") for part in parts], found["nesting"])
+    return solution, Scores(
+        meats, counts, [part.get("sums") for part in parts], found["nesting"], found["unchecked"]
+    )
 
 
 def _step(solution: Solution, groupings: list[Grouping], power: int, block: Block) -> dict[str, Any]:
     rows = Rows(solution.problem, block)
     columns = rows.with_residuals(solution.slopes)
     products, residuals = cross_products(columns), columns[:, -1]
+    unchecked = np.zeros_like(products[:-1, :-1])
     if power:
         spare = 1 - leverages(solution, rows)
+        unchecked = cross_products(columns[:, :-1] * (spare <= 1e-10)[:, None])
         residuals = residuals / np.where(spare > 1e-10, spare, np.inf) ** (power / 2)
     scores = columns[:, :-1]
     scores *= residuals[:, None]
@@ -97,7 +102,7 @@ def _step(solution: Solution, groupings: list[Grouping], power: int, block: Bloc
         for name, each in solution.problem.dimensions.items()
         if each.term is not None
     }
-    return {"products": products, "groups": groups, "nesting": nesting}
+    return {"products": products, "groups": groups, "nesting": nesting, "unchecked": unchecked}
 
 
 def _nesting(dimension: Dimension, rows: Rows) -> Nesting:

@@ -95,13 +95,17 @@ class Solution:
 
     @property
     def identified(self) -> Flags:
-        """Shifting the regressors hides a dependence that involves the intercept, so it is looked for here."""
-        flags, k = self.inverse.identified[0].copy(), self.problem.k
+        return self.identified_in(self.inverse, self.products[None, :-1, :-1], ~self.inverse.kept)[0]
+
+    def identified_in(self, inverse: Inverse, products: Floats, dropped: Flags) -> Flags:
+        """By (sample, term). Shifting the regressors can hide that a `dropped` one involves the intercept."""
+        flags = inverse.identified.copy()
         if self.problem.intercept:
-            null = (np.eye(k) - self.inverse.matrix[0] @ self.products[:k, :k])[:, ~self.inverse.kept[0]]
-            flags[0] &= (
-                np.abs(self.reported[0] @ null) <= 1e-7 * np.abs(self.reported[0]) @ np.abs(null)
-            ).all()
+            null, row = (
+                (np.eye(self.problem.k) - inverse.matrix @ products) * dropped[:, None],
+                self.reported[0],
+            )
+            flags[:, 0] &= (np.abs(row @ null) <= 1e-7 * np.abs(row) @ np.abs(null)).all(axis=1)
         return flags
 
 

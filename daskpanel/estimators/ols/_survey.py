@@ -11,7 +11,7 @@ from daskpanel._errors import PanelError, counted
 from daskpanel.engine._blocks import Blocks
 from daskpanel.estimators.ols._groups import Dimension
 from daskpanel.estimators.ols._rows import Problem, Rows
-from daskpanel.panel._checks import DIMENSIONS
+from daskpanel.panel._checks import DIMENSIONS, find_name
 from daskpanel.panel._evaluate import bind
 from daskpanel.panel._magnitudes import measure_returns
 from daskpanel.panel._units import random_keys
@@ -38,6 +38,11 @@ class Model:
         """The model on only the variables it names, with `also` as further ways of grouping rows."""
         numbers = [self.y, *self.x, *self.factors, *filter(None, [self.weights])]
         labels = [name for name in dict.fromkeys((*self.cluster, *also)) if name not in DIMENSIONS]
+        for name in labels:
+            if name.isidentifier():
+                find_name(
+                    name, [*DIMENSIONS, *map(str, self.panel.data_vars)], "cluster dimension or variable"
+                )
         bound = bind(self.panel, numbers, labels)
         if bound.evaluator.spans(bound.terms[0]) != set(DIMENSIONS):
             raise PanelError(f"y ({self.y!r}) must vary over both units and periods")
