@@ -134,7 +134,8 @@ def test_the_bank_study_equals_that_on_threads_and_sends_its_rows_once(client, m
     )
     for found, wanted in zip(study(), expected, strict=True):
         pd.testing.assert_frame_equal(found, wanted, rtol=1e-9)
-    assert [type(value).__name__ for value in sent].count("Index") == 1
+    # One index for the fits, and one for the distance from the data.
+    assert [type(value).__name__ for value in sent].count("Index") == 2
 
 
 @pytest.mark.filterwarnings("ignore:Most of the variance", "ignore:The two-way")

@@ -23,7 +23,7 @@ class Dimension:
     name: str
     size: int
     term: Term | None = None
-    labels: pd.Index | None = None
+    labels: NDArray[Any] | None = None
     keys: Keys | None = None
 
     def codes(self, evaluator: Evaluator, block: Block) -> Keys:
@@ -35,9 +35,9 @@ class Dimension:
         assert self.keys is not None
         values = evaluator.labels(self.term, block)
         values = values[: 1 if values.strides[0] == 0 else None, : 1 if values.strides[1] == 0 else None]
-        return np.broadcast_to(
-            self.keys[self.labels.get_indexer(values.ravel())].reshape(values.shape), shape
-        )
+        # A fresh Index each time: pandas builds its hash table lazily, which is not safe across threads.
+        positions = pd.Index(self.labels, dtype=self.labels.dtype).get_indexer(values.ravel())
+        return np.broadcast_to(self.keys[positions].reshape(values.shape), shape)
 
 
 Grouping = tuple[

@@ -125,6 +125,6 @@ def with_clusters(problem: Problem, surveyed: dict[str, Any]) -> Problem:
         except TypeError:
             raise PanelError(f"the cluster variable {name!r} must be all text or all numbers") from None
         dimensions[name] = replace(
-            dimensions[name], size=len(labels), labels=pd.Index(labels), keys=random_keys(labels)
+            dimensions[name], size=len(labels), labels=labels, keys=random_keys(labels)
         )
     return replace(problem, dimensions=dimensions)
