@@ -40,9 +40,8 @@ class Dimension:
         return np.broadcast_to(self.keys[positions].reshape(values.shape), shape)
 
 
-Grouping = tuple[
-    Dimension, ...
-]  # the groups are the combinations of its dimensions; () makes each row a group
+# The groups are the combinations of its dimensions; () makes each row a group.
+Grouping = tuple[Dimension, ...]
 
 
 def names(grouping: Grouping) -> tuple[str, ...]:
