@@ -1,6 +1,7 @@
 """Writing results to files. A file appears whole or not at all."""
 
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Callable, Collection
@@ -16,6 +17,7 @@ from daskpanel.panel._staging import Destination
 TABLE_SUFFIXES = (".csv", ".parquet")
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps")
 
+_NEGATIVE = re.compile(r"-[0-9.]+")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -55,7 +57,8 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
 def _inert(value: object) -> object:
     """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
+    risky = isinstance(value, str) and value.startswith(_FORMULA_STARTS) and not _NEGATIVE.fullmatch(value)
+    return f"'{value}" if risky else value
 
 
 def write_text(text: str, path: Path) -> None:
