@@ -11,7 +11,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.spatial import cKDTree
 from timing import describe_machine, peak_memory_mb, timed
 
@@ -107,10 +106,10 @@ def search(panel: Any, _: Any) -> None:
 
 def bootstrap(panel: Any, _: Any) -> None:
     # The period whose number of banks is nearest the published 6,691.
-    period = panel["time"][int(abs(panel["cost"].count("unit") - 6691).argmin("time"))].to_numpy()
+    period = panel.indexes["time"][int(abs(panel["cost"].count("unit") - 6691).argmin("time"))]
     model = dp.banks.cost_function(panel, **MODEL, neighbors=NEIGHBOURS, smoothing=SMOOTHING)
     for label in ("first, with the pilot and residual passes", "again"):
-        paths, wall, cpu, _ = on_workers(2, lambda: model.expansion_path(pd.Timestamp(period)))
+        paths, wall, cpu, _ = on_workers(2, lambda: model.expansion_path(period))
         print(
             f"Bootstrap of {len(paths.tidy()):,} banks, 1,000 replicates, {label}: {wall:.0f} s, "
             f"{cpu:.0f} CPU s"
