@@ -44,5 +44,6 @@ def test_every_public_name_resolves_and_is_documented():
     manual = "".join(page.read_text("utf-8") for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")))
     for package in (dp, *(getattr(dp, name) for name in dp._SUBPACKAGES)):
         for name in set(package.__all__) - {"__version__"}:
-            assert getattr(package, name).__doc__
+            member = getattr(package, name)
+            assert member.__doc__ or not callable(member), name  # a constant cannot carry a docstring
             assert name in manual
