@@ -1,7 +1,7 @@
 """Local polynomial fits on 887,369 simulated bank-quarters, against a k-d tree with a NumPy solve per point.
 
-Name the parts to run: fits, grid, search, bootstrap, others. The search takes over an hour of CPU time,
-more than the rest together.
+Name the parts to run: fits, grid, search, bootstrap, others. The search and the bootstrap are the
+longest by far.
 """
 
 import sys
