@@ -16,9 +16,14 @@ if TYPE_CHECKING:
     from daskpanel.estimators.local._local_poly import local_poly
     from daskpanel.estimators.local._result import LocalPolyResult
     from daskpanel.estimators.ols._ols import OlsResult, ols
+    from daskpanel.estimators.overlap._overlap_ols import overlap_ols
+    from daskpanel.estimators.quantiles._coef_quantiles import coef_quantiles
     from daskpanel.estimators.slopes._one_step import one_step
     from daskpanel.estimators.slopes._recursive_iv import recursive_iv
     from daskpanel.estimators.slopes._two_step import two_step
+    from daskpanel.estimators.units._ivx import ivx
+    from daskpanel.estimators.units._persistence import plot_persistence
+    from daskpanel.estimators.units._unit_ols import unit_ols
     from daskpanel.panel._evaluate import evaluate
     from daskpanel.panel._frames import from_frame
     from daskpanel.panel._join import join
@@ -27,53 +32,74 @@ if TYPE_CHECKING:
     from daskpanel.readers._ffiec import read_ffiec
     from daskpanel.readers._read import read
     from daskpanel.results._bootstrap import BootstrapResult
+    from daskpanel.results._ivx import IvxResult
+    from daskpanel.results._overlap import OverlapResult
+    from daskpanel.results._quantiles import QuantileResult
     from daskpanel.results._slopes import SlopeResult
     from daskpanel.results._table import table
+    from daskpanel.results._unit_ols import UnitOlsResult
 del TYPE_CHECKING
 
 _HOMES = {
     "BootstrapResult": "results._bootstrap",
     "FamaMacBethResult": "estimators._fama_macbeth",
+    "IvxResult": "results._ivx",
     "LocalPolyResult": "estimators.local._result",
     "OlsResult": "estimators.ols._ols",
+    "OverlapResult": "results._overlap",
+    "QuantileResult": "results._quantiles",
     "SlopeResult": "results._slopes",
+    "UnitOlsResult": "results._unit_ols",
+    "coef_quantiles": "estimators.quantiles._coef_quantiles",
     "evaluate": "panel._evaluate",
     "fama_macbeth": "estimators._fama_macbeth",
     "from_frame": "panel._frames",
+    "ivx": "estimators.units._ivx",
     "join": "panel._join",
     "load": "panel._load",
     "local_poly": "estimators.local._local_poly",
     "moments": "estimators._normality",
     "ols": "estimators.ols._ols",
     "one_step": "estimators.slopes._one_step",
+    "overlap_ols": "estimators.overlap._overlap_ols",
+    "plot_persistence": "estimators.units._persistence",
     "read": "readers._read",
     "read_ffiec": "readers._ffiec",
     "recursive_iv": "estimators.slopes._recursive_iv",
     "save": "panel._save",
     "table": "results._table",
     "two_step": "estimators.slopes._two_step",
+    "unit_ols": "estimators.units._unit_ols",
 }
 _SUBPACKAGES = ("banks", "simulate")
 
 __all__ = [
     "BootstrapResult",
     "FamaMacBethResult",
+    "IvxResult",
     "LocalPolyResult",
     "OlsResult",
+    "OverlapResult",
     "PanelError",
     "PanelWarning",
+    "QuantileResult",
     "SlopeResult",
+    "UnitOlsResult",
     "__version__",
     "banks",
+    "coef_quantiles",
     "evaluate",
     "fama_macbeth",
     "from_frame",
+    "ivx",
     "join",
     "load",
     "local_poly",
     "moments",
     "ols",
     "one_step",
+    "overlap_ols",
+    "plot_persistence",
     "read",
     "read_ffiec",
     "recursive_iv",
@@ -81,6 +107,7 @@ __all__ = [
     "simulate",
     "table",
     "two_step",
+    "unit_ols",
 ]
 
 

@@ -12,7 +12,7 @@ from dask.base import is_dask_collection
 from dask.delayed import Delayed, delayed
 from numpy.typing import NDArray
 
-from daskpanel.engine._run import active_client, byte_setting, merge_tree, parallelism, run, task
+from daskpanel.engine._run import active_client, byte_setting, cut, merge_tree, parallelism, run, task
 
 # Below this many cells, a block's task costs more than its kernel.
 _SMALLEST_BLOCK_CELLS = 100_000
@@ -22,6 +22,14 @@ _REPLICATE_BATCH = 640
 def block_bytes() -> int:
     """The size aimed at for one block, over all its variables."""
     return byte_setting("block-size", "32MiB")
+
+
+def rows_for(units: int, unit_bytes: int, least: int, per_thread: int = 1) -> int:
+    """The units in a block when each needs `unit_bytes` of working memory, and `least` are worth a task."""
+    threads = parallelism()
+    count = max(-(-units * unit_bytes // (2 * block_bytes())), min(per_thread * threads, units // least), 1)
+    count = -(-count // threads) * threads if count > threads else count
+    return -(-units // count)
 
 
 @dataclass(frozen=True)
@@ -149,7 +157,7 @@ def bootstrap_blocks(
     count = -(-reps // _REPLICATE_BATCH)
     if count > 1:
         count = min(-(-count // threads) * threads, reps // 64)
-    batches = [range(reps * i // count, reps * (i + 1) // count) for i in range(count)]
+    batches = cut(range(reps), count)
 
     if len(blocks) > 4 * threads:
         # Enough blocks to fill the cluster. One task takes a block through all replicates, so that

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from daskpanel.kernels._random import fill_uniform
+from daskpanel.kernels._random import fill_counts, fill_uniform
 
 WILD_WEIGHTS = ("rademacher", "mammen", "webb", "normal")
 _EQUALLY_LIKELY = {
@@ -62,6 +62,15 @@ def resample_counts(seed: int, count: int, replicates: range) -> NDArray[np.floa
     picks = (uniforms(seed, np.arange(count), replicates) * count).astype(np.intp)
     cells = picks * len(replicates) + np.arange(len(replicates))
     return np.bincount(cells.ravel(), minlength=picks.size).reshape(picks.shape).astype(float)
+
+
+def row_counts(
+    seed: int, key: int, rows: int, replicates: NDArray[np.int64], attempt: int = 0
+) -> NDArray[np.float64]:
+    """How often each of one key's rows is among as many draws with replacement, by (replicate, row)."""
+    counts = np.empty((len(replicates), rows))
+    fill_counts(np.uint64(seed), key, replicates, attempt, counts)
+    return counts
 
 
 def generator(seed: int, replicate: int) -> np.random.Generator:

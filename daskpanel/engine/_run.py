@@ -164,10 +164,15 @@ def _nothing(_: object) -> None:
     return None
 
 
+def cut(whole: range, parts: int) -> list[range]:
+    """Even pieces, at least one and none empty."""
+    parts = max(1, min(parts, len(whole)))
+    return [whole[len(whole) * i // parts : len(whole) * (i + 1) // parts] for i in range(parts)]
+
+
 def batches(count: int, least: int, per_thread: int = 4) -> list[range]:
     """Cut `range(count)` into a few batches per thread, each of about `least` or more."""
-    parts = max(1, min(count // least, per_thread * parallelism()))
-    return [range(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
+    return cut(range(count), min(count // least, per_thread * parallelism()))
 
 
 def map_tasks(name: str, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:

@@ -62,3 +62,13 @@ def count_coverage(usable: Flags2, starts: InInts1, width: int, min_periods: int
                 taken = high
         units += taken > 0
     return inside, used, units
+
+
+@kernel
+def garch_errors(shocks: Floats2, omega: float, alpha: float, beta: float) -> None:
+    """Turn standardised shocks into GARCH(1, 1) errors, starting from the unconditional variance."""
+    for i in range(shocks.shape[0]):
+        variance = omega / (1 - alpha - beta)
+        for t in range(shocks.shape[1]):
+            shocks[i, t] *= np.sqrt(variance)
+            variance = omega + alpha * shocks[i, t] ** 2 + beta * variance

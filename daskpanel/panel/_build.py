@@ -1,7 +1,5 @@
 """From batches of long-form rows, in any order, to a panel in memory or in a store."""
 
-import atexit
-import shutil
 import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -74,15 +72,9 @@ def build(batches: Iterable[Batch], layout: Layout, destination: Destination | N
                 return panel
             save(panel, destination.path, overwrite=destination.overwrite)
         else:
-            destination = destination or _temporary_store()
+            destination = destination or Destination.temporary()
             collector.write(grid, destination, max(1, budget // unit_bytes), Path(folder))
     return load(destination.path)
-
-
-def _temporary_store() -> Destination:
-    folder = tempfile.mkdtemp(prefix="daskpanel-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return Destination(Path(folder, "panel.zarr"), overwrite=False)
 
 
 class _Collector:

@@ -125,8 +125,13 @@ class Binding:
     blocks: Blocks
 
 
-def bind(panel: xr.Dataset, texts: Sequence[str], labels: Sequence[str] = ()) -> Binding:
-    """`labels` are further terms, which follow `texts`. They only tell groups apart, so they may name text."""
+def bind(
+    panel: xr.Dataset, texts: Sequence[str], labels: Sequence[str] = (), *, rows: int | None = None
+) -> Binding:
+    """`labels` are further terms, which follow `texts`. They only tell groups apart, so they may name text.
+
+    `rows` sets the units in a block, for work that outweighs its data.
+    """
     panel = require_dataset(panel)
     terms = tuple(parse_term(text, [str(name) for name in panel.data_vars]) for text in (*texts, *labels))
     names = list(dict.fromkeys(name for term in terms for name in term.names))
@@ -140,6 +145,7 @@ def bind(panel: xr.Dataset, texts: Sequence[str], labels: Sequence[str] = ()) ->
         {name: array for name, array in arrays.items() if "unit" in dimensions[name]},
         random_keys(panel["unit"].to_numpy()),
         {name: array.reshape(-1) for name, array in arrays.items() if "unit" not in dimensions[name]},
+        rows,
     )
     evaluator = Evaluator(panel.sizes["time"], dimensions)
     for node in (node for term in terms for node in term.walk()):

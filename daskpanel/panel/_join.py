@@ -12,10 +12,9 @@ from daskpanel.panel._calendar import Calendar, period_labels, period_numbers
 from daskpanel.panel._checks import checked, require_dataset
 from daskpanel.panel._dates import parse_times
 from daskpanel.panel._frames import from_frame
-from daskpanel.panel._magnitudes import log_magnitude, unit_mismatch
+from daskpanel.panel._magnitudes import FACTOR_NAME, log_magnitude, unit_mismatch
 
 _RETURN_NAME = re.compile(r"(?:^|[^a-z])[md]?ret(?:urns?)?(?:$|[^a-z])", re.IGNORECASE)
-_FACTOR_NAME = re.compile(r"mkt[-_]?(?:rf)?|market|smb|hml|rmw|cma|umd|mom", re.IGNORECASE)
 _UNITS_SAMPLED = 500
 _FEWEST_DATES_THAT_FIX_A_FREQUENCY = 3
 
@@ -145,7 +144,7 @@ def _check_magnitudes(panel: xr.Dataset, other: xr.Dataset) -> None:
         names = [str(name) for name in side.data_vars if side[name].dtype.kind == "f" and pattern(str(name))]
         return {name: log_magnitude(np.atleast_2d(sample[name].to_numpy())) for name in names}
 
-    factors = magnitudes(other, _FACTOR_NAME.fullmatch)
+    factors = magnitudes(other, FACTOR_NAME.fullmatch)
     for name, returns in magnitudes(panel, _RETURN_NAME.search).items() if factors else ():
         if message := unit_mismatch(name, returns, factors):
             warn(message)

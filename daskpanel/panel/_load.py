@@ -13,7 +13,6 @@ from zarr.storage import LocalStore
 from daskpanel._errors import PanelError, counted, listing
 from daskpanel.engine._arrays import lazy_rows
 from daskpanel.panel import _format
-from daskpanel.panel._checks import DIMENSIONS
 from daskpanel.panel._staging import Destination, PathLike, local_path
 
 
@@ -38,14 +37,18 @@ def load(path: PathLike) -> xr.Dataset:
         store = _format.VerifyingStore(LocalStore(root, read_only=True), by_array[entry["path"]])
         array = zarr.open_array(store, path=entry["path"], mode="r", zarr_format=3)
         dimensions = getattr(array.metadata, "dimension_names", None) or ()
-        if name in DIMENSIONS or not dimensions:
+        if dimensions in ((name,), ()):
             values = _format.decode(kind, array[...])  # type: ignore[arg-type]
             values = values.astype("datetime64[ns]") if kind == "datetime64[D]" else values
         else:
             values = lazy_rows(
                 "read", _Chunks(array, kind), array.shape, array.chunks[0], _format.loaded_type(kind)
             )
-        (coordinates if name in DIMENSIONS else variables)[name] = (dimensions, values, entry["attributes"])
+        (coordinates if dimensions == (name,) else variables)[name] = (
+            dimensions,
+            values,
+            entry["attributes"],
+        )
     return xr.Dataset(variables, coordinates, manifest["attributes"])
 
 

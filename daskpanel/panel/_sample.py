@@ -1,12 +1,14 @@
 """The account of which rows a model can use, and why it cannot use the others."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from daskpanel.engine._blocks import Block
+from daskpanel.kernels._series import count_coverage
 
 
 def present_rows(block: Block, shape: tuple[int, ...]) -> NDArray[np.bool_]:
@@ -43,3 +45,18 @@ def audit_rows(
         left_out[f"{label} is missing"] = missing
         left_out[f"{label} is not finite"] = unusable - missing
     return usable, left_out
+
+
+def audit_windows(
+    block: Block,
+    terms: Mapping[str, NDArray[np.float64]],
+    starts: NDArray[np.int64],
+    width: int,
+    min_periods: int,
+) -> dict[str, Any]:
+    """The rows and units that enter some window, and the other rows by their reason."""
+    usable, left_out = audit_rows(block, terms)
+    inside, used, units = count_coverage(usable, starts, width, min_periods)
+    left_out["in no window"] = int(np.count_nonzero(usable)) - inside
+    left_out[f"the unit has fewer than {min_periods} usable periods"] = inside - used
+    return {"left_out": left_out, "rows": used, "units": units}

@@ -79,24 +79,29 @@ def _write_block(arrays: Mapping[str, ArrayWriter], block: Block) -> list[_forma
     return [array.write(block.start, block.variables[name]) for name, array in arrays.items()]
 
 
+def chunk_rows(units: int, cells: int) -> int:
+    """The units in a chunk, when each has this many cells."""
+    return max(1, min(byte_setting("chunk-size", "4MiB") // (8 * cells), units))
+
+
 class StoreWriter:
     """A store in the making, with the coordinates of `skeleton`. Only `commit` makes it appear."""
 
-    def __init__(self, destination: Destination, skeleton: xr.Dataset) -> None:
+    def __init__(self, destination: Destination, skeleton: xr.Dataset, rows: int | None = None) -> None:
         self._destination, self._skeleton = destination, skeleton
         self._variables: dict[str, dict[str, Any]] = {}
         self._files: _format.Files = {}
-        fitting = byte_setting("chunk-size", "4MiB") // (8 * skeleton.sizes.get("time", 1))
-        self.rows = max(1, min(fitting, skeleton.sizes.get("unit", 1)))
+        self.rows = rows or chunk_rows(skeleton.sizes.get("unit", 1), skeleton.sizes.get("time", 1))
 
     def __enter__(self) -> "StoreWriter":
         self._root = self._destination.stage()
         try:
             version = {_format.VERSION_ATTRIBUTE: _format.FORMAT_VERSION}
             self._group = zarr.create_group(LocalStore(self._root), zarr_format=3, attributes=version)
-            for name in DIMENSIONS:
-                if name in self._skeleton.dims:
-                    self._write_coordinate(name)
+            for name in sorted(
+                map(str, self._skeleton.dims), key=lambda name: (*DIMENSIONS, name).index(name)
+            ):
+                self._write_coordinate(name)
         except BaseException as error:
             self.__exit__(type(error), error, None)
             raise
@@ -132,7 +137,7 @@ class StoreWriter:
         self._group.create_array(
             path,
             shape=shape,
-            chunks=(self.rows, shape[1]) if len(shape) == 2 else shape,
+            chunks=(self.rows, *shape[1:]) if len(shape) > 1 else shape,
             dtype=_format.stored_type(kind),
             fill_value=np.nan if dtype.kind == "f" else None,
             compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),

@@ -1,9 +1,11 @@
 """All-or-nothing writes of a folder: build it beside its place, then move it there in one step."""
 
+import atexit
 import ctypes
 import os
 import shutil
 import sys
+import tempfile
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,6 +43,13 @@ class Destination:
         destination = cls(local_path(store), overwrite)
         destination.check()
         return destination
+
+    @classmethod
+    def temporary(cls) -> "Destination":
+        """For a store that lasts as long as the process."""
+        folder = tempfile.mkdtemp(prefix="daskpanel-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        return cls(Path(folder, "panel.zarr"), overwrite=False)
 
     def check(self) -> None:
         if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):

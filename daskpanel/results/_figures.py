@@ -1,7 +1,7 @@
 """What all plots share: a journal's page width, colours that survive greyscale, and users' text as text."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -63,6 +63,21 @@ def panels(rows: int, columns: int, height: float, **options: Any) -> Iterator[t
         width = max(_PAGE_INCHES, 2.2 * columns)
         figure = pyplot.figure(FigureClass=_Figure, figsize=(width, height), layout="constrained")
         yield figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+@contextmanager
+def term_panels(
+    titles: Collection[str], most_columns: int = 3, height: float = 2.0
+) -> Iterator[tuple[Figure, dict[str, Any]]]:
+    """A grid of `panels`, one for each title."""
+    columns = 2 if len(titles) == 4 else min(len(titles), most_columns)
+    rows = -(-len(titles) // columns)
+    with panels(rows, columns, 0.7 + height * rows) as (figure, axes):
+        for axis in axes.flat[len(titles) :]:
+            axis.set_visible(False)
+        for axis, title in zip(axes.flat, titles, strict=False):
+            axis.set_title(title)
+        yield figure, dict(zip(titles, axes.flat, strict=False))
 
 
 def series_style(index: int, points: int = 1) -> dict[str, Any]:

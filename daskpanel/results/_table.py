@@ -113,7 +113,11 @@ def _number(value: float, digits: int) -> str:
 def _entries(result: Any, about: Mapping[str, Any], digits: int, stars: bool) -> dict[str, tuple[str, str]]:
     """By row label: the estimate, or a test's statistic, and its error."""
     tidy = result.tidy()
-    keys = [name for name in ("unit", "time", "cell", "tau", "design", "theta", "term") if name in tidy]
+    keys = [
+        name
+        for name in ("unit", "time", "cell", "tau", "design", "theta", "term", "characteristic")
+        if name in tidy
+    ]
     if "time" in keys:
         tidy["time"] = period_labels(tidy["time"].to_numpy(), about["freq"])
     entries = {}

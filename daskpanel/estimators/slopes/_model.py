@@ -12,11 +12,10 @@ from daskpanel._errors import PanelError, listing
 from daskpanel._options import check_level, check_seed, whole_number
 from daskpanel.engine._blocks import Block, Blocks, block_bytes
 from daskpanel.kernels._jit import Floats3
-from daskpanel.kernels._series import count_coverage
 from daskpanel.kernels._tiles import tiles
 from daskpanel.panel._evaluate import Evaluator, Values, bind
 from daskpanel.panel._magnitudes import measure_returns
-from daskpanel.panel._sample import audit_rows
+from daskpanel.panel._sample import audit_windows
 from daskpanel.panel._terms import Term, Terms, term_list
 
 
@@ -56,17 +55,16 @@ class Pass:
         if self.windows.start > 0:
             return {}
         order = [-1, *range(self.factors, self.factors + self.k), *range(self.factors)]
-        usable, left_out = audit_rows(block, {self.labels[j]: columns[j] for j in order})
-        inside, used, units = count_coverage(usable, self.all_starts, self.width, self.min_periods)
-        left_out["in no window"] = int(np.count_nonzero(usable)) - inside
-        left_out[f"the unit has fewer than {self.min_periods} usable periods"] = inside - used
+        terms = {self.labels[j]: columns[j] for j in order}
         sizes = measure_returns(
             self.evaluator,
             block,
             self.terms[-1],
             dict(zip(self.labels, self.terms[: self.factors], strict=False)),
         )
-        return {"left_out": left_out, "rows": used, "units": units, "magnitudes": sizes}
+        return audit_windows(block, terms, self.all_starts, self.width, self.min_periods) | {
+            "magnitudes": sizes
+        }
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Internal: regressions sharpened by longer, overlapping series."""

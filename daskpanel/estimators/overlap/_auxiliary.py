@@ -1,0 +1,66 @@
+"""The auxiliary series' own regressions."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from daskpanel._errors import PanelError, listing
+from daskpanel.engine._blocks import reduce_blocks
+from daskpanel.estimators._linear import Floats
+from daskpanel.estimators.overlap._curves import Linear, Nonlinear
+from daskpanel.estimators.overlap._regression import Regression
+from daskpanel.panel._evaluate import bind
+from daskpanel.panel._terms import Terms, refuse_repeats, term_list
+
+
+def time_series(panel: xr.Dataset, labels: Sequence[str]) -> list[Floats | None]:
+    """Each term by period, or None if it varies over units."""
+    if not labels:
+        return []
+    bound = bind(panel.isel(unit=slice(1)), labels)
+    found = reduce_blocks(
+        "series", bound.blocks, lambda block: [bound.evaluator.full(t, block)[0] for t in bound.terms]
+    )
+    return [
+        None if "unit" in bound.evaluator.spans(term) else values
+        for term, values in zip(bound.terms, found, strict=True)
+    ]
+
+
+def linear_curve(labels: Sequence[str], series: Sequence[Floats | None]) -> Linear:
+    """A series that all units share has one centre for all, which one wild value cannot move."""
+    known = [None if values is None else values[np.isfinite(values)] for values in series]
+    centre = [np.nan if values is None else np.median(values) if len(values) else 0.0 for values in known]
+    return Linear(("intercept", *labels), np.array(centre))
+
+
+def auxiliary_regressors(
+    names: Sequence[str], given: Terms | Mapping[str, Terms] | None, x: Sequence[str]
+) -> dict[str, list[str]]:
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(names, list(x) if given is None else term_list("auxiliary_x", given))
+    if unknown := set(given) - set(names):
+        raise PanelError(
+            f"auxiliary_x names {listing(map(repr, sorted(unknown)))}, which is not in auxiliary"
+        )
+    return {name: term_list("auxiliary_x", given.get(name, x)) for name in names}
+
+
+def fit_auxiliary(
+    panel: xr.Dataset, name: str, x: Sequence[str], curve: Nonlinear | None, order: int
+) -> Regression:
+    refuse_repeats([*x, name])
+    series = time_series(panel, [*x, name])
+    if series[-1] is None:
+        raise PanelError(f"auxiliary {name!r} varies over units; it must be a series over time alone")
+    for label, values in zip(x, series, strict=False):
+        if values is None:
+            raise PanelError(
+                f"{label!r} varies over units, so auxiliary {name!r} cannot use it; give auxiliary_x="
+            )
+    fit = Regression.of(curve or linear_curve(x, series[:-1]), np.array(series), order)
+    fit, status = fit.fitted() if len(fit.periods) > len(fit.parameters) else (fit, "too few periods")
+    if status != "ok":
+        raise PanelError(f"auxiliary {name!r} cannot be regressed on {listing(x) or 'a constant'}: {status}")
+    return fit

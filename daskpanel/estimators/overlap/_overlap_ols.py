@@ -1,0 +1,215 @@
+"""Peng and Einmahl's improvement of a short regression by longer, overlapping ones."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskpanel._errors import PanelError, counted, listing, warn
+from daskpanel._options import check_level, check_seed, whole_number
+from daskpanel.engine._blocks import bootstrap_blocks, rows_for
+from daskpanel.estimators._linear import Floats, diagonals, invert
+from daskpanel.estimators.overlap._auxiliary import (
+    auxiliary_regressors,
+    fit_auxiliary,
+    linear_curve,
+    time_series,
+)
+from daskpanel.estimators.overlap._curves import Curve, Nonlinear, Start
+from daskpanel.estimators.overlap._outcomes import Outcomes, Transform
+from daskpanel.estimators.overlap._sample import Work, joined
+from daskpanel.estimators.units._model import panel_shape, specify
+from daskpanel.kernels._moments import RANK_TOLERANCE
+from daskpanel.panel._calendar import period_numbers
+from daskpanel.panel._terms import Terms, refuse_repeats, term_list
+from daskpanel.results._inference import normal_inference
+from daskpanel.results._overlap import OverlapResult
+
+# Estimating h from m periods raises the variance, and lowers its estimate, each by about (scores)/m.
+_ROWS_PER_SCORE = 25
+_MOST_FAILED = 0.05
+
+
+def overlap_ols(
+    panel: xr.Dataset,
+    y: str,
+    x: Terms = (),
+    *,
+    auxiliary: Terms,
+    ar: int | Sequence[int] = 0,
+    reps: int | None = 10000,
+    auxiliary_x: Terms | Mapping[str, Terms] | None = None,
+    function: Callable[..., Any] | None = None,
+    start: Start | None = None,
+    auxiliary_function: Callable[..., Any] | str | None = None,
+    auxiliary_start: Start | None = None,
+    transform: Transform = (),
+    min_periods: int | None = None,
+    level: float = 0.95,
+    seed: int = 0,
+) -> OverlapResult:
+    """Regress each unit's y on an intercept and x, and sharpen the estimates with longer series.
+
+    The improved estimate is the least-squares one plus h'Delta. Delta is the auxiliary regression's mean
+    score over the periods that it shares with the unit, and each coefficient has the h that minimises its
+    variance. The moments come from refits under one standard exponential weight per period, the same for all
+    series.
+
+    Args:
+        auxiliary: One or more series over time alone, whose errors are correlated with the units'.
+        ar: The order of the autoregressive errors; or the unit's order and then the auxiliaries', or each
+            one's.
+        reps: Replicates. None gives their first-order limit in closed form, which needs no seed.
+        auxiliary_x: The auxiliaries' regressors, or a dictionary of each one's; by default x.
+        function: A nonlinear `function(x, *parameters)`, as for SciPy's `curve_fit`: x is a vector for one
+            term and (term, row) for several. It is far faster if it broadcasts over parameters.
+        start: The parameters' names and first guesses.
+        auxiliary_function: The auxiliaries' own function, with `auxiliary_start`, or "linear"; by default the
+            unit's.
+        transform: Functions of the parameters to estimate too: terms such as "intercept / mktrf", a function
+            of a dictionary of the parameters, or a dictionary that names several.
+        min_periods: The rows that a unit needs; by default one more than its parameters.
+    """
+    regressors, names = term_list("x", x), term_list("auxiliary", auxiliary)
+    if not names:
+        raise PanelError("auxiliary needs at least one series")
+    refuse_repeats([y, *names])
+    reps = None if reps is None else whole_number("reps", reps, 2)
+    level, seed, (order, *orders) = check_level(level), check_seed(seed), _orders(ar, len(names))
+    if function is None and start is not None:
+        raise PanelError("start gives the first guesses of a nonlinear function; give function too")
+    units, periods = panel_shape(panel)
+    own = None if function is None else Nonlinear.of(function, start, "")
+    curve: Curve = own or linear_curve(regressors, time_series(panel, regressors))
+    theirs = own if auxiliary_function is None else None
+    if auxiliary_function not in (None, "linear"):
+        theirs = Nonlinear.of(
+            auxiliary_function, start if auxiliary_start is None else auxiliary_start, "auxiliary_"
+        )
+    elif auxiliary_start is not None:
+        if theirs is None:
+            raise PanelError("auxiliary_start needs a nonlinear function")
+        theirs = Nonlinear.of(function, auxiliary_start, "auxiliary_")
+    designs = auxiliary_regressors(names, auxiliary_x, regressors)
+    others = [
+        fit_auxiliary(panel, name, designs[name], theirs, lags)
+        for name, lags in zip(names, orders, strict=True)
+    ]
+    scores = sum(other.size for other in others)
+    if reps is not None and reps < 5 * scores:
+        raise PanelError(
+            f"h has {scores} entries, so reps must be at least {5 * scores}; the paper takes 10,000"
+        )
+
+    size = len(curve.names) + order
+    least = max(size + 1, 0 if min_periods is None else whole_number("min_periods", min_periods, 1))
+    rows = rows_for(units, 4 * periods * size * (order + 1), least=50 if reps is None else units)
+    model, bound = specify(panel, y, regressors, least, rows=rows)
+    time = bound.panel["time"]
+    outcomes, keys = Outcomes.of(curve.names, transform), period_numbers(time.to_numpy(), time.attrs["freq"])
+    work = Work(model, curve, order, least, others, outcomes, keys, seed, reps is not None)
+    totals, sums = bootstrap_blocks("overlap", bound.blocks, work, weigh=work.weigh, finish=joined, reps=reps)
+
+    by_unit = {name: np.concatenate(parts) for name, parts in totals["by_unit"].items()}
+    if not totals["fitted"]:
+        raise PanelError(f"no unit can be fitted: {listing(dict.fromkeys(by_unit['status']))}")
+    fitted = {name: np.concatenate([part[name] for part in totals["fitted"]]) for name in totals["fitted"][0]}
+    failed = np.zeros(len(fitted["sample"]), np.int64)
+    if sums is not None and reps is not None:
+        sums = sums.sum(axis=-1)
+        failed = reps - sums[:, -1, -1].round().astype(np.int64)
+        fitted["moments"] = (
+            sums[:, :-1, :-1] / np.where(failed > _MOST_FAILED * reps, np.nan, reps - failed)[:, None, None]
+        )
+    coordinates = {"unit": bound.panel["unit"].to_numpy(), "term": np.array(outcomes.names, dtype=object)}
+    data = _dataset(by_unit, fitted, level).assign_coords(
+        coordinates | {"auxiliary": np.array(names, dtype=object), "lag": np.arange(1, order + 1)}
+    )
+    about = model.about(totals["audit"]) | {
+        "x": regressors,
+        "auxiliary": names,
+        "auxiliary_rows": [len(other.periods) for other in others],
+        "ar": [order, *orders],
+        "linear": function is None,
+        "errors": "closed form" if reps is None else f"random weights, {reps:,} replicates, seed {seed}",
+        "reps": reps,
+        "seed": None if reps is None else seed,
+        "failed_refits": int(failed.sum()),
+        "level": level,
+        "units_used": int(by_unit["sound"].sum()),
+    }
+    _finish_account(about, by_unit, coordinates["unit"], scores)
+    return OverlapResult(data if order else data.drop_dims("lag"), about)
+
+
+def _orders(ar: Any, auxiliaries: int) -> list[int]:
+    orders = [whole_number("ar", order, 0) for order in np.ravel(ar).tolist()]
+    if len(orders) not in (1, 2, 1 + auxiliaries):
+        raise PanelError(
+            "ar takes one order, or the unit's and then the auxiliaries', or the unit's and each one's"
+        )
+    return (orders + orders[-1:] * auxiliaries)[: 1 + auxiliaries]
+
+
+def _dataset(by_unit: Mapping[str, Any], fitted: Mapping[str, Floats], level: float) -> xr.Dataset:
+    sound, moments, count = (
+        by_unit["sound"],
+        fitted["moments"],
+        fitted["sample"].shape[1] - fitted["gross"].shape[1],
+    )
+    # A score that the overlap determines leaves only rounding in Delta, so rank is judged against its gross
+    # size.
+    own = moments[:, count:, count:]
+    inverse = invert(own, RANK_TOLERANCE * np.fmax(fitted["gross"], diagonals(own))).matrix
+    h = -moments[:, :count, count:] @ inverse
+    plain, variance = fitted["sample"][:, :count], diagonals(moments)[:, :count]
+    reduced = variance + (h * moments[:, :count, count:]).sum(axis=2)
+    reduced = np.where(reduced > RANK_TOLERANCE * variance, reduced, np.nan)
+    improved = plain + (h @ fitted["sample"][:, count:, None])[..., 0]
+    columns = normal_inference(improved, np.sqrt(reduced), level)
+    columns |= {
+        f"ols_{name}": values for name, values in normal_inference(plain, np.sqrt(variance), level).items()
+    }
+    columns["variance_ratio"] = reduced / variance
+
+    def padded(values: Floats) -> Floats:
+        whole = np.full((len(sound), values.shape[1]), np.nan)
+        whole[sound] = values
+        return whole
+
+    status = by_unit["status"][:, None].repeat(count, axis=1)
+    for lacking, reason in (
+        (reduced, "no standard error: variance not positive"),
+        (variance, "no standard error: refits failed"),
+        (plain, "the transform is not defined"),
+    ):
+        status[sound[:, None] & np.isnan(padded(lacking))] = reason
+    return xr.Dataset(
+        {name: (("unit", "term"), padded(values)) for name, values in columns.items()}
+        | {
+            "n_rows": ("unit", by_unit["n_rows"]),
+            "n_overlap": ("unit", by_unit["overlap"].max(axis=1)),
+            "status": (("unit", "term"), status),
+            "overlap": (("unit", "auxiliary"), by_unit["overlap"]),
+            "ar_coefficient": (("unit", "lag"), padded(fitted["phi"])),
+        }
+    )
+
+
+def _finish_account(about: dict[str, Any], by_unit: Mapping[str, Any], units: Any, scores: int) -> None:
+    used = int(by_unit["n_rows"][by_unit["sound"]].sum())
+    if about["rows_used"] > used:
+        about["rows_left_out"]["a lag is missing, or the unit cannot be fitted"] = about["rows_used"] - used
+    about["rows_used"] = used
+    short = (by_unit["helps"] & (by_unit["overlap"] < _ROWS_PER_SCORE * scores)).any(axis=1)
+    if short.any():
+        caution = (
+            f"The overlap is below {_ROWS_PER_SCORE * scores} periods for "
+            f"{counted(int(short.sum()), 'unit')} "
+            f"({listing(units[short])}). That is too short to estimate h well: the gain is overstated, "
+            "and the "
+            "intervals are too narrow."
+        )
+        warn(caution)
+        about["notes"].append(caution)

@@ -1,0 +1,1 @@
+"""Internal: quantiles of unit coefficients."""

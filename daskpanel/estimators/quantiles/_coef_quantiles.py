@@ -1,0 +1,258 @@
+"""Quantiles of unit coefficients, with the stochastic-design and deterministic-design bootstraps."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskpanel._errors import PanelError, counted, warn
+from daskpanel._options import check_level, check_seed, one_of, whole_number
+from daskpanel.engine._across import across_blocks
+from daskpanel.engine._blocks import reduce_blocks, rows_for
+from daskpanel.engine._shared import Shared
+from daskpanel.estimators._linear import Floats, invert
+from daskpanel.estimators.quantiles._first_steps import (
+    Custom,
+    FirstStep,
+    Function,
+    LeastSquares,
+    Quantile,
+    Resampling,
+    same_names,
+)
+from daskpanel.estimators.quantiles._refits import STATUSES, Across, UnitWork
+from daskpanel.estimators.quantiles._second_steps import SecondStep
+from daskpanel.estimators.units._model import UnitModel, panel_shape, specify
+from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
+from daskpanel.panel._terms import Terms, refuse_repeats, term_list
+from daskpanel.results._quantiles import QuantileResult, check_interval
+
+DESIGNS = ("stochastic", "deterministic")
+_DRAWS_WORTH_A_TASK = 4_000_000
+_SINGULAR_SHARE = 0.05
+
+
+def coef_quantiles(
+    panel: xr.Dataset,
+    y: str,
+    x: Terms = (),
+    *,
+    tau: float | Sequence[float] | None = None,
+    design: str | Sequence[str] = "stochastic",
+    interval: str = "normal",
+    reps: int = 999,
+    centered: bool = False,
+    first_step: str | Function = "ols",
+    quantile: float | None = None,
+    second_step: str = "quantile",
+    characteristics: Terms = (),
+    block: int | None = None,
+    min_periods: int | None = None,
+    level: float = 0.95,
+    seed: int = 0,
+) -> QuantileResult:
+    """Fit each unit alone, and take quantiles of each coefficient across units.
+
+    A replicate redraws each unit's rows and refits it. One set of refits serves every coefficient, every
+    `tau` and both designs. A singular resample is drawn again, up to 20 times; after that, or with `block`,
+    the unit keeps its own estimate in that replicate. The summary counts both.
+
+    Args:
+        tau: One or more shares. Where units x tau is whole, the two neighbouring coefficients are averaged.
+        design: "stochastic" if the units stand for a population, and are redrawn too; "deterministic" if
+            they are the population; or "both".
+        interval: "normal" (the estimate and its bootstrap deviation), "basic" (as published) or "percentile".
+        centered: Take each replicate's quantile at the share of all refits that lie at or below the
+            estimate, in place of `tau`. It takes a second pass over the refits.
+        first_step: "ols", "mean" (without x), "quantile", or a function of a unit's (rows,) y and (rows,
+            terms) x that returns a number, a vector or a dictionary. NaN or a `LinAlgError` marks singular
+            rows.
+        quantile: The level of the "quantile" first step; 0.5 by default.
+        second_step: "quantile", or "mean", which takes no `tau`.
+        characteristics: Terms on which the quantile, or the mean, depends linearly. One that varies over
+            time is averaged over the unit's rows.
+        block: Draw circular blocks of this many periods, the same for all units, in place of each unit's own
+            rows. Use it when errors are correlated across units; 1 draws single periods.
+        min_periods: The rows that a unit needs; by default one more than its coefficients.
+    """
+    regressors, conditions = term_list("x", x), term_list("characteristics", characteristics)
+    refuse_repeats([*conditions, "intercept"])
+    levels, designs = _levels(tau, second_step, centered), _designs(design)
+    reps, level, seed = whole_number("reps", reps, 2), check_level(level), check_seed(seed)
+    check_interval(interval, reps, level)
+    block = None if block is None else whole_number("block", block, 1)
+    units, periods = panel_shape(panel)
+    least = -(-_DRAWS_WORTH_A_TASK // (reps * periods)) if first_step in ("ols", "mean") else 1
+    rows = rows_for(units, 16 * periods * (len(regressors) + 1), least, per_thread=2)
+    model, bound = specify(panel, y, regressors, min_periods, others=conditions, rows=rows)
+    work = UnitWork(_first_step(model, first_step, quantile), bound.terms[len(model.terms) :])
+
+    found = reduce_blocks("unit-fits", bound.blocks, work.estimate)
+    names, coefficients = same_names(found["names"]), _unit_table(found, bound.panel["unit"].to_numpy())
+    by_unit = {name: np.concatenate(parts) for name, parts in found["by_unit"].items()}
+    used = by_unit["codes"] == 0
+    order = np.argsort(by_unit["keys"][used])
+    second = SecondStep(
+        _checked_characteristics(by_unit["means"][used][order], conditions),
+        None if levels is None else np.tile(levels, (len(names), 1)),
+    )
+    estimates = second(coefficients["estimate"].to_numpy()[used][order].T[None])[0]
+
+    occupied = np.flatnonzero(found["by_period"])
+    plan = Resampling(seed, block, range(occupied[0], occupied[-1] + 1))
+    if block is not None and 2 * block > len(plan.span):
+        raise PanelError(f"block={block} is more than half of the {len(plan.span)} periods that have rows")
+    across = Across(second, order, estimates, designs, seed)
+    run = partial(
+        across_blocks,
+        "refits",
+        bound.blocks,
+        partial(work.refit, plan, len(names)),
+        reps=reps,
+        replicate_bytes=8 * len(names) * len(order),
+    )
+    if centered:
+        shares = sum(run(Across.count_below, Shared(across))) / (reps * len(order))
+        across = replace(across, second=replace(second, levels=np.clip(shares, 1e-9, 1 - 1e-9)))
+    draws, singular = zip(*run(Across.draws, Shared(across)), strict=True)
+
+    about: dict[str, Any] = model.about(found["audit"]) | {
+        "first_step": _describe(work.first, first_step),
+        "second_step": second_step,
+        "errors": "bootstrap",
+        "interval": interval,
+        "centered": bool(centered),
+        "block": block,
+        "reps": reps,
+        "seed": seed,
+        "level": level,
+        "units_used": len(order),
+        "units_left_out": coefficients["status"][~used].to_series().value_counts().to_dict(),
+    }
+    about["resamples_redrawn"], about["resamples_singular"] = np.sum(singular, axis=0).tolist()
+    if lost := about["rows_used"] - int(by_unit["rows"][used].sum()):
+        about["rows_used"] -= lost
+        about["rows_left_out"]["the unit is left out"] = lost
+    for caution in _cautions(about, designs, by_unit["rows"][used]):
+        warn(caution)
+        about["notes"].append(caution)
+    coordinates = {
+        "design": np.array(designs, dtype=object),
+        "tau": np.array([np.nan]) if levels is None else levels,
+        "term": np.array(names, dtype=object),
+        "characteristic": np.array(["intercept", *conditions], dtype=object),
+    }
+    data = xr.Dataset(
+        {
+            "estimate": (("term", "tau", "characteristic"), estimates),
+            "draws": ((*coordinates, "replicate"), np.concatenate(draws, axis=-1)),
+        },
+        coordinates,
+    )
+    return QuantileResult(data, coefficients, about)
+
+
+def _levels(tau: Any, second_step: str, centered: bool) -> Floats | None:
+    if one_of("second_step", second_step, ("quantile", "mean")) == "mean":
+        if tau is not None or centered:
+            raise PanelError("second_step='mean' takes neither tau nor centered")
+        return None
+    if tau is None or np.size(tau) == 0:
+        raise PanelError("give tau, the quantiles wanted, such as [0.1, 0.5, 0.9]")
+    # Rounding lets a grid from `arange` be looked up by the values that the user meant.
+    return np.unique([round(check_level(share, "tau"), 14) for share in np.ravel(tau).tolist()])
+
+
+def _designs(design: Any) -> tuple[str, ...]:
+    listed = list(design) if isinstance(design, list | tuple) and design else [design]
+    chosen = [one_of("design", each, (*DESIGNS, "both")) for each in listed]
+    return DESIGNS if "both" in chosen else tuple(dict.fromkeys(chosen))
+
+
+def _first_step(model: UnitModel, first_step: str | Function, quantile: float | None) -> FirstStep:
+    if quantile is not None and first_step != "quantile":
+        raise PanelError("quantile applies to first_step='quantile'; the quantiles across units are tau")
+    if callable(first_step):
+        return Custom(model, first_step)
+    if one_of("first_step", first_step, ("ols", "mean", "quantile")) == "quantile":
+        return Quantile(model, 0.5 if quantile is None else check_level(quantile, "quantile"))
+    if first_step == "mean" and len(model.terms) > 1:
+        raise PanelError("first_step='mean' takes no x")
+    return LeastSquares(model)
+
+
+def _describe(first: FirstStep, given: str | Function) -> str:
+    if isinstance(first, Quantile):
+        return f"quantile regression at {first.level:g}"
+    return (
+        str(getattr(given, "__name__", given))
+        if isinstance(first, Custom)
+        else "least squares"
+        if len(first.model.terms) > 1
+        else "mean"
+    )
+
+
+def _unit_table(found: Mapping[str, Any], units: Any) -> xr.Dataset:
+    codes, names = np.concatenate(found["by_unit"]["codes"]), same_names(found["names"])
+    status = np.array(STATUSES, dtype=object)[codes]
+    if (codes == 0).sum() < 2:
+        reasons = "; ".join(
+            f"{count:,}: {name}" for name, count in zip(*np.unique(status, return_counts=True), strict=True)
+        )
+        raise PanelError(f"fewer than two units have coefficients ({reasons})")
+    estimates = np.full((len(codes), len(names)), np.nan)
+    estimates[codes == 0] = np.concatenate(found["estimates"])
+    return xr.Dataset(
+        {
+            "estimate": (("unit", "term"), estimates),
+            "n_rows": ("unit", np.concatenate(found["by_unit"]["rows"])),
+            "status": ("unit", status),
+        },
+        {"unit": units, "term": np.array(names, dtype=object)},
+    )
+
+
+def _checked_characteristics(values: Floats, labels: Sequence[str]) -> Floats:
+    centred = values - values.mean(axis=0)
+    floors = RANK_TOLERANCE * (centred**2).sum(axis=0) + LEVEL_TOLERANCE * (values**2).sum(axis=0)
+    for label, kept in zip(labels, invert((centred.T @ centred)[None], floors[None]).kept[0], strict=True):
+        if not kept:
+            raise PanelError(
+                f"characteristic {label!r} is constant across units, or collinear with the others"
+            )
+    return values
+
+
+def _cautions(about: Mapping[str, Any], designs: Sequence[str], rows: Any) -> list[str]:
+    """The first step's noise spreads the quantiles by about 1/T, so T is the harmonic mean of the rows."""
+    units, periods, cautions = len(rows), 1 / np.mean(1 / rows), []
+    sizes = f"With {units:,} units of about {periods:,.0f} rows"
+    if about["second_step"] == "quantile":
+        for design, rate, limit in (
+            ("stochastic", "T^2", periods**2),
+            ("deterministic", "T^1.5", 2 * periods**1.5),
+        ):
+            if design in designs and units > limit:
+                cautions.append(
+                    f"{sizes}, N is far above the {design} design's rate of {rate}: "
+                    "estimation noise widens the "
+                    "quantiles by more than the intervals allow for. Raise min_periods, "
+                    "or use longer histories."
+                )
+        if "deterministic" in designs and units < np.sqrt(periods) / 2:
+            cautions.append(
+                f"{sizes}, N is far below the deterministic design's rate of sqrt(T): "
+                "a quantile rests on one "
+                "unit, and its interval is that unit's."
+            )
+    troubled = max(about["resamples_redrawn"], about["resamples_singular"])
+    if troubled > _SINGULAR_SHARE * units * about["reps"]:
+        cautions.append(
+            f"{counted(troubled, 'resample')} ({troubled / (units * about['reps']):.0%}) were singular; "
+            "raise min_periods, or drop regressors that seldom vary."
+        )
+    return cautions

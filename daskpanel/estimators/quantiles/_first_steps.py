@@ -1,0 +1,206 @@
+"""Each unit's coefficients, in the sample and on resamples of its rows."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from daskpanel._errors import PanelError
+from daskpanel.engine._random import row_counts, uniforms
+from daskpanel.estimators._linear import Flags, Floats
+from daskpanel.estimators._quantile_regression import quantile_regression
+from daskpanel.estimators.units._model import UnitModel
+from daskpanel.kernels._lanes import LANES
+from daskpanel.kernels._resampling import ATTEMPTS, resampled_fits
+from daskpanel.kernels._tiles import tiles
+from daskpanel.kernels._unit_fits import COLLINEAR, EXACT, NO_ROWS, OK, SHORT
+
+Ints = NDArray[np.int64]
+Function = Callable[[Floats, Floats], Any]
+
+# Units' keys are not negative, so these streams are apart from theirs.
+_PERIOD_STREAMS = -(1 << 40)
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """How rows are drawn: by each unit alone, or in circular blocks of the periods in `span`, for all units."""
+
+    seed: int
+    block: int | None
+    span: range
+
+    def period_counts(self, replicates: range, periods: int) -> Floats:
+        """How often each period is drawn, by (replicate, period)."""
+        length, block = len(self.span), self.block or 1
+        draws = uniforms(self.seed, _PERIOD_STREAMS - np.array(replicates), range(-(-length // block)))
+        picks = ((draws * length).astype(np.intp)[..., None] + np.arange(block)) % length
+        cells = self.span.start + picks.reshape(len(replicates), -1)[:, :length]
+        cells += periods * np.arange(len(replicates))[:, None]
+        return (
+            np.bincount(cells.ravel(), minlength=periods * len(replicates)).reshape(-1, periods).astype(float)
+        )
+
+
+@dataclass(frozen=True)
+class Sample:
+    """By unit: (unit, coefficient) estimates, the status code, and which periods are usable."""
+
+    names: list[str]
+    estimates: Floats
+    codes: Ints
+    usable: Flags
+
+
+def _usable(columns: Sequence[Floats]) -> Flags:
+    usable = np.isfinite(columns[-1])
+    for values in columns[:-1]:
+        usable &= np.isfinite(values[:1] if values.strides[0] == 0 else values)
+    return usable
+
+
+def _histories(
+    columns: Sequence[Floats], usable: Flags, chosen: Flags
+) -> Iterator[tuple[int, Floats, Floats]]:
+    for unit in np.flatnonzero(chosen):
+        rows = np.column_stack([values[unit, usable[unit]] for values in columns])
+        yield int(unit), rows[:, :-1], rows[:, -1]
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    model: UnitModel
+
+    def sample(self, columns: Sequence[Floats]) -> Sample:
+        found = self.model.fit(columns)[:, 0]
+        codes = np.where(found[:, -1] >= EXACT, OK, found[:, -1]).astype(np.int64)
+        return Sample(self.model.names, found[:, : len(columns)], codes, _usable(columns))
+
+    def refits(
+        self, columns: Sequence[Floats], sample: Sample, keys: Ints, plan: Resampling, replicates: range
+    ) -> tuple[Floats, Ints]:
+        """The (replicate, coefficient, used unit) refits, NaN where singular, and the redraws by replicate."""
+        used, periods = sample.codes == OK, sample.usable.shape[1]
+        out = np.empty((len(replicates), len(columns), int(used.sum())))
+        redrawn, shared = np.zeros(len(replicates), np.int64), np.empty((0, periods, LANES))
+        if plan.block:
+            padded = range(replicates.start, replicates.start + -(-len(replicates) // LANES) * LANES)
+            shared = plan.period_counts(padded, periods).reshape(-1, LANES, periods).swapaxes(1, 2).copy()
+        places = np.where(used, used.cumsum() - 1, -1)
+        for number, tile in tiles(columns):
+            lanes = slice(number * LANES, (number + 1) * LANES)
+            resampled_fits(
+                tile, keys[lanes], places[lanes], np.uint64(plan.seed), replicates.start, shared, out, redrawn
+            )
+        return out, redrawn
+
+
+@dataclass(frozen=True)
+class _UnitByUnit:
+    model: UnitModel
+
+    def _fit(self, x: Floats, y: Floats, counts: Floats, estimate: Floats) -> Floats:
+        raise NotImplementedError
+
+    def refits(
+        self, columns: Sequence[Floats], sample: Sample, keys: Ints, plan: Resampling, replicates: range
+    ) -> tuple[Floats, Ints]:
+        """As for least squares, and on the same resamples."""
+        used, numbers = sample.codes == OK, np.array(replicates)
+        out = np.empty((len(replicates), sample.estimates.shape[1], int(used.sum())))
+        redrawn = np.zeros(len(replicates), np.int64)
+        shared = plan.period_counts(replicates, sample.usable.shape[1]) if plan.block else None
+        for place, (unit, x, y) in enumerate(_histories(columns, sample.usable, used)):
+            pending = np.arange(len(replicates))
+            for attempt in range(ATTEMPTS if shared is None else 1):
+                counts = (
+                    row_counts(plan.seed, keys[unit], len(y), numbers[pending], attempt)
+                    if shared is None
+                    else shared[:, sample.usable[unit]]
+                )
+                redrawn[pending] += attempt == 1
+                out[pending, :, place] = fits = self._fit(x, y, counts, sample.estimates[unit])
+                pending = pending[np.isnan(fits).any(axis=1)]
+                if len(pending) == 0:
+                    break
+        return out, redrawn
+
+
+@dataclass(frozen=True)
+class Quantile(_UnitByUnit):
+    level: float
+
+    def sample(self, columns: Sequence[Floats]) -> Sample:
+        sample = LeastSquares(self.model).sample(columns)
+        for unit, x, y in _histories(columns, sample.usable, sample.codes == OK):
+            sample.estimates[unit] = self._fit(x, y, np.ones((1, len(y))), sample.estimates[unit])[0]
+            sample.codes[unit] = COLLINEAR if np.isnan(sample.estimates[unit]).any() else OK
+        return sample
+
+    def _fit(self, x: Floats, y: Floats, counts: Floats, estimate: Floats) -> Floats:
+        return quantile_regression(x, y[None], counts, self.level, estimate)
+
+
+@dataclass(frozen=True)
+class Custom(_UnitByUnit):
+    function: Function
+
+    def sample(self, columns: Sequence[Floats]) -> Sample:
+        usable = _usable(columns)
+        rows = usable.sum(axis=1)
+        codes = np.select([rows == 0, rows < self.model.min_periods], [NO_ROWS, SHORT], OK)
+        fits = {unit: self._call(x, y) for unit, x, y in _histories(columns, usable, codes == OK)}
+        names = same_names([list(fit) for fit in fits.values()])
+        estimates = np.full((len(codes), len(names)), np.nan)
+        for unit, fit in fits.items():
+            codes[unit] = OK if fit else COLLINEAR
+            estimates[unit] = list(fit.values()) or np.nan
+        return Sample(names, estimates, codes, usable)
+
+    def _call(self, x: Floats, y: Floats) -> dict[str, float]:
+        """Empty if the function finds the rows singular, or gives something that is not finite."""
+        try:
+            found = self.function(y, x)
+        except np.linalg.LinAlgError:
+            return {}
+        named = isinstance(found, Mapping | pd.Series)
+        try:
+            values = np.array(list(dict(found).values()) if named else found, dtype=float, ndmin=1)
+        except (TypeError, ValueError):
+            values = np.empty(0)
+        if values.ndim != 1 or len(values) == 0 or found is None:
+            raise PanelError(
+                f"first_step must return a number, a vector or a dictionary of numbers, not {found!r}"
+            )
+        names = list(map(str, dict(found))) if named else self.model.names
+        if len(names) != len(values):
+            names = [f"value_{position}" for position in range(1, len(values) + 1)]
+        return dict(zip(names, values.tolist(), strict=True)) if np.isfinite(values).all() else {}
+
+    def _fit(self, x: Floats, y: Floats, counts: Floats, estimate: Floats) -> Floats:
+        fits = np.full((len(counts), len(estimate)), np.nan)
+        for fit, drawn in zip(fits, counts.astype(np.intp), strict=True):
+            rows = np.repeat(np.arange(len(y)), drawn)
+            found = self._call(x[rows], y[rows]) if len(rows) >= len(self.model.terms) else {}
+            if len(found) not in (0, len(estimate)):
+                raise PanelError(
+                    f"first_step gave {len(estimate)} values for a sample and {len(found)} for a resample"
+                )
+            fit[:] = list(found.values()) or np.nan
+        return fits
+
+
+def same_names(lists: Sequence[list[str]]) -> list[str]:
+    """The one list of coefficients among those that are not empty."""
+    distinct = list(dict.fromkeys(tuple(names) for names in lists if names))
+    if len(distinct) > 1:
+        raise PanelError(
+            f"first_step gave {list(distinct[0])} for one unit and {list(distinct[1])} for another"
+        )
+    return list(distinct[0]) if distinct else []
+
+
+FirstStep = LeastSquares | Quantile | Custom

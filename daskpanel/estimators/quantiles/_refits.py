@@ -1,0 +1,102 @@
+"""The tasks of `coef_quantiles`: the first step on a block, and the second on a batch of replicates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from daskpanel.engine._across import Arrays
+from daskpanel.engine._blocks import Block
+from daskpanel.estimators._linear import Floats
+from daskpanel.estimators.quantiles._first_steps import FirstStep, Ints, Resampling, Sample
+from daskpanel.estimators.quantiles._second_steps import SecondStep, unit_picks
+from daskpanel.kernels._unit_fits import OK
+from daskpanel.panel._terms import Term
+
+STATUSES = ("ok", "no rows", "too few periods", "not identified", "a characteristic is missing")
+
+
+@dataclass(frozen=True)
+class UnitWork:
+    first: FirstStep
+    characteristics: tuple[Term, ...]
+
+    def _sample(self, block: Block, columns: list[Floats]) -> tuple[Sample, Floats]:
+        """A characteristic that varies over time is averaged over the unit's rows."""
+        sample = self.first.sample(columns)
+        means = np.full((len(block.keys), len(self.characteristics)), np.nan)
+        for j, term in enumerate(self.characteristics):
+            values = self.first.model.evaluator.full(term, block)
+            known = sample.usable & np.isfinite(values)
+            np.divide(
+                values.sum(axis=1, where=known), known.sum(axis=1), out=means[:, j], where=known.any(axis=1)
+            )
+        sample.codes[(sample.codes == OK) & np.isnan(means).any(axis=1)] = len(STATUSES) - 1
+        return sample, means
+
+    def estimate(self, block: Block) -> dict[str, Any]:
+        columns = self.first.model.columns(block)
+        sample, means = self._sample(block, columns)
+        used = sample.codes == OK
+        by_unit = {
+            "codes": sample.codes,
+            "rows": sample.usable.sum(axis=1),
+            "keys": block.keys,
+            "means": means,
+        }
+        return {
+            "names": [sample.names],
+            "estimates": [sample.estimates[used]] if used.any() else [],
+            "by_unit": {name: [values] for name, values in by_unit.items()},
+            "by_period": sample.usable[used].sum(axis=0),
+            "audit": self.first.model.audit(block, columns),
+        }
+
+    def refit(self, plan: Resampling, size: int, replicates: range, block: Block) -> Arrays:
+        """The refits, and for each replicate how many were redrawn and how many kept the sample's estimate."""
+        columns = self.first.model.columns(block)
+        sample, _ = self._sample(block, columns)
+        if not (sample.codes == OK).any():
+            return np.empty((len(replicates), size, 0)), np.zeros((len(replicates), 2, 0), np.int64)
+        refits, redrawn = self.first.refits(columns, sample, block.keys, plan, replicates)
+        singular = np.isnan(refits[:, :1])
+        if singular.any():
+            np.copyto(refits, sample.estimates[sample.codes == OK].T, where=singular)
+        return refits, np.column_stack([redrawn, singular.sum(axis=(1, 2))])[..., None]
+
+
+@dataclass(frozen=True)
+class Across:
+    """`order` sorts the used units by key, so that labels of another type draw the same units."""
+
+    second: SecondStep
+    order: Ints
+    estimates: Floats
+    designs: tuple[str, ...]
+    seed: int
+
+    def _ordered(self, refits: Floats) -> Floats:
+        return refits if (np.diff(self.order) == 1).all() else refits[..., self.order]
+
+    def draws(self, replicates: range, arrays: Arrays) -> tuple[Floats, Ints]:
+        """By (design, tau, term, characteristic, replicate), with the counts of singular resamples."""
+        refits = self._ordered(arrays[0])
+        found = [
+            self.second(
+                refits,
+                unit_picks(self.seed, len(self.order), replicates) if design == "stochastic" else None,
+                self.estimates,
+            )
+            for design in self.designs
+        ]
+        return np.stack(found).transpose(0, 3, 2, 4, 1), arrays[1].sum(axis=(0, 2))
+
+    def count_below(self, _: range, arrays: Arrays) -> Ints:
+        """The refits at or below the estimate, by (term, tau)."""
+        refits, fitted = self._ordered(arrays[0]), self.second.fitted(self.estimates)
+        return np.array(
+            [
+                [np.count_nonzero(refits[:, term] <= limit) for limit in limits]
+                for term, limits in enumerate(fitted)
+            ]
+        )

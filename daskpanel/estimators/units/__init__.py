@@ -1,0 +1,1 @@
+"""Internal: one regression per unit."""

@@ -1,0 +1,178 @@
+"""Kostakis, Magdalinos and Stamatogiannis's (2015) test of persistent predictors, for each unit."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskpanel._errors import PanelError
+from daskpanel._options import check_level
+from daskpanel.engine._blocks import Block, reduce_blocks, rows_for
+from daskpanel.estimators._linear import Floats, diagonals, invert
+from daskpanel.estimators.units._model import UnitModel, panel_shape, specify
+from daskpanel.kernels._unit_fits import OK
+from daskpanel.panel._evaluate import Evaluator
+from daskpanel.panel._terms import Term, Terms, term_list
+from daskpanel.results._inference import normal_inference, student_inference
+from daskpanel.results._ivx import IvxResult
+from daskpanel.results._unit_ols import STATUSES
+
+_EXPONENT = 0.95
+_WORKING_COPIES = 8
+_NO_INSTRUMENT = "the instruments are singular"
+
+
+def ivx(
+    panel: xr.Dataset,
+    y: str,
+    x: Terms,
+    *,
+    factors: Terms = (),
+    min_periods: int | None = None,
+    level: float = 0.95,
+) -> IvxResult:
+    """For each unit, test whether last period's x predicts y, however persistent x is.
+
+    In y_t = mu + b'x_t-1 + c'F_t + e_t, x is instrumented by z_t = (1 - n^-0.95) z_t-1 + x_t - x_t-1. The
+    errors have the published finite-sample correction, and the least-squares test stands beside them. A
+    unit's usable rows are taken as consecutive.
+
+    Args:
+        x: The predictors. They are lagged one period here, unless a term is already written with `lag`: "dp"
+            and "lag(dp)" give the same test.
+        factors: Stationary regressors of the same period as y. Centred, they are their own instruments.
+        min_periods: The rows that a unit needs; by default one more than its coefficients.
+    """
+    predictors, loaded, level = term_list("x", x), term_list("factors", factors), check_level(level)
+    if not predictors:
+        raise PanelError("x needs at least one term")
+    units, periods = panel_shape(panel)
+    rows = rows_for(units, 8 * periods * _WORKING_COPIES * (len(predictors) + len(loaded) + 1), 200)
+    model, bound = specify(panel, y, [*predictors, *loaded], min_periods, rows=rows)
+    current = [_unlagged(term, model.evaluator) or term for term in model.terms[: len(predictors)]]
+    lagged = [Term("lag", (term,), 1) for term in current]
+    model = replace(model, terms=(*lagged, *model.terms[len(predictors) :]))
+
+    found = reduce_blocks("ivx", bound.blocks, partial(_fit_block, model, current))
+    fit = {name: np.concatenate(parts) for name, parts in found["arrays"].items()}
+    freedom = (fit["n_rows"] - len(model.terms))[:, None]
+    columns = normal_inference(fit["estimate"], np.sqrt(diagonals(fit["covariance"])), level)
+    beside = student_inference(fit["ols_estimate"], fit["ols_std_error"], level, freedom)
+    columns |= {f"ols_{name}": values for name, values in beside.items()}
+    columns |= {name: fit[name] for name in ("persistence", "correlation")}
+    terms = np.array(model.labels[:-1], dtype=object)
+    data = xr.Dataset(
+        {name: (("unit", "term"), values) for name, values in columns.items()}
+        | {name: ("unit", fit[name]) for name in ("n_rows", "status")}
+        | {"covariance": (("unit", "term", "other_term"), fit["covariance"])},
+        {"unit": bound.panel["unit"].to_numpy(), "term": terms, "other_term": terms},
+    )
+    about = model.about(found["audit"]) | {
+        "predictors": predictors,
+        "errors": "IVX",
+        "level": level,
+        "units_used": int((fit["status"] == "ok").sum()),
+    }
+    return IvxResult(data, about)
+
+
+def _unlagged(term: Term, evaluator: Evaluator) -> Term | None:
+    """The term one period later, if all its series are lagged."""
+    if term.operation == "lag" and term.value:
+        return replace(term, value=float(term.value) - 1) if term.value != 1 else term.operands[0]
+    if "time" not in evaluator.spans(term):
+        return term
+    operands = [_unlagged(operand, evaluator) for operand in term.operands]
+    if not operands or None in operands:
+        return None
+    later = replace(term, operands=tuple(filter(None, operands)))
+    if term in evaluator.limits:
+        evaluator.limits.setdefault(later, evaluator.limits[term])
+    return later
+
+
+def _fit_block(model: UnitModel, current: list[Term], block: Block) -> dict[str, Any]:
+    columns = model.columns(block)
+    size, count = len(columns), len(current)
+    ols = model.fit(columns)[:, 0]
+    status, sound = np.array(STATUSES, dtype=object)[ols[:, -1].astype(int)], ols[:, -1] == OK
+    arrays = {
+        "estimate": np.full((len(ols), size - 1), np.nan),
+        "covariance": np.full((len(ols), size - 1, size - 1), np.nan),
+        "persistence": np.full((len(ols), size - 1), np.nan),
+        "correlation": np.full((len(ols), size - 1), np.nan),
+    }
+    if sound.any():
+        values = np.stack(
+            [part[sound] for part in (*columns, *(model.evaluator.full(t, block) for t in current))], 2
+        )
+        usable = np.isfinite(values[..., :size]).all(axis=2)
+        order = np.argsort(~usable, axis=1, kind="stable")[:, : usable.sum(axis=1).max(), None]
+        usable = np.take_along_axis(usable[..., None], order, axis=1)
+        values = np.where(usable, np.take_along_axis(values, order, axis=1), 0.0)
+        for name, found in _estimate(values, usable, ols[sound, 1:size], count).items():
+            arrays[name][sound, : found.shape[1]] = found
+    status[sound & ~(diagonals(arrays["covariance"]) > 0).all(axis=1)] = _NO_INSTRUMENT
+    arrays["estimate"][status != "ok"] = arrays["covariance"][status != "ok"] = np.nan
+    arrays |= {
+        "ols_estimate": ols[:, 1:size],
+        "ols_std_error": ols[:, size + 1 : 2 * size],
+        "n_rows": ols[:, -2].astype(np.int64),
+        "status": status,
+    }
+    return {
+        "arrays": {name: [values] for name, values in arrays.items()},
+        "audit": model.audit(block, columns),
+    }
+
+
+def _cross(left: Floats, right: Floats) -> Floats:
+    return left.swapaxes(1, 2) @ right
+
+
+def _estimate(values: Floats, usable: Any, slopes: Floats, count: int) -> dict[str, Floats]:
+    """`values` are (unit, row, column): lagged predictors, factors, y, current predictors; usable rows first."""
+    n, k = usable.sum(axis=1, keepdims=True), slopes.shape[1]
+    centred = (values[..., : k + 1] - values[..., : k + 1].sum(axis=1, keepdims=True) / n) * usable
+    x, y = centred[..., :k], centred[..., k:]
+    residuals = y - x @ slopes[..., None]
+    variance = _cross(residuals, residuals) / n
+
+    # The instruments are taken a period at a time, each unit with its own rate of decay.
+    z, decay = x.copy(), 1 - n[:, 0] ** -_EXPONENT
+    z[:, 0, :count] = 0.0
+    for t in range(1, z.shape[1]):
+        z[:, t, :count] = decay * z[:, t - 1, :count] + (x[:, t, :count] - x[:, t - 1, :count])
+    z *= usable
+
+    known = np.isfinite(values[..., k + 1 :]).all(axis=2, keepdims=True)
+    before, after = values[..., :count] * known, np.where(known, values[..., k + 1 :], 0.0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        persistence = (before * after).sum(axis=1) / (before * before).sum(axis=1)
+        shocks = after - persistence[:, None] * before
+        own, joint = _cross(shocks, shocks), _cross(shocks, residuals)
+        correlation = joint[..., 0] / np.sqrt(diagonals(own) * (n * variance)[..., 0])
+    lags = np.floor(np.cbrt(n) + 1e-9)
+    for lag in range(1, int(lags.max()) + 1):
+        weight = np.maximum(1 - lag / (lags + 1), 0)
+        lagged = weight * _cross(shocks[:, lag:], shocks[:, :-lag])
+        own += lagged + lagged.swapaxes(1, 2)
+        joint += weight * _cross(shocks[:, lag:], residuals[:, :-lag])
+    conditional = variance - _cross(joint, invert(own).matrix @ joint) / n
+
+    scale = np.sqrt((x * x).sum(axis=1, keepdims=True))
+    z, x = z / scale, x / scale
+    products = _cross(z, x)
+    regular = np.linalg.cond(products) < 1e11
+    inverse = np.linalg.inv(np.where(regular[:, None, None], products, np.eye(k))) / scale.swapaxes(1, 2)
+    inverse[~regular] = np.nan
+    sums = z.sum(axis=1, keepdims=True)
+    middle = variance * _cross(z, z) - _cross(sums, sums) / n * conditional
+    return {
+        "estimate": (inverse @ _cross(z, y))[..., 0],
+        "covariance": inverse @ middle @ inverse.swapaxes(1, 2),
+        "persistence": persistence,
+        "correlation": correlation,
+    }

@@ -1,0 +1,114 @@
+"""The data arguments that the per-unit estimators share, checked and tied to a panel."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskpanel._errors import PanelError, warn
+from daskpanel._options import whole_number
+from daskpanel.engine._blocks import Block
+from daskpanel.estimators._linear import Floats
+from daskpanel.kernels._tiles import by_tile, by_unit, tiles
+from daskpanel.kernels._unit_fits import CLASSICAL, unit_fits
+from daskpanel.panel._checks import checked, require_dataset
+from daskpanel.panel._evaluate import Binding, Evaluator, bind
+from daskpanel.panel._magnitudes import FACTOR_NAME, measure_returns, return_mismatches
+from daskpanel.panel._sample import audit_windows
+from daskpanel.panel._terms import Term, refuse_repeats
+
+
+@dataclass(frozen=True)
+class UnitModel:
+    """What a task needs to regress each unit's y on an intercept and x. `terms` are x and then y."""
+
+    evaluator: Evaluator
+    labels: tuple[str, ...]
+    terms: tuple[Term, ...]
+    min_periods: int
+    width: int
+    starts: NDArray[np.int64]
+
+    @property
+    def names(self) -> list[str]:
+        """The coefficients."""
+        return ["intercept", *self.labels[:-1]]
+
+    def columns(self, block: Block) -> list[Floats]:
+        return [self.evaluator.full(term, block) for term in self.terms]
+
+    def fit(self, columns: Sequence[Floats], kind: int = CLASSICAL, lags: int = 0) -> Floats:
+        """The results of `kernels.unit_fits` by (unit, window, result)."""
+        units = len(columns[0])
+        out = by_tile(units, len(self.starts), 3 * len(columns) + 3)
+        for number, tile in tiles(columns):
+            unit_fits(tile, number, self.starts, self.width, self.min_periods, kind, lags, out)
+        return by_unit(out, units).transpose(2, 0, 1)
+
+    def audit(self, block: Block, columns: Sequence[Floats]) -> dict[str, Any]:
+        """The block's share of the account of the sample."""
+        terms = {self.labels[-1]: columns[-1]} | dict(zip(self.labels, columns, strict=True))
+        factors = {
+            label: term
+            for label, term in zip(self.labels[:-1], self.terms, strict=False)
+            if FACTOR_NAME.fullmatch(label)
+        }
+        return audit_windows(block, terms, self.starts, self.width, self.min_periods) | {
+            "magnitudes": measure_returns(self.evaluator, block, self.terms[-1], factors)
+        }
+
+    def about(self, audit: Mapping[str, Any]) -> dict[str, Any]:
+        """What every summary needs, from the merged audits. Warns of percent beside decimals."""
+        notes = return_mismatches(self.labels[-1], audit["magnitudes"])
+        for note in notes:
+            warn(note)
+        return {
+            "y": self.labels[-1],
+            "min_periods": self.min_periods,
+            "rows_used": audit["rows"],
+            "rows_left_out": {reason: count for reason, count in audit["left_out"].items() if count},
+            "notes": notes,
+        }
+
+
+def panel_shape(panel: xr.Dataset) -> tuple[int, int]:
+    """The units, and the periods of the whole calendar."""
+    sizes = checked(
+        xr.Dataset(coords={name: require_dataset(panel)[name] for name in ("unit", "time")})
+    ).sizes
+    return sizes["unit"], sizes["time"]
+
+
+def specify(
+    panel: xr.Dataset,
+    y: str,
+    x: Sequence[str],
+    min_periods: int | None,
+    *,
+    window: int | None = None,
+    step: int = 1,
+    others: Sequence[str] = (),
+    rows: int | None = None,
+) -> tuple[UnitModel, Binding]:
+    """`others` are further terms, which follow x and y in the binding."""
+    labels = (*x, y)
+    refuse_repeats([*labels, "intercept"])
+    bound = bind(panel, [*labels, *others], rows=rows)
+    if "time" not in bound.evaluator.spans(bound.terms[len(x)]):
+        raise PanelError(f"y ({y!r}) must vary over periods")
+    periods = bound.evaluator.periods
+    width = periods if window is None else window
+    span = f"the panel's {periods} periods" if window is None else f"window={window}"
+    least = len(labels) + 1 if min_periods is None else whole_number("min_periods", min_periods, 1)
+    if width > periods:
+        raise PanelError(f"window={width} is longer than the panel's {periods} periods")
+    if width < (len(labels) + 1 if min_periods is None else len(labels)):
+        raise PanelError(f"{len(labels)} coefficients and their errors need more than {span}")
+    if least > width:
+        raise PanelError(f"min_periods={least} is more than {span}")
+    starts = np.arange(0, periods - width + 1, step)
+    terms = bound.terms[: len(labels)]
+    return UnitModel(bound.evaluator, labels, terms, max(least, len(labels)), width, starts), bound

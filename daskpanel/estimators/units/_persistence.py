@@ -1,0 +1,46 @@
+"""One unit's series and their autocorrelations."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from daskpanel._errors import PanelError
+from daskpanel._options import whole_number
+from daskpanel.estimators._linear import Floats
+from daskpanel.panel._evaluate import evaluate
+from daskpanel.panel._terms import Terms, term_list
+from daskpanel.results._units import find_unit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_persistence(panel: xr.Dataset, terms: Terms, *, unit: Any = None, lags: int = 24) -> "Figure":
+    """Plot each term over one unit's life, beside its autocorrelations, to see which need `ivx`.
+
+    Args:
+        unit: By default the first of those with the most rows.
+        lags: In calendar periods. Pairs across a gap are left out.
+    """
+    from daskpanel.results._unit_plots import plot_series
+
+    labels, lags = term_list("terms", terms), whole_number("lags", lags, 1)
+    if not labels:
+        raise PanelError("terms needs at least one term")
+    values = xr.concat([evaluate(panel, label) for label in labels], "term")
+    complete = values.notnull().all("term")
+    position = int(complete.sum("time").to_numpy().argmax()) if unit is None else find_unit(values, unit)
+    chosen = values.isel(unit=position).compute()
+    rows = np.flatnonzero(chosen.notnull().all("term"))
+    if len(rows) < 3:
+        raise PanelError(f"unit {chosen['unit'].item()!r} has fewer than three periods with all the terms")
+    chosen = chosen.isel(time=slice(rows[0], rows[-1] + 1))
+    correlations = [_autocorrelations(series, min(lags, len(series) - 1)) for series in chosen.to_numpy()]
+    return plot_series(chosen.assign_coords(term=labels), correlations)
+
+
+def _autocorrelations(series: Floats, lags: int) -> Floats:
+    centred = np.nan_to_num(series - np.nanmean(series))
+    products = np.array([centred[lag:] @ centred[: len(centred) - lag] for lag in range(lags + 1)])
+    return products / (products[0] or np.nan)

@@ -1,0 +1,147 @@
+"""The result of `unit_ols`."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskpanel._errors import PanelError
+from daskpanel.panel._calendar import period_labels
+from daskpanel.results._base import recorded
+from daskpanel.results._inference import Floats, student_inference
+from daskpanel.results._summary import Summary, Table
+from daskpanel.results._units import UnitResult, find_unit, long_table, spread_over_units
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+STATUSES = (
+    "ok",
+    "no rows",
+    "too few periods",
+    "collinear regressors",
+    "no standard error: the fit is exact",
+    "no standard error: it rests on one row",
+)
+_DERIVED = ("statistic", "p_value", "conf_low", "conf_high")
+_MOST_PLOTTED = 20_000_000
+
+
+def _derived(level: float, estimate: Floats, error: Floats, freedom: Floats) -> tuple[Floats, ...]:
+    columns = student_inference(estimate, error, level, freedom)
+    return tuple(columns[name] for name in _DERIVED)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class UnitOlsResult(UnitResult):
+    """Each unit's regression, in each window."""
+
+    def _completed(self, data: xr.Dataset) -> xr.Dataset:
+        """With the tests, intervals and status texts, which are made on demand because they are large."""
+        derived = xr.apply_ufunc(
+            partial(_derived, self._about["level"]),
+            data["estimate"],
+            data["std_error"],
+            data["n_rows"] - data.sizes["term"],
+            output_core_dims=[()] * len(_DERIVED),
+            dask="parallelized",
+            output_dtypes=[float] * len(_DERIVED),
+        )
+        status = xr.apply_ufunc(
+            np.array(STATUSES, dtype=object).take,
+            data["status_code"],
+            dask="parallelized",
+            output_dtypes=[object],
+        )
+        return (
+            data[["estimate", "std_error"]]
+            .assign(dict(zip(_DERIVED, derived, strict=True)))
+            .assign(vif=data["vif"], r_squared=data["r_squared"], n_rows=data["n_rows"], status=status)
+        )
+
+    def to_xarray(self) -> xr.Dataset:
+        """The table over `unit`, `term` and, for windows, `time`. It is lazy if the results are in a store."""
+        data = self._data if self._about["window"] else self._data.isel(time=0, drop=True)
+        return (
+            self._completed(data.copy(deep=True)).drop_attrs(deep=False).assign_attrs(recorded(self._about))
+        )
+
+    def tidy(self) -> pd.DataFrame:
+        """A row for each unit, window and term, with the fit's R-squared and the term's variance inflation."""
+        return long_table(
+            self.to_xarray(), ("unit", "time", "term") if self._about["window"] else ("unit", "term")
+        )
+
+    @cached_property
+    def _last(self) -> xr.Dataset:
+        """The last window that has fits."""
+        return self._completed(self._data.isel(time=self._about["shown_window"]).compute())
+
+    def summary(self) -> Summary:
+        """How the coefficients are spread over units, and what was left out."""
+        about, caption = self._about, "Across units"
+        facts = self._facts(about["statuses"])
+        if about["window"]:
+            facts["Windows"] = (
+                f"{self._data.sizes['time']:,} of {about['window']} periods, {about['step']} apart"
+            )
+            caption += (
+                f", in the window to {period_labels(self._last['time'].to_numpy()[None], about['freq'])[0]}"
+            )
+        caption += f"; shares are of estimates significant at {100 * (1 - about['level']):g}%"
+        return Summary(
+            "Least squares for each unit",
+            facts,
+            [Table(spread_over_units(self._last, about["level"]), caption)],
+            about["notes"],
+        )
+
+    def plot(self, unit: Any = None) -> "Figure":
+        """Plot the coefficients' spread over units, by window if there are several; or one unit's windows."""
+        from daskpanel.results import _unit_plots
+
+        if not self._about["window"]:
+            if unit is not None:
+                raise PanelError("one unit is plotted over its windows; fit with window=")
+            return _unit_plots.plot_histograms(self._last["estimate"])
+        if unit is not None:
+            chosen = self._completed(self._data.isel(unit=find_unit(self._data, unit)).compute())
+            title = f"{chosen['unit'].item()}: estimate and {100 * self._about['level']:g}% interval"
+            return _unit_plots.plot_paths(chosen["conf_low"], chosen["estimate"], chosen["conf_high"], title)
+        estimates = self._data["estimate"]
+        shown = estimates.isel(time=slice(None, None, -(-estimates.size // _MOST_PLOTTED))).compute()
+        shown = (
+            shown.where(shown.notnull().any("unit"), 0.0)
+            .quantile([0.1, 0.5, 0.9], "unit")
+            .where(shown.notnull().any("unit"))
+        )
+        return _unit_plots.plot_paths(shown[0], shown[1], shown[2], "The median, and 10% to 90% of units")
+
+    def ks_test(self, term: str = "intercept") -> pd.DataFrame:
+        """Kolmogorov-Smirnov tests that the term's rescaled estimates are standard normal across units.
+
+        Scaled by each unit's standard error, the null is that every true coefficient is zero. Scaled by their
+        root mean square, it is that they are normal around zero; that p-value is conservative. Both take
+        units as independent. With windows, the last one is tested.
+        """
+        from scipy.stats import kstest
+
+        fits = self._last.sel(term=self._term(term))
+        ratios = fits["statistic"].dropna("unit").to_numpy()
+        estimates = fits["estimate"].dropna("unit").to_numpy()
+        if len(ratios) < 2:
+            raise PanelError(f"fewer than two units have {term!r} with a standard error")
+        samples = {"standard error": ratios, "root mean square": estimates / np.sqrt(np.mean(estimates**2))}
+        tests = {name: kstest(values, "norm") for name, values in samples.items()}
+        return pd.DataFrame(
+            {
+                "scaled_by": name,
+                "n_units": len(samples[name]),
+                "statistic": test.statistic,
+                "p_value": test.pvalue,
+            }
+            for name, test in tests.items()
+        )
