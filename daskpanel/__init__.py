@@ -10,7 +10,7 @@ from daskpanel._version import __version__
 
 TYPE_CHECKING = False  # type checkers take this as true; importing `typing` for it would slow `--help`
 if TYPE_CHECKING:
-    from daskpanel import banks, simulate
+    from daskpanel import banks, funds, simulate
     from daskpanel.estimators._fama_macbeth import FamaMacBethResult, fama_macbeth
     from daskpanel.estimators._normality import moments
     from daskpanel.estimators.local._local_poly import local_poly
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from daskpanel.panel._join import join
     from daskpanel.panel._load import load
     from daskpanel.panel._save import save
+    from daskpanel.readers._factors import read_french, read_liquidity
     from daskpanel.readers._ffiec import read_ffiec
     from daskpanel.readers._read import read
     from daskpanel.results._bootstrap import BootstrapResult
@@ -65,13 +66,15 @@ _HOMES = {
     "plot_persistence": "estimators.units._persistence",
     "read": "readers._read",
     "read_ffiec": "readers._ffiec",
+    "read_french": "readers._factors",
+    "read_liquidity": "readers._factors",
     "recursive_iv": "estimators.slopes._recursive_iv",
     "save": "panel._save",
     "table": "results._table",
     "two_step": "estimators.slopes._two_step",
     "unit_ols": "estimators.units._unit_ols",
 }
-_SUBPACKAGES = ("banks", "simulate")
+_SUBPACKAGES = ("banks", "funds", "simulate")
 
 __all__ = [
     "BootstrapResult",
@@ -91,6 +94,7 @@ __all__ = [
     "evaluate",
     "fama_macbeth",
     "from_frame",
+    "funds",
     "ivx",
     "join",
     "load",
@@ -102,6 +106,8 @@ __all__ = [
     "plot_persistence",
     "read",
     "read_ffiec",
+    "read_french",
+    "read_liquidity",
     "recursive_iv",
     "save",
     "simulate",

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
-from types import FrameType
+from types import FrameType, ModuleType
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _SILENT = ContextVar("silent", default=False)
@@ -51,3 +51,16 @@ def listing(items: Iterable[object], most: int = 5) -> str:
 def counted(count: int, noun: str) -> str:
     """'1 row', '1,200 rows'."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def optional(module: str, extra: str, purpose: str) -> ModuleType:
+    """A library from one of the extras."""
+    from importlib import import_module
+
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise PanelError(
+            f"{purpose} needs the {module} package; install daskpanel with its {extra} extra, "
+            f"as in pip install '.[{extra}]'"
+        ) from error

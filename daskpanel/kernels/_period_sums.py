@@ -8,7 +8,7 @@ import numpy as np
 
 from daskpanel.kernels._jit import Floats2, Floats4, InFloats2, InInts1, InLabels1, kernel
 from daskpanel.kernels._lanes import as_lanes, spread
-from daskpanel.kernels._moments import lane_matrix, lane_vector
+from daskpanel.kernels._moments import lane_matrix
 
 STRETCH = 32
 
@@ -50,29 +50,29 @@ def table_sums(
     number: int,
     out: Floats4,
 ) -> None:
-    """Sum rows of a (row, column) `table` that all units share, whose rows lie in these `periods`.
+    """Sum rows of a (column, row) `table` that all units share, whose rows lie in these `periods`.
 
-    An entry is a row, or -1 - s for the whole of the s-th STRETCH of rows. Stretches are summed once, and
-    unlike running totals they never need a subtraction.
+    Each unit has two runs of entries: its whole stretches of STRETCH rows, and its other rows. Stretches are
+    summed once, and unlike running totals they never need a subtraction.
     """
-    lanes, sums, columns = as_lanes(weights), as_lanes(out), table.shape[1]
-    stretches, running = lane_matrix(len(table) // STRETCH + 1, columns), lane_vector(columns)
-    for row in range(len(table)):
-        weight = lanes[np.uint32(periods[row])]
-        for column in range(columns):
-            stretches[row // STRETCH, column] += weight * table[row, column]
-    for unit in range(len(bounds) - 1):
-        for column in range(columns):
-            running[column] = 0.0
-        for i in range(bounds[unit], bounds[unit + 1]):
-            if entries[i] < 0:
-                stretch = np.uint32(-1 - entries[i])
-                for column in range(columns):
-                    running[column] += stretches[stretch, column]
-            else:
-                at = np.uint32(entries[i])
-                weight = lanes[np.uint32(periods[at])]
-                for column in range(columns):
-                    running[column] += weight * table[at, column]
-        for column in range(columns):
-            sums[column, unit, number] = running[column]
+    lanes, sums = as_lanes(weights), as_lanes(out)
+    stretches = lane_matrix(len(table), -(-len(periods) // STRETCH))
+    for stretch in range(stretches.shape[1]):
+        for column in range(len(table)):
+            running = spread(0.0)
+            for row in range(stretch * STRETCH, min((stretch + 1) * STRETCH, len(periods))):
+                running += lanes[np.uint32(periods[np.uint64(row)])] * table[column, np.uint64(row)]
+            stretches[column, stretch] = running
+    for unit in range(len(bounds) // 2):
+        whole, loose = (
+            entries[bounds[2 * unit] : bounds[2 * unit + 1]],
+            entries[bounds[2 * unit + 1] : bounds[2 * unit + 2]],
+        )
+        for column in range(len(table)):
+            first, second = spread(0.0), spread(0.0)
+            for i in range(len(whole)):
+                first += stretches[column, np.uint32(whole[i])]
+            for i in range(len(loose)):
+                at = np.uint32(loose[i])
+                second += lanes[np.uint32(periods[at])] * table[column, at]
+            sums[column, unit, number] = first + second

@@ -4,6 +4,7 @@ A tile is a (period, column, lane) array with one unit per lane. Column 0 is 1 o
 any other row, and in a lane without a unit, every column is 0.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -13,9 +14,17 @@ from daskpanel.kernels._jit import Floats3, Strided2, kernel
 from daskpanel.kernels._lanes import LANES, as_lanes, spread, where
 
 
+def aligned_lanes(*shape: int) -> NDArray[np.float64]:
+    """Room for (*shape, lane) values that starts on a cache line. A load across two lines costs double."""
+    size = math.prod(shape) * LANES
+    room = np.empty(size + 8)
+    skip = -room.ctypes.data % 64 // 8
+    return room[skip : skip + size].reshape(*shape, LANES)
+
+
 def by_tile(units: int, *shape: int) -> NDArray[np.float64]:
     """Room for results by (*shape, tile, lane), which kernels fill a tile at a time."""
-    return np.empty((*shape, -(-units // LANES), LANES))
+    return aligned_lanes(*shape, -(-units // LANES))
 
 
 def by_unit(results: NDArray[np.float64], units: int) -> NDArray[np.float64]:

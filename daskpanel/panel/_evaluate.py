@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError
 from daskpanel.engine._arrays import lazy_blocks
-from daskpanel.engine._blocks import Block, Blocks
+from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
 from daskpanel.engine._quantiles import exact_quantiles
 from daskpanel.kernels._series import carry_gaps, trailing_means
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
@@ -201,3 +201,18 @@ def evaluate(panel: xr.Dataset, term: str) -> xr.DataArray:
 def _finite_values(evaluator: Evaluator, term: Term, block: Block) -> Values:
     values = evaluator.full(term, block)
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def time_series(panel: xr.Dataset, texts: Sequence[str]) -> list[Values | None]:
+    """Each term by period, or None if it varies over units."""
+    if not texts:
+        return []
+    panel = require_dataset(panel, needs=("time",))
+    bound = bind(panel.isel(unit=slice(1)) if "unit" in panel.dims else panel.assign_coords(unit=[0]), texts)
+    shared = [term for term in bound.terms if "unit" not in bound.evaluator.spans(term)]
+    found = reduce_blocks("series", bound.blocks, partial(_first_rows, bound.evaluator, shared))
+    return [found.get(term) for term in bound.terms]
+
+
+def _first_rows(evaluator: Evaluator, terms: Sequence[Term], block: Block) -> dict[Term, Values]:
+    return {term: evaluator.full(term, block)[0] for term in terms}

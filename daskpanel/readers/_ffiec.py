@@ -31,7 +31,7 @@ _DESCRIPTIONS = {
     "FDIC CERTIFICATE NUMBER": "CERT",
 }
 _CODED_ITEMS = ("6724", "9224")  # the kind of audit, and the legal entity identifier
-_CELLS = ReadOptions("IDRSSD", "date", None, (), (), ("CONF",), "missing", None, "\t", ".")
+_CELLS = ReadOptions("IDRSSD", "date", missing=("CONF",), invalid="missing", decimal=".")
 
 
 def read_ffiec(

@@ -34,14 +34,14 @@ class Roles:
 class ReadOptions:
     unit: str | None
     time: str
-    columns: tuple[str, ...] | None
-    text: tuple[str, ...]
-    numbers: tuple[str, ...]
-    missing: tuple[str | float, ...]
-    invalid: str
-    encoding: str | None
-    delimiter: str | None
-    decimal: str | None
+    columns: tuple[str, ...] | None = None
+    text: tuple[str, ...] = ()
+    numbers: tuple[str, ...] = ()
+    missing: tuple[str | float, ...] = ()
+    invalid: str = "error"
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
 
     def __post_init__(self) -> None:
         one_of("invalid", self.invalid, ("error", "missing"))

@@ -70,12 +70,18 @@ class QuantileResult(Shown):
     _units: xr.Dataset
     _about: Mapping[str, Any]
 
+    def _columns(self, interval: str) -> dict[str, Any]:
+        """Each by (tau, design, term, characteristic)."""
+        draws = self._data.variables["draws"].transpose(*_KEYS, "replicate").to_numpy()
+        estimate = (
+            self._data.variables["estimate"].set_dims(dict(zip(_KEYS, draws.shape, strict=False))).to_numpy()
+        )
+        return _infer(estimate, draws, interval, self._about["level"])
+
     @cached_property
     def _full(self) -> xr.Dataset:
-        draws = self._data["draws"].transpose(*_KEYS, "replicate")
-        estimate = self._data["estimate"].broadcast_like(draws[..., 0]).transpose(*_KEYS).to_numpy()
-        columns = _infer(estimate, draws.to_numpy(), self._about["interval"], self._about["level"])
-        return xr.Dataset({name: (_KEYS, values) for name, values in columns.items()}, draws.coords)
+        columns = self._columns(self._about["interval"])
+        return xr.Dataset({name: (_KEYS, values) for name, values in columns.items()}, self._data.coords)
 
     def _trimmed(self, data: Any) -> Any:
         """Without `tau` for the mean, and without `characteristic` if there is none."""

@@ -2,8 +2,21 @@
 
 from daskpanel.simulate._banks import bank_panel
 from daskpanel.simulate._cluster_checks import clustered_panel
+from daskpanel.simulate._coefficients import lognormal_panel, random_slope_panel, timing_panel
 from daskpanel.simulate._funds import exogenous_size_panel, fund_panel
+from daskpanel.simulate._garch import garch_panel
 from daskpanel.simulate._monte_carlo import monte_carlo
 from daskpanel.simulate._replicate import replicate
 
-__all__ = ["bank_panel", "clustered_panel", "exogenous_size_panel", "fund_panel", "monte_carlo", "replicate"]
+__all__ = [
+    "bank_panel",
+    "clustered_panel",
+    "exogenous_size_panel",
+    "fund_panel",
+    "garch_panel",
+    "lognormal_panel",
+    "monte_carlo",
+    "random_slope_panel",
+    "replicate",
+    "timing_panel",
+]

@@ -3,13 +3,22 @@
 import pandas as pd
 
 from daskpanel._options import one_of, whole_number
-from daskpanel.simulate import _bank_checks, _cluster_checks, _scale_checks, _scale_tables
+from daskpanel.simulate import (
+    _bank_checks,
+    _cluster_checks,
+    _overlap_tables,
+    _quantile_tables,
+    _scale_checks,
+    _scale_tables,
+)
 
 STUDIES = {
     **_scale_tables.STUDIES,
     **_scale_checks.STUDIES,
     **_bank_checks.STUDIES,
     **_cluster_checks.STUDIES,
+    **_quantile_tables.STUDIES,
+    **_overlap_tables.STUDIES,
 }
 
 
@@ -18,7 +27,7 @@ def replicate(name: str, *, reps: int | None = None, seed: int = 0) -> pd.DataFr
 
     Args:
         name: A study in docs/replication.md, such as "scale-table3".
-        reps: Simulated samples; by default as many as were published.
+        reps: Simulated samples; by default the study's own number.
 
     Returns:
         A row per statistic with `ours` and its `mc_error`. Where there is a `published` value, `z` is the gap

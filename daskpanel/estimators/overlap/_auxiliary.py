@@ -6,26 +6,11 @@ import numpy as np
 import xarray as xr
 
 from daskpanel._errors import PanelError, listing
-from daskpanel.engine._blocks import reduce_blocks
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.overlap._curves import Linear, Nonlinear
 from daskpanel.estimators.overlap._regression import Regression
-from daskpanel.panel._evaluate import bind
+from daskpanel.panel._evaluate import time_series
 from daskpanel.panel._terms import Terms, refuse_repeats, term_list
-
-
-def time_series(panel: xr.Dataset, labels: Sequence[str]) -> list[Floats | None]:
-    """Each term by period, or None if it varies over units."""
-    if not labels:
-        return []
-    bound = bind(panel.isel(unit=slice(1)), labels)
-    found = reduce_blocks(
-        "series", bound.blocks, lambda block: [bound.evaluator.full(t, block)[0] for t in bound.terms]
-    )
-    return [
-        None if "unit" in bound.evaluator.spans(term) else values
-        for term, values in zip(bound.terms, found, strict=True)
-    ]
 
 
 def linear_curve(labels: Sequence[str], series: Sequence[Floats | None]) -> Linear:

@@ -20,8 +20,8 @@ from daskpanel.estimators.overlap._regression import (
     complete,
     lagged_rows,
 )
-from daskpanel.kernels._lanes import LANES
 from daskpanel.kernels._period_sums import STRETCH, own_sums, table_sums
+from daskpanel.kernels._tiles import aligned_lanes
 
 Labels = NDArray[np.int32]
 
@@ -66,14 +66,15 @@ class CrossProducts:
         common, other, index = _pairs(shared, order)
         present = complete(series[shared])
         periods, lagged = lagged_rows(present, order)
-        table = np.ascontiguousarray(_products(series[:, present], lagged, common).T)
+        table = np.ascontiguousarray(_products(series[:, present], lagged, common))
 
         rows = np.pad(masks[:, periods], ((0, 0), (0, -len(periods) % STRETCH)), mode="edge")
         whole = rows.reshape(len(masks), -1, STRETCH).all(axis=2)
         loose = (rows & ~whole.repeat(STRETCH, axis=1))[:, : len(periods)]
         sets, places = np.nonzero(np.hstack([whole, loose]))
-        entries = np.where(places < whole.shape[1], -1 - places, places - whole.shape[1]).astype(np.int32)
-        bounds = np.searchsorted(sets, np.arange(len(masks) + 1))
+        is_row = places >= whole.shape[1]
+        entries = (places - is_row * whole.shape[1]).astype(np.int32)
+        bounds = np.searchsorted(2 * sets + is_row, np.arange(2 * len(masks) + 1))
         own = None
         if fits:
             own = (
@@ -87,11 +88,11 @@ class CrossProducts:
 
     def room(self, tiles: int) -> Floats:
         """By (product, set, tile, lane)."""
-        return np.empty((self.index.max() + 1, len(self.shared[0]) - 1, tiles, LANES))
+        return aligned_lanes(self.index.max() + 1, len(self.shared[0]) // 2, tiles)
 
     def add(self, weights: Floats, number: int, out: Floats) -> None:
         """Fill tile `number` under (period, lane) weights."""
-        count = self.shared[3].shape[1]
+        count = len(self.shared[3])
         table_sums(weights, *self.shared, number, out[:count])
         if self.own is not None:
             own_sums(weights, *self.own, number, out[count:])

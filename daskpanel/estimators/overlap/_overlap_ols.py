@@ -14,7 +14,6 @@ from daskpanel.estimators.overlap._auxiliary import (
     auxiliary_regressors,
     fit_auxiliary,
     linear_curve,
-    time_series,
 )
 from daskpanel.estimators.overlap._curves import Curve, Nonlinear, Start
 from daskpanel.estimators.overlap._outcomes import Outcomes, Transform
@@ -22,6 +21,7 @@ from daskpanel.estimators.overlap._sample import Work, joined
 from daskpanel.estimators.units._model import panel_shape, specify
 from daskpanel.kernels._moments import RANK_TOLERANCE
 from daskpanel.panel._calendar import period_numbers
+from daskpanel.panel._evaluate import time_series
 from daskpanel.panel._terms import Terms, refuse_repeats, term_list
 from daskpanel.results._inference import normal_inference
 from daskpanel.results._overlap import OverlapResult

@@ -17,6 +17,7 @@ from daskpanel.estimators.overlap._moment_refits import CrossProducts, features,
 from daskpanel.estimators.overlap._outcomes import Outcomes
 from daskpanel.estimators.overlap._regression import Regression
 from daskpanel.kernels._lanes import LANES
+from daskpanel.kernels._tiles import aligned_lanes
 
 # Numbers in the sums of one round of replicates, and in the arrays that are solved at once, in the cache.
 _ROUND, _SOLVED_AT_ONCE = 2_000_000, 100_000
@@ -128,12 +129,12 @@ class MomentRefits:
     def sums(self, seed: int, keys: NDArray[np.int64], replicates: range) -> Floats:
         size, units = self._group.sample.shape
         tiles = max(1, _ROUND // sum(each.room(1).size for each in self._sums))
-        total = np.zeros((units, size + 1, size + 1))
+        total, weights = np.zeros((units, size + 1, size + 1)), aligned_lanes(len(keys))
         for first in range(0, len(replicates), tiles * LANES):
             part = replicates[first : first + tiles * LANES]
             rooms = [each.room(-(-len(part) // LANES)) for each in self._sums]
             for number, start in enumerate(part[::LANES]):
-                weights = period_weights(seed, keys, range(start, start + LANES))
+                weights[:] = period_weights(seed, keys, range(start, start + LANES))
                 for each, room in zip(self._sums, rooms, strict=True):
                     each.add(weights, number, room)
             with np.errstate(all="ignore"):

@@ -14,7 +14,7 @@ from daskpanel.engine._blocks import Block
 from daskpanel.estimators._linear import Floats
 from daskpanel.kernels._tiles import by_tile, by_unit, tiles
 from daskpanel.kernels._unit_fits import CLASSICAL, unit_fits
-from daskpanel.panel._checks import checked, require_dataset
+from daskpanel.panel._checks import require_dataset
 from daskpanel.panel._evaluate import Binding, Evaluator, bind
 from daskpanel.panel._magnitudes import FACTOR_NAME, measure_returns, return_mismatches
 from daskpanel.panel._sample import audit_windows
@@ -75,11 +75,9 @@ class UnitModel:
 
 
 def panel_shape(panel: xr.Dataset) -> tuple[int, int]:
-    """The units, and the periods of the whole calendar."""
-    sizes = checked(
-        xr.Dataset(coords={name: require_dataset(panel)[name] for name in ("unit", "time")})
-    ).sizes
-    return sizes["unit"], sizes["time"]
+    """The units and periods, to size blocks by. A calendar with gaps will still grow."""
+    sizes = require_dataset(panel).sizes
+    return max(sizes["unit"], 1), max(sizes["time"], 1)
 
 
 def specify(

@@ -15,6 +15,7 @@ from daskpanel.engine._blocks import Block, reduce_blocks, rows_for
 from daskpanel.engine._run import byte_setting
 from daskpanel.estimators.units._model import UnitModel, panel_shape, specify
 from daskpanel.kernels import _unit_fits
+from daskpanel.panel._checks import checked, require_dataset
 from daskpanel.panel._evaluate import Binding
 from daskpanel.panel._load import load
 from daskpanel.panel._save import ArrayWriter, StoreWriter, chunk_rows
@@ -79,7 +80,7 @@ def unit_ols(
         raise PanelError("step moves a rolling window; give window too")
     if lags is not None and vcov != "newey-west":
         raise PanelError("lags applies to vcov='newey-west'")
-    units, periods = panel_shape(panel)
+    units, periods = panel_shape(checked(require_dataset(panel)[["unit", "time"]]))
     width = window or periods
     if vcov == "newey-west":
         lags = int(4 * (width / 100) ** (2 / 9)) if lags is None else whole_number("lags", lags, 0)

@@ -1,0 +1,106 @@
+"""The auxiliary series of the overlapping regression, and the screen of funds that it can help."""
+
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskpanel._errors import PanelError, optional
+from daskpanel._options import check_level, whole_number
+from daskpanel.engine._blocks import Block, reduce_blocks, rows_for
+from daskpanel.estimators._linear import Floats
+from daskpanel.estimators.overlap._auxiliary import auxiliary_regressors, fit_auxiliary
+from daskpanel.estimators.overlap._curves import Linear
+from daskpanel.estimators.overlap._regression import Regression
+from daskpanel.estimators.units._model import UnitModel, panel_shape, specify
+from daskpanel.panel._evaluate import evaluate
+from daskpanel.panel._terms import Terms, term_list
+
+
+def longest_lived_mean(
+    panel: xr.Dataset, y: str, *, count: int | None = None, name: str = "long_lived"
+) -> xr.DataArray:
+    """The mean of y in each period over the funds that have it most often; `join` it for `overlap_ols`.
+
+    Args:
+        count: Take this many funds, and any tied with the last. By default, as in the paper, only those tied
+            for the longest history. `attrs["funds"]` has their number.
+    """
+    values = evaluate(panel, y)
+    lengths = values.count("time").to_numpy()
+    wanted = 1 if count is None else whole_number("count", count, 1)
+    if wanted > np.count_nonzero(lengths):
+        raise PanelError(f"only {np.count_nonzero(lengths):,} funds have {y!r}, fewer than {wanted:,}")
+    chosen = values.isel(unit=np.flatnonzero(lengths >= np.sort(lengths)[-wanted]))
+    sums = xr.Dataset({"total": chosen.sum("unit"), "count": chosen.count("unit")}).compute()
+    return (
+        (sums["total"] / sums["count"].where(sums["count"] > 0))
+        .rename(name)
+        .assign_attrs(funds=chosen.sizes["unit"])
+    )
+
+
+def garch_screen(
+    panel: xr.Dataset,
+    y: str,
+    x: Terms = (),
+    *,
+    auxiliary: str,
+    auxiliary_x: Terms | Mapping[str, Terms] | None = None,
+    threshold: float = 0.2,
+    min_periods: int = 100,
+) -> pd.DataFrame:
+    """How correlated each fund's errors are with the auxiliary's, once both are standardised by a GARCH(1, 1).
+
+    It needs the `garch` extra. The GARCH is fitted to the least-squares residuals, taken as consecutive.
+
+    Returns:
+        By unit: `correlation`, the mean product of the standardised residuals over the `n_overlap` shared
+        periods; `passes`, whether its size is above `threshold`; and `status`.
+    """
+    optional("arch", "garch", "garch_screen")
+    regressors, threshold = term_list("x", x), check_level(threshold, "threshold")
+    units, periods = panel_shape(panel)
+    other = fit_auxiliary(
+        panel, auxiliary, auxiliary_regressors([auxiliary], auxiliary_x, regressors)[auxiliary], None, 0
+    )
+    shocks = _shocks(other, periods)
+    if np.isnan(shocks).all():
+        raise PanelError(f"the GARCH fit of auxiliary {auxiliary!r} did not converge")
+    least = whole_number("min_periods", min_periods, len(regressors) + 5)
+    model, bound = specify(panel, y, regressors, least, rows=rows_for(units, 8 * periods, 4, per_thread=8))
+    rows = reduce_blocks("garch-screen", bound.blocks, partial(_screen_block, model, shocks))
+    table = pd.DataFrame(rows, columns=["n_rows", "n_overlap", "correlation", "status"])
+    table.insert(0, "unit", bound.panel["unit"].to_numpy())
+    table.insert(4, "passes", table["correlation"].abs() > threshold)
+    return table
+
+
+def _shocks(fit: Regression, periods: int) -> Floats:
+    """Standardised residuals by period; all NaN if the GARCH fit fails."""
+    residuals, shocks = fit.errors(fit.parameters[None])[0], np.full(periods, np.nan)
+    arch = optional("arch", "garch", "garch_screen")
+    with warnings.catch_warnings(), np.errstate(all="ignore"):  # arch changes the filters as it fits
+        found = arch.arch_model(residuals / residuals.std(), mean="Zero", rescale=False).fit(
+            disp="off", show_warning=False
+        )
+    if found.convergence_flag == 0:
+        shocks[fit.periods] = found.std_resid
+    return shocks
+
+
+def _screen_block(model: UnitModel, theirs: Floats, block: Block) -> list[tuple[Any, ...]]:
+    curve, rows = Linear(tuple(model.names), np.full(len(model.terms) - 1, np.nan)), []
+    for values in zip(*model.columns(block), strict=True):
+        fit = Regression.of(curve, np.stack(values), 0)
+        shared = int(np.isfinite(theirs[fit.periods]).sum())
+        fit, status = fit.fitted() if shared >= model.min_periods else (fit, "too few shared periods")
+        products = _shocks(fit, len(theirs)) * theirs if status == "ok" else np.full(1, np.nan)
+        failed = np.isnan(products).all()
+        status = "the GARCH fit did not converge" if failed and status == "ok" else status
+        rows.append((len(fit.periods), shared, np.nan if failed else np.nanmean(products), status))
+    return rows

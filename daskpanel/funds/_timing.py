@@ -1,0 +1,115 @@
+"""The model of return, volatility and liquidity timing."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskpanel._errors import PanelError, warn
+from daskpanel._options import whole_number
+from daskpanel.estimators.quantiles._coef_quantiles import coef_quantiles
+from daskpanel.panel._calendar import period_numbers
+from daskpanel.panel._checks import checked, require_dataset
+from daskpanel.panel._evaluate import time_series
+from daskpanel.panel._magnitudes import log_magnitude, unit_mismatch
+from daskpanel.panel._terms import Terms, term_list
+from daskpanel.results._quantiles import QuantileResult
+
+TIMING_TERMS = ("return_timing", "volatility_timing", "liquidity_timing")
+_FEWEST_DAYS = 10
+_TAU = tuple(np.arange(1, 100) / 100)
+
+
+def _series(data: Any, term: str, freq: str, option: str) -> pd.Series:
+    """A term by month number, or by the month number of each day."""
+    if isinstance(data, xr.DataArray):
+        data, term = data.to_dataset(name="value"), "value"
+    time = checked(require_dataset(data, needs=("time",))[["time"]])["time"]
+    if time.attrs["freq"] != freq:
+        raise PanelError(f"{option} must be {freq}, not {time.attrs['freq']}")
+    (values,) = time_series(data, [term])
+    if values is None:
+        raise PanelError(f"{term!r} in {option} varies over units; it must be a series over time alone")
+    return pd.Series(
+        np.where(np.isfinite(values), values, np.nan), period_numbers(time.to_numpy(), "monthly")
+    )
+
+
+def _surprise(monthly: pd.Series, history: int) -> pd.Series:
+    whole = monthly.reindex(range(monthly.index[0], monthly.index[-1] + 1))
+    return whole - whole.rolling(history).mean().shift()
+
+
+def timing_terms(
+    panel: xr.Dataset,
+    *,
+    daily: xr.Dataset | xr.DataArray,
+    liquidity: xr.Dataset | xr.DataArray,
+    market: str = "mktrf",
+    history: int = 60,
+) -> xr.Dataset:
+    """Add `return_timing` = m^2, `volatility_timing` = m (V - Vbar) and `liquidity_timing` = m (L - Lbar).
+
+    m is the monthly `market` of the panel. V is the month's standard deviation of daily market returns,
+    given ten days or more, and L the level of liquidity. The bars are means of the `history` months before,
+    which may precede the panel.
+
+    Args:
+        daily: Daily factors with the same `market`, or that series itself.
+        liquidity: What `read_liquidity` returns, or any monthly series.
+    """
+    history, panel = whole_number("history", history, 1), checked(require_dataset(panel, needs=("time",)))
+    if "unit" in panel.dims and market in panel and "unit" in panel[market].dims:
+        monthly: Any = panel[market]  # a long file repeats its factors for each unit
+        months = period_numbers(panel["time"].to_numpy(), "monthly")
+        if panel["time"].attrs["freq"] != "monthly":
+            raise PanelError(f"the panel must be monthly, not {panel['time'].attrs['freq']}")
+    else:
+        found = _series(panel, market, "monthly", "the panel")
+        monthly, months = xr.DataArray(found.to_numpy(), dims="time"), found.index.to_numpy()
+    days = _series(daily, market, "daily", "daily")
+    sizes = {"daily": log_magnitude(days.to_numpy()[None] * np.sqrt(21))}
+    sample = np.atleast_2d(monthly.isel(unit=slice(500), missing_dims="ignore").to_numpy())
+    if message := unit_mismatch(market, log_magnitude(sample), sizes):
+        warn(message)
+    by_month = days.groupby(level=0)
+    states = {
+        "daily": by_month.std().where(by_month.count() >= _FEWEST_DAYS),
+        "liquidity": _series(liquidity, "liq_level", "monthly", "liquidity"),
+    }
+    terms = [monthly**2]
+    for name, state in states.items():
+        surprise = _surprise(state, history).reindex(months)
+        if surprise.isna().all():
+            raise PanelError(
+                f"{name} covers no month of the panel together with the {history} months before it"
+            )
+        terms.append(monthly * xr.DataArray(surprise.to_numpy(), dims="time"))
+    return panel.assign({name: term.drop_attrs() for name, term in zip(TIMING_TERMS, terms, strict=True)})
+
+
+def timing_model(
+    panel: xr.Dataset,
+    y: str = "ret - rf",
+    *,
+    daily: xr.Dataset | xr.DataArray,
+    liquidity: xr.Dataset | xr.DataArray,
+    factors: Terms = ("mktrf", "smb", "hml", "umd"),
+    history: int = 60,
+    tau: float | Sequence[float] = _TAU,
+    design: str | Sequence[str] = "both",
+    **options: Any,
+) -> QuantileResult:
+    """`coef_quantiles` of y on the factors and the `timing_terms`, by default at each percentile in both designs.
+
+    Args:
+        factors: The first is the market.
+        options: Those of `coef_quantiles`.
+    """
+    loaded = term_list("factors", factors)
+    if not loaded:
+        raise PanelError("factors needs at least the market")
+    timed = timing_terms(panel, daily=daily, liquidity=liquidity, market=loaded[0], history=history)
+    return coef_quantiles(timed, y, [*loaded, *TIMING_TERMS], tau=tau, design=design, **options)
