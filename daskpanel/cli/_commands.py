@@ -9,6 +9,7 @@ import pandas as pd
 import daskpanel
 from daskpanel._errors import PanelError
 from daskpanel.cli._files import cluster, open_panel, output_paths, read_options, write_result
+from daskpanel.cli._fits import FITS, fit_and_report
 from daskpanel.cli._parser import SLOPE_COMMANDS
 from daskpanel.cli._regressions import regression
 from daskpanel.results import _export
@@ -29,6 +30,7 @@ def run(arguments: Namespace) -> None:
         "bank-scale": _bank_scale,
         "ols": regression,
         "fama-macbeth": regression,
+        **dict.fromkeys(FITS, fit_and_report),
     }
     (commands | dict.fromkeys(SLOPE_COMMANDS, _slopes))[arguments.command](arguments)
 

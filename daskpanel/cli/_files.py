@@ -10,7 +10,7 @@ import xarray as xr
 
 import daskpanel
 from daskpanel._errors import PanelError
-from daskpanel.cli._parser import READ_OPTIONS
+from daskpanel.cli._arguments import READ_OPTIONS
 from daskpanel.engine._cluster import local_cluster, remote_cluster
 from daskpanel.panel._staging import Destination, local_path
 from daskpanel.results import _export
@@ -37,7 +37,14 @@ def read_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def open_panel(arguments: Namespace) -> xr.Dataset:
-    """The store, or the file, that the command names."""
+    """The store, or the file, that the command names, with any factor files joined."""
+    panel = _source(arguments)
+    for path in getattr(arguments, "french", None) or ():
+        panel = daskpanel.join(panel, daskpanel.read_french(path))
+    return panel
+
+
+def _source(arguments: Namespace) -> xr.Dataset:
     source, options = arguments.source, read_options(arguments)
     if is_store(source):
         if unused := sorted(set(options) - {"unit", "time"}):
@@ -56,7 +63,11 @@ def open_panel(arguments: Namespace) -> xr.Dataset:
 def output_paths(arguments: Namespace, **suffixes: Collection[str]) -> dict[str, Path]:
     """The output paths that were given, checked before any work starts."""
     paths = {name: Path(path).expanduser() for name in suffixes if (path := getattr(arguments, name, None))}
-    taken = [Path(arguments.source).resolve()] if "source" in arguments else []
+    inputs = [
+        *filter(None, map(vars(arguments).get, ("source", "daily", "liquidity", "deflator"))),
+        *(getattr(arguments, "french", None) or ()),
+    ]
+    taken = [Path(path).expanduser().resolve() for path in inputs]
     for name, path in paths.items():
         if any(path.resolve().is_relative_to(other) for other in taken):
             raise PanelError(

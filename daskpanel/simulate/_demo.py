@@ -20,6 +20,7 @@ from daskpanel.results._slope_report import add_slopes
 from daskpanel.results._summary import Summary, Table
 from daskpanel.simulate._banks import BINARY_COVARIATES, bank_panel
 from daskpanel.simulate._cluster_checks import clustered_panel
+from daskpanel.simulate._demo_units import skill, young_funds
 from daskpanel.simulate._funds import FACTORS, fund_panel
 
 _SLOPE = -0.5
@@ -146,4 +147,4 @@ def _clustering(folder: Path, seed: int) -> tuple[Summary, Section]:
     return headline, section
 
 
-_PARTS = (_fund_size, _bank_scale, _clustering)
+_PARTS = (_fund_size, _bank_scale, _clustering, skill, young_funds)
