@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from daskpanel.readers._ffiec import read_ffiec
     from daskpanel.readers._read import read
     from daskpanel.results._bootstrap import BootstrapResult
+    from daskpanel.results._info import PanelInfo, info
     from daskpanel.results._ivx import IvxResult
     from daskpanel.results._overlap import OverlapResult
     from daskpanel.results._quantiles import QuantileResult
@@ -48,6 +49,7 @@ _HOMES = {
     "LocalPolyResult": "estimators.local._result",
     "OlsResult": "estimators.ols._ols",
     "OverlapResult": "results._overlap",
+    "PanelInfo": "results._info",
     "QuantileResult": "results._quantiles",
     "SlopeResult": "results._slopes",
     "UnitOlsResult": "results._unit_ols",
@@ -55,6 +57,7 @@ _HOMES = {
     "evaluate": "panel._evaluate",
     "fama_macbeth": "estimators._fama_macbeth",
     "from_frame": "panel._frames",
+    "info": "results._info",
     "ivx": "estimators.units._ivx",
     "join": "panel._join",
     "load": "panel._load",
@@ -84,6 +87,7 @@ __all__ = [
     "OlsResult",
     "OverlapResult",
     "PanelError",
+    "PanelInfo",
     "PanelWarning",
     "QuantileResult",
     "SlopeResult",
@@ -95,6 +99,7 @@ __all__ = [
     "fama_macbeth",
     "from_frame",
     "funds",
+    "info",
     "ivx",
     "join",
     "load",

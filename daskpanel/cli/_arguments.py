@@ -10,7 +10,7 @@ ESTIMATES = "the estimates: .csv, .parquet, .zarr, or an .html report"
 # Passed on to `read` under the same names.
 READ_OPTIONS = (
     *("unit", "time", "freq", "date_format", "duplicates", "columns", "text", "numbers"),
-    *("missing", "invalid", "encoding", "delimiter", "decimal"),
+    *("missing", "invalid", "encoding", "delimiter", "decimal", "wide", "sheet"),
 )
 
 
@@ -45,15 +45,17 @@ def add_list(group: "Any", flag: str, metavar: str, help: str, required: bool = 
     )
 
 
-def add_reading(parser: argparse.ArgumentParser, required: bool) -> None:
+def add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading a file")
-    group.add_argument("--unit", required=required, metavar="COLUMN", help="the column of ids")
-    group.add_argument("--time", required=required, metavar="COLUMN", help="the column of dates or periods")
+    group.add_argument("--unit", metavar="COLUMN", help="the column of ids")
+    group.add_argument("--time", metavar="COLUMN", help="the column of dates or periods")
     group.add_argument(
         "--freq", help="yearly, quarterly, monthly, weekly, daily or integer (default: inferred)"
     )
     group.add_argument(
-        "--date-format", metavar="FORMAT", help="dmy, mdy, ymd, excel, stata, or a pattern like %%d/%%m/%%Y"
+        "--date-format",
+        metavar="FORMAT",
+        help="dmy, mdy, ymd, excel, sas, stata, stata-month, stata-quarter, or a pattern like %%d/%%m/%%Y",
     )
     group.add_argument("--duplicates", metavar="RULE", help="error (default), first, last, mean, sum or drop")
     add_list(group, "--columns", "COLUMN", "read only these")
@@ -62,6 +64,10 @@ def add_reading(parser: argparse.ArgumentParser, required: bool) -> None:
     add_list(group, "--missing", "CODE", "further codes for missing, as in --missing=-99,R")
     group.add_argument(
         "--invalid", metavar="RULE", help="other text in a number column: error (default) or missing"
+    )
+    add_list(group, "--wide", "NAME", "the variable of a wide table, whose rows are --time or --unit")
+    group.add_argument(
+        "--sheet", action="append", metavar="NAME", help="of a workbook (default: the one with the table)"
     )
     group.add_argument("--encoding", help="such as cp1252 (default: detected)")
     group.add_argument(

@@ -8,15 +8,14 @@ import pandas as pd
 
 import daskpanel
 from daskpanel._errors import PanelError
-from daskpanel.cli._files import cluster, open_panel, output_paths, read_options, write_result
+from daskpanel.cli._files import cluster, open_panel, output_paths, read_file, read_options, write_result
 from daskpanel.cli._fits import FITS, fit_and_report
 from daskpanel.cli._parser import SLOPE_COMMANDS
 from daskpanel.cli._regressions import regression
 from daskpanel.results import _export
-from daskpanel.results._panel_summary import summarise_panel
 from daskpanel.results._report import Section, report_html
 from daskpanel.results._slope_report import add_slopes
-from daskpanel.results._summary import Summary, Table
+from daskpanel.results._summary import Summary, Table, printable
 
 _DEMO_WORKERS = 2
 
@@ -24,7 +23,6 @@ _DEMO_WORKERS = 2
 def run(arguments: Namespace) -> None:
     commands = {
         "import": _import,
-        "info": _info,
         "demo": _demo,
         "replicate": _replicate,
         "bank-scale": _bank_scale,
@@ -36,14 +34,25 @@ def run(arguments: Namespace) -> None:
 
 
 def _import(arguments: Namespace) -> None:
-    panel = daskpanel.read(
-        arguments.files, store=arguments.store, overwrite=arguments.overwrite, **read_options(arguments)
-    )
-    print(summarise_panel(panel, f"Saved {arguments.store}"))
-
-
-def _info(arguments: Namespace) -> None:
-    print(summarise_panel(open_panel(arguments), arguments.source))
+    options, saving = read_options(arguments), {"store": arguments.store, "overwrite": arguments.overwrite}
+    if arguments.block is not None and arguments.kind != "french":
+        raise PanelError("--block goes with --kind french")
+    if arguments.kind and options:
+        raise PanelError(f"{next(iter(options))}= does not apply to --kind {arguments.kind}")
+    if arguments.kind is None:
+        panel = read_file(arguments.files, options | saving)
+    elif arguments.kind == "ffiec":
+        panel = daskpanel.read_ffiec(arguments.files, **saving)
+    else:
+        block = int(arguments.block) if str(arguments.block).isdecimal() else arguments.block
+        french = arguments.kind == "french"
+        panel = (
+            daskpanel.read_french(arguments.files, block=block)
+            if french
+            else daskpanel.read_liquidity(arguments.files)
+        )
+        daskpanel.save(panel, arguments.store, overwrite=arguments.overwrite)
+    print(f"Saved {printable(arguments.store)}", daskpanel.info(panel).summary(), sep="\n")
 
 
 def _slopes(arguments: Namespace) -> None:
@@ -125,6 +134,10 @@ def _replicate(arguments: Namespace) -> None:
         facts["z"] = "ours less published, over both studies' Monte Carlo errors and the published rounding"
     digits = {"published": ".6f", "ours": ".6f", "mc_error": ".6f", "z": "+.1f"}
     shown = table.assign(
-        **{name: table[name].map(f"{{:{spec}}}".format) for name, spec in digits.items() if name in table}
+        **{
+            name: table[name].map(f"{{:{spec}}}".format, na_action="ignore").fillna("")
+            for name, spec in digits.items()
+            if name in table
+        }
     )
     print(Summary(about["title"], facts, [Table(shown, numeric=list(digits))], about["notes"]))

@@ -26,6 +26,8 @@ def is_store(source: str) -> bool:
 
 
 def cluster(arguments: Namespace, workers: int | None = None) -> AbstractContextManager[Any]:
+    if "scheduler" not in arguments:
+        return nullcontext()
     if arguments.scheduler is not None:
         return remote_cluster(arguments.scheduler)
     workers = workers if arguments.workers is None else arguments.workers
@@ -34,6 +36,10 @@ def cluster(arguments: Namespace, workers: int | None = None) -> AbstractContext
 
 def read_options(arguments: Namespace) -> dict[str, Any]:
     return given(arguments, *READ_OPTIONS)
+
+
+def read_file(path: Any, options: dict[str, Any]) -> xr.Dataset:
+    return daskpanel.read(path, unit=options.pop("unit", None), time=options.pop("time", None), **options)
 
 
 def open_panel(arguments: Namespace) -> xr.Dataset:
@@ -50,14 +56,14 @@ def _source(arguments: Namespace) -> xr.Dataset:
         if unused := sorted(set(options) - {"unit", "time"}):
             raise PanelError(f"{unused[0]}= concerns reading a file, and {source} is a store")
         return daskpanel.load(source)
-    if "unit" not in options or "time" not in options:
+    if "time" not in options and "wide" not in options:
         known = Path(source).exists() or "://" in source or "*" in source
         raise PanelError(
             f"{source} is not a store; to read it as a file, give --unit and --time"
             if known
             else f"there is no {source}"
         )
-    return daskpanel.read(source, **options)
+    return read_file(source, options)
 
 
 def output_paths(arguments: Namespace, **suffixes: Collection[str]) -> dict[str, Path]:

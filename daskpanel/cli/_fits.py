@@ -47,7 +47,7 @@ def fit_and_report(arguments: Namespace) -> None:
         fit, out = fitted.result, paths.pop("out", None)
         summaries = [fit.summary(), *fitted.summaries]
         if out is not None and out.suffix.lower() == ".html":
-            section = Section(arguments.y)
+            section = Section(vars(arguments).get("y", "Coverage"))
             for summary in summaries:
                 section.summary(summary)
             section.figure(fit.plot(), fitted.caption)
@@ -154,7 +154,12 @@ def _local_poly(panel: xr.Dataset, arguments: Namespace) -> Fitted:
     return Fitted(fit, "The local polynomial fit.")
 
 
+def _info(panel: xr.Dataset, _: Namespace) -> Fitted:
+    return Fitted(daskpanel.info(panel), "Coverage over time, and the length of the units' histories.")
+
+
 FITS = {
+    "info": _info,
     "unit-ols": _unit_ols,
     "ivx": _ivx,
     "coef-quantiles": _coef_quantiles,

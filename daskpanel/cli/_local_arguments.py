@@ -46,7 +46,7 @@ def add_local_poly(parser: argparse.ArgumentParser) -> None:
     _add_fit(parser, "none")
     add_output(parser, ESTIMATES)
     add_running(parser)
-    add_reading(parser, required=False)
+    add_reading(parser)
 
 
 def add_bank_scale(parser: argparse.ArgumentParser) -> None:
@@ -90,4 +90,4 @@ def add_bank_scale(parser: argparse.ArgumentParser) -> None:
         parser, "an .html report of the whole study, or the expansion paths as .csv, .parquet or .zarr"
     )
     add_running(parser)
-    add_reading(parser, required=False)
+    add_reading(parser)

@@ -55,7 +55,7 @@ def _add_slopes(parser: argparse.ArgumentParser, one_step: bool) -> None:
         model.add_argument("--interval", default="normal", metavar="KIND", help="normal (default) or basic")
         output.add_argument("--unit-coefficients", metavar="FILE", help="each unit's alpha and loadings")
     add_running(parser)
-    add_reading(parser, required=False)
+    add_reading(parser)
 
 
 def _add_regression(parser: argparse.ArgumentParser, ols: bool) -> None:
@@ -84,7 +84,7 @@ def _add_regression(parser: argparse.ArgumentParser, ols: bool) -> None:
         model.add_argument("--min-periods", type=int, metavar="N", help="rows a unit needs for its loadings")
     add_output(parser, "the estimates: .csv, .parquet, .zarr, a .tex, .md or .txt table, or an .html report")
     add_running(parser)
-    add_reading(parser, required=False)
+    add_reading(parser)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -95,15 +95,22 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
 
-    importing = command("import", "turn CSV or Parquet files into a store")
+    importing = command("import", "turn CSV, Parquet, Stata, SAS or Excel files into a store")
     importing.add_argument("files", nargs="+", metavar="FILE", help="a file, folder, glob or URL")
     importing.add_argument("store", metavar="STORE", help="the Zarr store to write")
     importing.add_argument("--overwrite", action="store_true", help="replace an existing store")
-    add_reading(importing, required=True)
+    importing.add_argument(
+        "--kind", choices=("french", "liquidity", "ffiec"), help="a publisher's own layout"
+    )
+    importing.add_argument(
+        "--block", metavar="WORDS", help="of a French file: a position, or words of its title"
+    )
+    add_reading(importing)
 
-    info = command("info", "describe a panel, and verify a store")
+    info = command("info", "show a panel's coverage, gaps and missing values, and verify a store")
     info.add_argument("source", metavar="PANEL", help="a store, or a file with --unit and --time")
-    add_reading(info, required=False)
+    add_output(info, "each variable's counts: .csv, .parquet, .zarr, or an .html report")
+    add_reading(info)
 
     for name, purpose in SLOPE_COMMANDS.items():
         _add_slopes(command(name, purpose), one_step=name == "one-step")
@@ -120,7 +127,7 @@ def build_parser() -> argparse.ArgumentParser:
         added = command(name, purpose)
         add_options(added)
         add_running(added)
-        add_reading(added, required=False)
+        add_reading(added)
 
     demo = command("demo", "run the methods on simulated data, and write a report")
     demo.add_argument(

@@ -58,7 +58,7 @@ def _add_quantiles(parser: argparse.ArgumentParser, model: "Any", tau: str, desi
     add_list(model, "--characteristics", "TERM", "condition the quantiles on these")
     drawing = parser.add_argument_group("bootstrap")
     add_list(drawing, "--design", "KIND", f"stochastic, deterministic or both (default: {design})")
-    drawing.add_argument("--interval", metavar="KIND", help="normal (default), basic or percentile")
+    drawing.add_argument("--interval", metavar="KIND", help="adjusted (default), normal, basic or percentile")
     drawing.add_argument(
         "--centered", action="store_true", help="take draws at the pooled share below the estimate"
     )

@@ -46,7 +46,7 @@ class Blocks:
 
     `arrays` are NumPy or Dask arrays; `shared` are small ones that every block gets whole. A task
     reads its own part of a Dask array. The parts of a NumPy array are sent to a cluster's workers once,
-    beside the graph.
+    beside the graph. With `whole_keys` the keys are sorted groups, and no group is cut.
     """
 
     def __init__(
@@ -55,9 +55,12 @@ class Blocks:
         keys: NDArray[np.int64],
         shared: Mapping[str, Any] | None = None,
         rows: int | None = None,
+        whole_keys: bool = False,
     ) -> None:
         units = len(keys)
         self.edges = [*range(0, units, rows), units] if rows else _edges(list(arrays.values()), units)
+        if whole_keys:
+            self.edges = [*np.unique(np.searchsorted(keys, keys[self.edges[:-1]])).tolist(), units]
         self._keys = keys
         self._parts = {name: _cut(array, self.edges) for name, array in arrays.items()}
         for name, array in (shared or {}).items():

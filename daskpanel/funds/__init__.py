@@ -1,6 +1,28 @@
 """Fund samples, the timing model, and the tools of the overlapping regression."""
 
 from daskpanel.funds._auxiliary import garch_screen, longest_lived_mean
+from daskpanel.funds._characteristics import family_size, flows, winsorize
+from daskpanel.funds._classes import combine_classes
+from daskpanel.funds._crsp import read_crsp
+from daskpanel.funds._filters import PASSIVE_NAMES, filter_sample
+from daskpanel.funds._quintiles import size_quintiles
+from daskpanel.funds._returns import compound, returns_from_navs
 from daskpanel.funds._timing import TIMING_TERMS, timing_model, timing_terms
 
-__all__ = ["TIMING_TERMS", "garch_screen", "longest_lived_mean", "timing_model", "timing_terms"]
+__all__ = [
+    "PASSIVE_NAMES",
+    "TIMING_TERMS",
+    "combine_classes",
+    "compound",
+    "family_size",
+    "filter_sample",
+    "flows",
+    "garch_screen",
+    "longest_lived_mean",
+    "read_crsp",
+    "returns_from_navs",
+    "size_quintiles",
+    "timing_model",
+    "timing_terms",
+    "winsorize",
+]

@@ -22,9 +22,13 @@ Floats4 = Annotated[NDArray[np.float64], types.float64[:, :, :, ::1]]
 Flags2 = Annotated[NDArray[np.bool_], types.boolean[:, ::1]]
 Ints1 = Annotated[NDArray[np.int64], types.int64[::1]]
 Labels1 = Annotated[NDArray[np.int32], types.int32[::1]]
+Labels2 = Annotated[NDArray[np.int32], types.int32[:, ::1]]
+Bytes1 = Annotated[NDArray[np.uint8], types.uint8[::1]]
+Words2 = Annotated[NDArray[np.uint64], types.uint64[:, ::1]]
 Seed = Annotated[np.uint64, types.uint64]
 
 # Inputs may be read-only: arrays that have crossed the network often are.
+InBytes1 = Annotated[NDArray[np.uint8], types.Array(types.uint8, 1, "C", readonly=True)]
 InFloats1 = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C", readonly=True)]
 InFloats2 = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "C", readonly=True)]
 InFloats3 = Annotated[NDArray[np.float64], types.Array(types.float64, 3, "C", readonly=True)]

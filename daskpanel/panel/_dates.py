@@ -13,7 +13,8 @@ from daskpanel._errors import PanelError, listing
 from daskpanel.panel._calendar import Calendar, frequency, period_labels, period_numbers
 
 _FIRST_YEAR, _LAST_YEAR = 1678, 2261  # what datetime64[ns] holds
-_SERIAL_ORIGINS = {"excel": "1899-12-30", "stata": "1960-01-01"}
+_SERIAL_ORIGINS = {"excel": "1899-12-30", "stata": "1960-01-01", "sas": "1960-01-01"}
+_STATA_PERIODS = {"stata-month": ("monthly", 1), "stata-quarter": ("quarterly", 3)}
 _ORDERS = {"dmy": "day-first", "mdy": "month-first", "ymd": "year-first"}
 _MONTH_NAMES = (
     "january february march april may june july august september october november december".split()  # noqa: SIM905
@@ -51,6 +52,10 @@ def parse_times(
     if freq == "integer" and stamps.freq != "integer":
         raise PanelError(f"column {column!r} holds dates, so freq cannot be 'integer'")
     return Stamps(stamps.values, freq or stamps.freq)
+
+
+def spells_a_period(text: str) -> bool:
+    return bool(_INTEGER.fullmatch(text) or _readings(text, None))
 
 
 def find_period(wanted: object, times: NDArray[Any], freq: str, option: str) -> int:
@@ -97,9 +102,21 @@ def _parse_texts(texts: list[str], column: str, freq: str | None, date_format: s
         _refuse_unread(texts, ~(np.abs(days) < 1e6), column, f"are not {date_format} day numbers")
         dates = np.datetime64(_SERIAL_ORIGINS[date_format]) + np.floor(days).astype("timedelta64[D]")
         return Stamps(_days(pd.DatetimeIndex(dates), column), None)
+    if date_format in _STATA_PERIODS:
+        counts, (spacing, months) = (
+            pd.to_numeric(pd.Series(texts), errors="coerce").to_numpy(dtype=float),
+            _STATA_PERIODS[date_format],
+        )
+        _refuse_unread(
+            texts,
+            ~(np.abs(counts * months) < 3000) | (counts != counts.round()),
+            column,
+            f"are not {date_format} numbers",
+        )
+        return Stamps(_month_starts(np.array(1960), months * counts.astype(np.int64) + 1), spacing)
     if date_format is not None and date_format not in _ORDERS:
         if "%" not in date_format:
-            choices = ", ".join([*_ORDERS, *_SERIAL_ORIGINS])
+            choices = ", ".join([*_ORDERS, *_SERIAL_ORIGINS, *_STATA_PERIODS])
             raise PanelError(
                 f"date_format must be one of {choices}, or a pattern like %d/%m/%Y, not {date_format!r}"
             )

@@ -36,7 +36,8 @@ def from_frame(
         time: The column or index level with dates, periods or integers.
         freq: "yearly", "quarterly", "monthly", "weekly", "daily" or "integer"; inferred by default.
         date_format: For dates in text or numbers that cannot be told apart otherwise: "dmy", "mdy", "ymd",
-            "excel", "stata", or a `strptime` pattern.
+            "excel", "sas" or "stata" for day numbers, "stata-month", "stata-quarter", or a `strptime`
+            pattern.
         duplicates: What to do with several rows for one unit and period. "error" refuses them. "first"
             and "last" keep one, by date and then by row order. "mean" and "sum" combine the numbers that
             are present, and take text from the last row. "drop" leaves the cell missing.

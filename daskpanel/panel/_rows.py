@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError
@@ -15,7 +17,7 @@ from daskpanel._errors import PanelError
 
 @dataclass(frozen=True)
 class Coded:
-    """A column as positions in `labels`; -1 is missing. Every label is in use."""
+    """A column as positions in `labels`; -1 is missing."""
 
     codes: NDArray[np.integer[Any]]
     labels: pd.Index
@@ -61,16 +63,33 @@ class Vocabulary:
     """The labels that a column has shown so far."""
 
     def __init__(self) -> None:
-        self.labels: pd.Index | None = None
+        self._labels: Any = None
+
+    @property
+    def labels(self) -> Any:
+        return self._labels.astype(object) if _in_arrow(self._labels) else self._labels
 
     def encode(self, column: Coded) -> NDArray[np.int32]:
-        if self.labels is None:
-            self.labels = column.labels.unique()
-        positions = self.labels.get_indexer(column.labels)
+        labels = column.labels
+        if self._labels is None:
+            self._labels = labels.unique()
+        if _in_arrow(labels) != _in_arrow(self._labels):
+            self._labels, labels = self.labels, labels.astype(object)
+        positions = self._positions(labels)
         if (positions < 0).any():
-            self.labels = self.labels.append(column.labels[positions < 0].unique())
-            positions = self.labels.get_indexer(column.labels)
-        return np.append(positions, -1).astype(np.int32)[column.codes]
+            self._labels = self._labels.append(labels[positions < 0].unique())
+            positions = self._positions(labels)
+        return np.append(positions, -1).astype(np.int32).take(column.codes)
+
+    def _positions(self, labels: pd.Index) -> NDArray[Any]:
+        """Text from files is matched without a Python string for each label in each batch."""
+        if not _in_arrow(labels):
+            return self._labels.get_indexer(labels)
+        return np.asarray(pc.index_in(pa.array(labels.array), pa.array(self._labels.array)).fill_null(-1))
+
+
+def _in_arrow(labels: Any) -> bool:
+    return labels is not None and isinstance(labels.dtype, pd.ArrowDtype)
 
 
 class RowLog:

@@ -61,7 +61,7 @@ Locator = Callable[[int], str]
 
 def coded_text(cells: pa.Array, missing: tuple[str, ...] = ("",)) -> Coded:
     """Labels without the spaces around them. The work is done on the distinct ones."""
-    encoded = pc.dictionary_encode(cells)
+    encoded = cells if pa.types.is_dictionary(cells.type) else pc.dictionary_encode(cells)
     labels = pc.utf8_trim(encoded.dictionary, _SPACES)
     if not pc.all(pc.string_is_ascii(labels)).as_py():  # spellings that look the same are the same
         composed = [
@@ -71,7 +71,24 @@ def coded_text(cells: pa.Array, missing: tuple[str, ...] = ("",)) -> Coded:
     kept = ~np.asarray(pc.is_in(labels, pa.array(missing, labels.type)))
     positions = np.append(np.where(kept, kept.cumsum() - 1, -1), -1).astype(np.int32)
     codes = positions[encoded.indices.fill_null(-1).to_numpy()]
-    return Coded(codes, pd.Index(labels.filter(kept).to_numpy(zero_copy_only=False), dtype=object))
+    return Coded(codes, pd.Index(pd.arrays.ArrowExtensionArray(labels.filter(kept).cast(pa.string()))))
+
+
+def coded_ids(cells: pa.Array, column: str, where: Locator) -> Coded:
+    coded = coded_text(cells)
+    if (coded.codes < 0).any():
+        raise PanelError(
+            f"{where(int(coded.codes.argmin()))}: column {column!r} is blank; fill or remove such rows"
+        )
+    return coded
+
+
+def plain_numbers(cells: pa.Array, decimal: str, markers: tuple[str, ...]) -> NDArray[np.float64]:
+    """Numbers as a program writes them. Raises `ArrowInvalid` at any other spelling."""
+    cells = pc.if_else(pc.is_in(cells, pa.array(markers, cells.type)), None, cells)
+    if decimal == ",":  # a point must not pass for the mark
+        cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+    return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
 def _bare(cells: pa.Array) -> pa.Array:
@@ -94,8 +111,9 @@ class CellColumn:
         self.name, self.kind, self.decimal = name, kind, options.decimal
         self.blanked = 0
         self._blank_invalid = options.invalid == "missing"
-        self._markers = (*MISSING_MARKERS, *(str(marker) for marker in options.missing))
+        self.markers = (*MISSING_MARKERS, *(str(marker) for marker in options.missing))
         self._percent: bool | None = None
+        self._plain_mark: str | None = None
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -103,13 +121,27 @@ class CellColumn:
             {"invalid_cells": self.blanked} if self.blanked else {}
         )
 
+    @property
+    def plain_mark(self) -> str | None:
+        """The decimal mark, if the latest cells were numbers as a program writes them."""
+        return self._plain_mark if self._percent is False else None
+
     def _cleaned(self, cells: pa.Array) -> pa.Array:
         cells = pc.utf8_trim(cells, _SPACES)
-        return pc.if_else(pc.is_in(cells, pa.array(self._markers, cells.type)), None, cells)
+        return pc.if_else(pc.is_in(cells, pa.array(self.markers, cells.type)), None, cells)
 
     def _sample(self, cells: pa.Array) -> pa.Array:
         present = self._cleaned(cells).drop_null()
         return present.take(np.arange(0, len(present), -(-len(present) // _SAMPLE_CELLS) or 1))
+
+    def guess(self, cells: pa.Array) -> str | None:
+        """Whether these cells are mostly numbers, and not codes with leading zeros."""
+        sample = self._sample(cells)
+        if len(sample) == 0:
+            return None
+        fits, texts = _fits(_bare(sample)), sample.to_pylist()
+        ids = all(text.isalnum() for text in texts) and any(_ID_LIKE.fullmatch(text) for text in texts)
+        return "number" if (fits["."] | fits[","]).mean() >= 0.5 and not ids else "text"
 
     def inspect(self, cells: pa.Array) -> None:
         """Settle the kind and the decimal mark, as far as these cells can."""
@@ -119,10 +151,7 @@ class CellColumn:
         if len(sample) == 0:
             return
         fits = _fits(_bare(sample))
-        if self.kind is None:
-            texts = sample.to_pylist()
-            ids = all(text.isalnum() for text in texts) and any(_ID_LIKE.fullmatch(text) for text in texts)
-            self.kind = "number" if (fits["."] | fits[","]).mean() >= 0.5 and not ids else "text"
+        self.kind = self.kind or self.guess(sample)
         only_point, only_comma = (fits["."] & ~fits[","]).sum(), (fits[","] & ~fits["."]).sum()
         if self.kind == "number" and self.decimal is None and only_point + only_comma:
             self.decimal = "." if only_point >= only_comma else ","
@@ -134,18 +163,19 @@ class CellColumn:
         if self.kind is None:
             return None
         if self.kind == "text":
-            return coded_text(cells, self._markers)
+            return coded_text(cells, self.markers)
         decimal = self.decimal or usual_decimal
-        if decimal == "." and not self._percent:
+        if decimal and not self._percent:
             try:
-                blank = pc.is_in(cells, pa.array(self._markers, cells.type))
-                numbers = pc.if_else(blank, None, cells).cast(pa.float64()).to_numpy(zero_copy_only=False)
+                numbers = plain_numbers(cells, decimal, self.markers)
             except pa.ArrowInvalid:
                 pass
             else:
                 if self._percent is None and (np.abs(numbers) > 0).any():
                     self._percent = False
+                self._plain_mark = decimal
                 return numbers
+        self._plain_mark = None
         return self._convert_spelt(self._cleaned(cells), decimal, where)
 
     def _convert_spelt(self, cells: pa.Array, decimal: str | None, where: Locator) -> NDArray[np.float64]:

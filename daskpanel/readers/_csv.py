@@ -1,172 +1,152 @@
-"""Delimited text, streamed in batches."""
+"""Delimited text, streamed in batches.
 
-import re
-from collections.abc import Iterator
-from typing import Any
+A file is cut at line ends. Once its columns have proved plain, the pieces are parsed straight to numbers,
+several at a time. A piece with anything else in it is read again as text, which knows every spelling and
+every line number.
+"""
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-from pyarrow import csv
+import io
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from functools import partial
+from itertools import chain
+from typing import IO, Any
 
 from daskpanel._errors import PanelError
+from daskpanel.engine._threads import ahead
 from daskpanel.panel._rows import Batch, Coded
-from daskpanel.readers._cells import CellColumn, Locator, coded_text, convert_columns
+from daskpanel.readers._cells import CellColumn, coded_ids, coded_text, convert_columns
 from daskpanel.readers._dialect import Dialect, sniff
+from daskpanel.readers._notes import Notes
 from daskpanel.readers._options import ReadOptions, Roles
+from daskpanel.readers._plain import Plain
 from daskpanel.readers._sources import Source
+from daskpanel.readers._text_rows import LONGEST_LINE, text_rows
 
-_BATCH_BYTES = 8 << 20
+_FIRST_PIECE, _PIECE = 2 << 20, 16 << 20
+# Where a byte that looks like a line end or a quote always is one.
+_CUTTABLE = ("utf-8", "ascii", "cp125", "iso8859")
 
 
 def csv_batches(source: Source, options: ReadOptions, columns: dict[str, CellColumn]) -> Iterator[Batch]:
     """The file's rows. `columns` carries what is known of each column from one file to the next."""
     dialect = sniff(source, options)
-    names = [name or f"column_{position}" for position, name in enumerate(dialect.names, 1)]
-    unnamed = {name for name, given in zip(names, dialect.names, strict=True) if not given}
-    roles = options.roles(names, source.name)
+    roles = options.roles(dialect.columns, source.name)
     for name in roles.variables:
-        kind = "text" if name in roles.text else "number" if name in roles.numbers else None
-        columns.setdefault(name, CellColumn(name, kind, options))
+        columns.setdefault(name, CellColumn(name, roles.kind(name), options))
+    reader = _Reader(source, dialect, roles, columns)
+    with source.open() as file:
+        if dialect.encoding.startswith(_CUTTABLE) and dialect.ends_in_newlines and not dialect.spaced:
+            yield from reader.in_pieces(file)
+        else:
+            yield from reader.as_text(file)
+    reader.notes.report()
 
-    for cells, lines in _cell_batches(source, dialect, names, roles):
 
-        def where(row: int, lines: Any = lines) -> str:
-            return f"{source.name}, line {lines[row]:,}"
+def _pieces(file: IO[bytes], name: str, header_lines: int) -> Iterator[bytes]:
+    for _ in range(header_lines):
+        file.readline(LONGEST_LINE)
+    size = _FIRST_PIECE
+    while piece := file.read(size):
+        rest = file.readline(LONGEST_LINE)
+        if len(rest) == LONGEST_LINE:
+            raise PanelError(f"{name} has a line of over {LONGEST_LINE >> 20} MB, which is the limit")
+        yield piece + rest
+        size = min(4 * size, _PIECE)
 
-        variables = {name: cells[name] for name in roles.variables}
-        unit = None if roles.unit is None else _ids(cells[roles.unit], roles.unit, where)
-        time = _ids(cells[roles.time], roles.time, where)
-        values = convert_columns(columns, variables, dialect.delimiter == ",", where)
-        kept = {
-            name: roles.variables[name] for name in values if name not in unnamed or values[name] is not None
+
+class _Joined(io.RawIOBase):
+    def __init__(self, pieces: Iterator[bytes]) -> None:
+        self._pieces, self._current = pieces, io.BytesIO()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if not (count := self._current.readinto(buffer)):
+            self._current = io.BytesIO(next(self._pieces, b""))
+            count = self._current.readinto(buffer)
+        return count
+
+
+class _Reader:
+    def __init__(
+        self, source: Source, dialect: Dialect, roles: Roles, columns: Mapping[str, CellColumn]
+    ) -> None:
+        self._source, self._dialect, self._roles, self._columns = source, dialect, roles, columns
+        self._unnamed = {
+            name for name, given in zip(dialect.columns, dialect.names, strict=True) if not given
         }
-        yield Batch(
+        self._slots = [1 << 12]
+        self.notes = Notes(source.name, roles.unit is not None)
+
+    def in_pieces(self, file: IO[bytes]) -> Iterator[Batch]:
+        lines = self._dialect.header_lines
+        pieces = _pieces(file, self._source.name, lines)
+        first = next(pieces, b"")
+        if not first:
+            raise PanelError(f"{self._source.name} has no rows below its header")
+        with closing(ahead(self._parse, ((piece, self._plain()) for piece in pieces))) as later:
+            for piece, plain, batch in chain([(first, None, None)], later):
+                if batch is not None and plain == self._plain():
+                    lines += len(batch.time.codes)
+                    self.notes.passed(lines)
+                    yield batch
+                elif piece.count(b'"') % 2:  # a quoted cell may run on into the next piece
+                    rest = chain([piece], (following for following, *_ in later))
+                    yield from self.as_text(io.BufferedReader(_Joined(rest)), lines)
+                    return
+                else:
+                    yield from self.as_text(io.BytesIO(piece), lines)
+                    lines += piece.count(b"\n")
+
+    def as_text(self, file: IO[bytes], before: int | None = None) -> Iterator[Batch]:
+        roles = self._roles
+        for cells, lines in text_rows(file, self._source, self._dialect, roles, self.notes, before):
+            where = partial(_locate, self._source.name, lines)
+            unit = None if roles.unit is None else coded_ids(cells[roles.unit], roles.unit, where)
+            time = coded_ids(cells[roles.time], roles.time, where)
+            variables = {name: cells[name] for name in roles.variables}
+            yield self._batch(
+                unit, time, convert_columns(self._columns, variables, self._dialect.delimiter == ",", where)
+            )
+
+    def _batch(self, unit: Any, time: Any, values: Mapping[str, Any]) -> Batch:
+        kept = {
+            name: self._roles.variables[name]
+            for name in values
+            if name not in self._unnamed or values[name] is not None
+        }
+        return Batch(
             unit,
             time,
             {variable: values[name] for name, variable in kept.items()},
-            {variable: columns[name].attributes for name, variable in kept.items()},
+            {variable: self._columns[name].attributes for name, variable in kept.items()},
         )
 
+    def _plain(self) -> Plain | None:
+        """How to parse a piece, if all columns have been plain so far."""
+        columns = {name: self._columns[name] for name in self._roles.variables}
+        mark, *others = {column.plain_mark for column in columns.values() if column.kind == "number"} or {"."}
+        if mark is None or others:
+            return None
+        kinds = {name: columns[name].kind if name in columns else "text" for name in self._roles.needed}
+        return Plain(self._dialect, kinds, mark, next((column.markers for column in columns.values()), ()))
 
-def _ids(cells: pa.Array, column: str, where: Locator) -> Coded:
-    coded = coded_text(cells)
-    if (coded.codes < 0).any():
-        raise PanelError(
-            f"{where(int(coded.codes.argmin()))}: column {column!r} is blank; fill or remove such rows"
-        )
-    return coded
-
-
-def _cell_batches(
-    source: Source, dialect: Dialect, names: list[str], roles: Roles
-) -> Iterator[tuple[dict[str, pa.Array], Any]]:
-    """Batches of text cells without the blank rows, each with its rows' line numbers."""
-    ragged: list[Any] = []
-    skipped: list[int] = []
-
-    def on_ragged_row(row: Any) -> str:
-        if row.text.strip(f'{dialect.delimiter}" \t\r\n\x1a'):
-            ragged.append(row)
-            return "error"
-        skipped.append(row.number)
-        return "skip"
-
-    # Columns that are not wanted are parsed all the same, because a stray quote in one can hide rows.
-    positions = [str(position) for position in range(len(names))]
-    types = {
-        position: pa.string() if name in roles.needed else pa.binary()
-        for position, name in zip(positions, names, strict=True)
-    }
-    with source.open() as file:
-        try:
-            reader = csv.open_csv(
-                file,
-                csv.ReadOptions(
-                    column_names=positions,
-                    skip_rows=dialect.header_lines,
-                    encoding=dialect.encoding,
-                    block_size=_BATCH_BYTES,
-                    use_threads=False,
-                ),
-                csv.ParseOptions(
-                    delimiter=dialect.delimiter,
-                    newlines_in_values=True,
-                    ignore_empty_lines=False,
-                    invalid_row_handler=on_ragged_row,
-                ),
-                csv.ConvertOptions(column_types=types),
-            )
-            done = dialect.header_lines
-            for batch in reader:
-                breaks = _line_breaks(batch)
-                lines = done + 1 + np.arange(len(batch)) + breaks.cumsum() - breaks
-                done += len(batch) + int(breaks.sum())
-                lines += np.searchsorted(
-                    np.array(skipped, np.int64) - np.arange(len(skipped)), lines, side="right"
-                )
-                if breaks.any():
-                    _refuse_swallowed_rows(source, dialect, batch.filter(breaks > 0), lines[breaks > 0])
-                batch = batch.select([names.index(name) for name in roles.needed]).rename_columns(
-                    roles.needed
-                )
-                if dialect.spaced:
-                    batch = pa.record_batch([_unquoted(column) for column in batch.columns], roles.needed)
-                filled = _filled_rows(batch, roles.time)
-                if filled is not None:
-                    batch, lines = batch.filter(filled), lines[filled]
-                yield dict(zip(roles.needed, batch.columns, strict=True)), lines
-        except (pa.ArrowInvalid, UnicodeError) as error:
-            raise PanelError(_explain(source, dialect, error, ragged)) from None
+    def _parse(self, job: tuple[bytes, Plain | None]) -> tuple[bytes, Plain | None, Batch | None]:
+        piece, plain = job
+        cells = plain and plain.parse(piece, self._slots)
+        if plain is None or not cells:
+            return piece, plain, None
+        unit, time = (name and coded_text(cells[name]) for name in (self._roles.unit, self._roles.time))
+        if any(isinstance(ids, Coded) and ids.codes.min() < 0 for ids in (unit, time)):
+            return piece, plain, None
+        values = {
+            name: coded_text(cells[name], plain.markers) if plain.kinds[name] == "text" else cells[name]
+            for name in self._roles.variables
+        }
+        return piece, plain, self._batch(unit, time, values)
 
 
-def _line_breaks(batch: pa.RecordBatch) -> Any:
-    """The number of line breaks inside each row's quoted cells."""
-    breaks = np.zeros(len(batch), np.int64)
-    for cells in batch.columns:
-        content = cells.buffers()[2]
-        if content is not None and b"\n" in content.to_pybytes():
-            breaks += np.asarray(pc.count_substring(cells, "\n"))
-    return breaks
-
-
-def _refuse_swallowed_rows(source: Source, dialect: Dialect, batch: pa.RecordBatch, lines: Any) -> None:
-    """A quote that is never closed turns the rows after it into one cell, and the parser does not object."""
-    separator = re.escape(dialect.delimiter)
-    row_inside = f"\n(?:[^\n{separator}]*{separator}){{{min(len(dialect.names) - 1, 100)}}}"
-    for cells in batch.columns:
-        found = np.asarray(pc.match_substring_regex(cells, row_inside))
-        if found.any():
-            raise PanelError(
-                f"{source.name}, line {lines[found.argmax()]:,}: a quote is not closed before the next row"
-            )
-
-
-def _unquoted(cells: pa.Array) -> pa.Array:
-    """Arrow leaves the quotes on a cell that follows a space."""
-    return pc.replace_substring_regex(cells, r'^\s+"(.*)"\s*$', r"\1")
-
-
-def _filled_rows(batch: pa.RecordBatch, time: str) -> Any:
-    """Which rows hold anything; None if all do."""
-
-    def filled(cells: pa.Array) -> Any:
-        return np.asarray(pc.binary_length(pc.ascii_trim_whitespace(cells))) > 0
-
-    return None if filled(batch[time]).all() else np.any([filled(cells) for cells in batch.columns], axis=0)
-
-
-def _explain(source: Source, dialect: Dialect, error: Exception, ragged: list[Any]) -> str:
-    if ragged:
-        row = ragged[0]
-        return (
-            f"{source.name}, line {row.number:,}: {row.actual_columns} cells where the header has "
-            f"{row.expected_columns}: {row.text[:80]!r}; fix or remove the line"
-        )
-    if isinstance(error, UnicodeError) or "UTF8" in str(error):
-        return f"{source.name} is not in {dialect.encoding} throughout; give its encoding=, such as 'cp1252'"
-    if "Empty CSV" in str(error) or "Could not skip" in str(error):
-        return f"{source.name} has no rows below its header"
-    if "straddl" in str(error):
-        return f"{source.name} has a row of over {_BATCH_BYTES >> 20} MB; look for an unclosed quote"
-    return f"cannot read {source.name}: {' '.join(str(error).split())[:300]}"
+def _locate(name: str, lines: Any, row: int) -> str:
+    return f"{name}, line {lines[row]:,}"

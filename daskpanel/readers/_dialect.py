@@ -12,8 +12,12 @@ from daskpanel.readers._options import ReadOptions
 from daskpanel.readers._sources import Source
 
 _HEAD_BYTES = 1 << 20
-_MOST_TITLE_ROWS = 200
+MOST_TITLE_ROWS = 200
 _DELIMITERS = ",;\t|"
+_OTHER_READERS = {
+    "This file was created ": "read_french, or import it with --kind french",
+    "LIQUIDITY FACTORS OF": "read_liquidity, or import it with --kind liquidity",
+}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,6 +36,26 @@ class Dialect:
     header_lines: int
     names: list[str]
     spaced: bool
+    ends_in_newlines: bool
+
+    @property
+    def columns(self) -> list[str]:
+        return filled_names(self.names)
+
+
+def filled_names(names: list[str]) -> list[str]:
+    return [name or f"column_{position}" for position, name in enumerate(names, 1)]
+
+
+def header_name(cell: str) -> str:
+    return " ".join(cell.strip("\u200b\ufeff").split())
+
+
+def header_rank(cells: list[str], options: ReadOptions) -> tuple[int, ...]:
+    """The row that ranks highest, and comes first, is the header."""
+    wanted = {str(name).strip().casefold() for name in (options.unit, options.time) if name is not None}
+    found, filled = len(wanted & {cell.casefold() for cell in cells}), sum(map(bool, cells))
+    return filled > 1, found, filled > 1 if found else filled
 
 
 def sniff(source: Source, options: ReadOptions) -> Dialect:
@@ -47,18 +71,26 @@ def sniff(source: Source, options: ReadOptions) -> Dialect:
     if not text.strip():
         raise PanelError(f"{source.name} is empty")
     if "\x00" in text:
-        raise PanelError(f"{source.name} is neither CSV nor Parquet: it holds binary data")
+        raise PanelError(f"{source.name} holds binary data, and is not Parquet, Stata, SAS or Excel")
 
-    wanted = {str(name).strip().casefold() for name in (options.unit, options.time) if name is not None}
+    if len(head) == _HEAD_BYTES and "\n" not in text and "\r" not in text:
+        raise PanelError(
+            f"{source.name} starts with a line of over {_HEAD_BYTES >> 20} MB, the limit for a header"
+        )
+    for mark, reader in _OTHER_READERS.items():
+        if mark in text[:40] and re.search("CRSP database|STAMBAUGH", text[:300]):
+            raise PanelError(f"{source.name} is a factor file; read it with {reader}")
+
+    if "FFIEC CDR Call" in source.name and str(options.time) not in text[:100_000].partition("\n")[0]:
+        raise PanelError(
+            f"{source.name} is an FFIEC bulk file; read it with read_ffiec, or import it with --kind ffiec"
+        )
+
     candidates = []
     for delimiter in options.delimiter or _DELIMITERS:
         rows = _rows(text, delimiter)
         for position, (line, cells) in enumerate(rows):
-            found = len(wanted & {cell.casefold() for cell in cells})
-            filled = sum(map(bool, cells))
-            candidates.append(
-                ((filled > 1, found, filled > 1 if found else filled, -line), delimiter, position, rows)
-            )
+            candidates.append(((*header_rank(cells, options), -line), delimiter, position, rows))
     if not candidates:
         raise PanelError(f"{source.name} has no header row in its first megabyte")
     _, delimiter, position, rows = max(candidates, key=lambda candidate: candidate[0])
@@ -70,7 +102,8 @@ def sniff(source: Source, options: ReadOptions) -> Dialect:
         width = len(below[0])
         if not any(names[width:]) and not any(any(cells[len(names) :]) for cells in below):
             names = (names + [""] * width)[:width]
-    return Dialect(codecs.lookup(encoding).name, delimiter, line, names, spaced=f'{delimiter} "' in text)
+    newlines = not re.search("\r[^\n]", text)
+    return Dialect(codecs.lookup(encoding).name, delimiter, line, names, f'{delimiter} "' in text, newlines)
 
 
 def decoded(source: Source, most: int = 1 << 30) -> str:
@@ -89,8 +122,8 @@ def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     rows = []
     try:
-        for cells in islice(reader, _MOST_TITLE_ROWS):
-            rows.append((reader.line_num, [" ".join(cell.strip("\u200b\ufeff").split()) for cell in cells]))
+        for cells in islice(reader, MOST_TITLE_ROWS):
+            rows.append((reader.line_num, [header_name(cell) for cell in cells]))
     except csv.Error:
         pass  # a field too long for this delimiter to be the right one
     return rows

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +11,24 @@ import xarray as xr
 
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel.panel._build import Layout, build
-from daskpanel.panel._rows import Batch
+from daskpanel.panel._rows import Batch, Coded
 from daskpanel.panel._staging import Destination, PathLike
 from daskpanel.readers._cells import CellColumn, warn_of_blanked
 from daskpanel.readers._csv import csv_batches
+from daskpanel.readers._excel import excel_batches
 from daskpanel.readers._options import ReadOptions, as_tuple
-from daskpanel.readers._parquet import parquet_batches
 from daskpanel.readers._sources import Source, find_sources
+from daskpanel.readers._typed import parquet_batches, sas_batches, stata_batches
+from daskpanel.readers._wide import Melt
 
+_READERS = {
+    "csv": csv_batches,
+    "parquet": parquet_batches,
+    "stata": stata_batches,
+    "sas7bdat": sas_batches,
+    "xport": sas_batches,
+    "excel": excel_batches,
+}
 _USUAL_CODES = (-66.0, -77.0, -88.0, -99.0, -99.99, -999.0, -9999.0)
 
 
@@ -25,7 +36,7 @@ def read(
     path: PathLike | Sequence[PathLike],
     *,
     unit: str | None,
-    time: str,
+    time: str | None,
     freq: str | None = None,
     date_format: str | None = None,
     duplicates: str = "error",
@@ -37,10 +48,12 @@ def read(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    wide: str | Sequence[str] | None = None,
+    sheet: str | Sequence[str] | None = None,
     store: PathLike | None = None,
     overwrite: bool = False,
 ) -> xr.Dataset:
-    """Make a panel from long CSV or Parquet files, in any row order, without loading them whole.
+    """Make a panel from CSV, Parquet, Stata, SAS or Excel files, in any row order, without loading them whole.
 
     `unit`, `time`, `freq`, `date_format` and `duplicates` are those of `from_frame`.
 
@@ -51,18 +64,21 @@ def read(
         numbers: Columns to read as numbers although they look like text.
         missing: Codes that mean "missing" besides the usual ones, such as `[-99, "R"]`.
         invalid: Any other text in a number column is an "error", or is counted and left "missing".
-        encoding: Of a CSV file; detected by default.
+        encoding: Of a CSV or SAS file; detected by default.
         delimiter: Of a CSV file; comma, semicolon, tab and bar are detected.
         decimal: "." or ","; detected by default.
+        wide: The variable in a wide table. With `unit=None` each other column is a unit, and with
+            `time=None` a period. Several names pick columns such as ret1990 and tna1990.
+        sheet: Of a workbook: one or more names; by default the only one that has `unit` and `time`.
         store: Save the panel here while reading, and return it loaded from there. Without it, a panel
             too large for memory goes to a temporary store that lasts as long as the process.
         overwrite: Replace an existing `store`.
     """
-    chosen = None if columns is None else as_tuple(columns)
+    melt = Melt.asked(wide, unit, time)
     options = ReadOptions(
-        unit,
-        time,
-        chosen,
+        None if melt else unit,
+        str(unit if time is None else time),
+        None if columns is None else as_tuple(columns),
         as_tuple(text),
         as_tuple(numbers),
         as_tuple(missing),
@@ -70,14 +86,47 @@ def read(
         encoding,
         delimiter,
         decimal,
+        () if sheet is None else tuple(map(str, as_tuple(sheet))),
+        melt.holds_values if melt else None,
     )
-    layout = Layout(unit, time, freq, date_format, duplicates)
-    destination = Destination.asked(store, overwrite)
-    sources = {source: source.is_parquet() for source in find_sources(path)}
-    return build(_batches(sources, options), replace(layout, text_ids=not any(sources.values())), destination)
+    layout = Layout(
+        unit or ("the header" if melt else None), time or "the header", freq, date_format, duplicates
+    )
+    return read_panel(path, options, layout, Destination.asked(store, overwrite), melt)
 
 
-def _batches(sources: dict[Source, bool], options: ReadOptions) -> Iterator[Batch]:
+def read_panel(
+    path: PathLike | Sequence[PathLike],
+    options: ReadOptions,
+    layout: Layout,
+    destination: Destination | None = None,
+    melt: Melt | None = None,
+) -> xr.Dataset:
+    sources = {source: source.kind() for source in find_sources(path)}
+    layout = replace(layout, text_ids=melt is not None or set(sources.values()) <= {"csv", "excel"})
+    return build(_batches(sources, options, melt), layout, destination)
+
+
+def read_table(path: PathLike | Sequence[PathLike], options: ReadOptions) -> pd.DataFrame:
+    """Rows that are not a panel. `options.time` names a column that is never blank, and is kept as "key"."""
+
+    def values(column: Any) -> Any:
+        if not isinstance(column, Coded):
+            return np.nan if column is None else column
+        return np.append(column.labels.to_numpy(dtype=object), np.nan)[column.codes]
+
+    frames = [
+        pd.DataFrame(
+            {"key": values(batch.time)} | {name: values(column) for name, column in batch.columns.items()}
+        )
+        for batch in _batches({source: source.kind() for source in find_sources(path)}, options)
+    ]
+    if not frames:
+        raise PanelError(f"{path} has no rows")
+    return pd.concat(frames, ignore_index=True)
+
+
+def _batches(sources: dict[Source, str], options: ReadOptions, melt: Melt | None = None) -> Iterator[Batch]:
     columns: dict[str, CellColumn] = {}
     codes = (
         pd.to_numeric(pd.Series(options.missing, dtype=object), errors="coerce")
@@ -86,9 +135,10 @@ def _batches(sources: dict[Source, bool], options: ReadOptions) -> Iterator[Batc
     )
     suspects = _SuspectCodes()
     first: tuple[Source, set[str]] | None = None
-    for source, is_parquet in sources.items():
+    for source, kind in sources.items():
         names: set[str] = set()
-        for batch in (parquet_batches if is_parquet else csv_batches)(source, options, columns):
+        batches = _READERS[kind](source, options, columns)
+        for batch in melt.long(batches, source.name) if melt else batches:
             names |= set(batch.columns)
             for name, values in batch.columns.items():
                 if isinstance(values, np.ndarray):

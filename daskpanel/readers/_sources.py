@@ -3,8 +3,10 @@
 import bz2
 import glob
 import gzip
+import io
 import lzma
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -25,12 +27,15 @@ _UNPACKERS: dict[bytes, Any] = {
     b"\xfd7zXZ\x00": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(pa.PythonFile(file, "r"), "zstd"),
 } | {b"BZh%d1AY" % level: bz2.open for level in range(1, 9)}
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"<stata_dta>": "a Stata file",
-    b"\x00" * 12 + b"\xc2\xea\x81\x60": "a SAS file",
-    b"ARROW1": "an Arrow file",
+_KINDS = {
+    rb"PAR1": "parquet",
+    rb"\xd0\xcf\x11\xe0|PK\x03\x04": "excel",
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": "stata",
+    rb"\x00{12}\xc2\xea\x81\x60": "sas7bdat",
+    rb"HEADER RECORD\*{7}LIB": "xport",
 }
+# Panels pack 3 to 30 times. Below the allowance nothing is refused.
+_UNPACKED_ALLOWANCE, _MOST_RATIO = 256 << 20, 300
 _READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 
 
@@ -54,7 +59,9 @@ class Source:
                 file = stack.enter_context(self.filesystem.open(self.path, "rb"))
                 if self.member is not None:
                     archive = stack.enter_context(zipfile.ZipFile(file))
-                    if archive.getinfo(self.member).flag_bits & 1:
+                    member = archive.getinfo(self.member)
+                    check_unpacked(self.name, member.file_size, member.compress_size)
+                    if member.flag_bits & 1:
                         raise PanelError(f"{self.name} is protected by a password; unpack it first")
                     file = stack.enter_context(archive.open(self.member))
                 magic = file.read(8)
@@ -62,7 +69,9 @@ class Source:
                 unpack = next(
                     (unpack for start, unpack in _UNPACKERS.items() if magic.startswith(start)), None
                 )
-                yield file if unpack is None else stack.enter_context(unpack(file))
+                if unpack is not None:
+                    file = io.BufferedReader(_Unpacking(self.name, stack.enter_context(unpack(file)), file))
+                yield file
         except _READ_ERRORS as error:
             raise PanelError(f"cannot read {self.name}: {' '.join(str(error).split())[:300]}") from error
 
@@ -74,14 +83,47 @@ class Source:
                 size -= len(part)
             return b"".join(parts)
 
-    def is_parquet(self) -> bool:
-        head = self.head(16)
-        for start, description in _OTHER_FORMATS.items():
-            if head.startswith(start):
-                raise PanelError(
-                    f"{self.name} is {description}; save it as CSV or Parquet, or use from_frame"
-                )
-        return head.startswith(b"PAR1")
+    def kind(self) -> str:
+        head = self.head(32)
+        if head.startswith(b"ARROW1"):
+            raise PanelError(f"{self.name} is an Arrow file; save it as Parquet, or use from_frame")
+        return next((kind for start, kind in _KINDS.items() if re.match(start, head)), "csv")
+
+
+def check_unpacked(name: str, unpacked: int, packed: int) -> None:
+    if unpacked > max(_UNPACKED_ALLOWANCE, _MOST_RATIO * packed):
+        raise PanelError(
+            f"{name} unpacks to over {_UNPACKED_ALLOWANCE >> 20} MB and {_MOST_RATIO} times its size, "
+            "which real data "
+            "seldom do; if it is right, unpack it first"
+        )
+
+
+class _Unpacking(io.RawIOBase):
+    """A compressed file's bytes, for as long as their number is believable."""
+
+    def __init__(self, name: str, stream: Any, packed: IO[bytes]) -> None:
+        self._name, self._stream, self._packed = name, stream, packed
+        self._position = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return self._stream.seekable()
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = self._stream.seek(offset, whence)
+        return self._position
+
+    def tell(self) -> int:
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        count = self._stream.readinto(buffer)
+        self._position += count
+        check_unpacked(self._name, self._position, self._packed.tell())
+        return count
 
 
 def find_sources(paths: PathLike | Sequence[PathLike]) -> list[Source]:
@@ -110,7 +152,7 @@ def find_sources(paths: PathLike | Sequence[PathLike]) -> list[Source]:
 
 
 def _visible(path: str) -> bool:
-    return not any(part.startswith((".", "_")) for part in path.split("/"))
+    return not any(part.startswith((".", "_", "~$")) for part in path.split("/"))
 
 
 def _folder_files(filesystem: Any, path: str, shown: str) -> list[str]:
@@ -125,6 +167,6 @@ def _tables(source: Source) -> list[Source]:
         return [source]
     with source.open() as file, zipfile.ZipFile(file) as archive:
         members = [member.filename for member in archive.infolist() if not member.is_dir()]
-    if "[Content_Types].xml" in members:
-        raise PanelError(f"{source.name} is an Excel workbook; save it as CSV or Parquet, or use from_frame")
+    if "[Content_Types].xml" in members or "META-INF/manifest.xml" in members:
+        return [source]  # a workbook
     return [Source(source.filesystem, source.path, member) for member in sorted(filter(_visible, members))]

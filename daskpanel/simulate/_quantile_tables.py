@@ -64,7 +64,7 @@ _SIZES: dict[int, list[Any]] = {
 _TAUS = {2: [0.7], 3: [share / 10 for share in range(1, 10)], 4: [0.7]}
 _KEYS = ("panel", "N", "T", "tau")
 _STATISTICS = ("bias", "basic, stochastic", "basic, deterministic")
-_REPS, _PUBLISHED_SAMPLES = 299, 10_000
+_REPS, _PUBLISHED_SAMPLES = 399, 10_000
 
 
 def _fits(table: int, panel: str, size: tuple[int, int], random: Any, **options: Any) -> tuple[Any, Any, str]:
@@ -104,12 +104,12 @@ def _experiment(table: int, random: np.random.Generator) -> list[dict[str, Any]]
         run, truth, design = _fits(table, panel, size, random, design="both")
         fit = run()
         bias = fit._columns("normal")["estimate"][:, 0, -1, 0] - truth
-        basic, normal = (
+        basic, default = (
             _covers(fit, "basic", truth),
-            _covers(fit, "normal", truth)[:, int(design == "deterministic")],
+            _covers(fit, "adjusted", truth)[:, int(design == "deterministic")],
         )
         for i, tau in enumerate(_TAUS[table]):
-            values = (panel, *size, tau, bias[i], *basic[i], normal[i])
+            values = (panel, *size, tau, bias[i], *basic[i], default[i])
             rows.append(dict(zip((*_KEYS, *_STATISTICS, "default, matching design"), values, strict=True)))
     return rows
 
@@ -138,14 +138,14 @@ def _interval_experiment(random: np.random.Generator) -> list[dict[str, Any]]:
         row: dict[str, Any] = {"table": table, "panel": panel}
         for centered in (False, True):
             fit = run(design=design, centered=centered)
-            for interval in ("basic", "percentile", "normal"):
+            for interval in ("basic", "percentile", "normal", "adjusted"):
                 row[interval + ", centered" * centered] = _covers(fit, interval, truth)[0, 0]
         rows.append(row)
     return rows
 
 
 _NOTES = (
-    "Coverage is at 95%, with 299 replicates. "
+    "Coverage is at 95%, with 399 replicates. "
     "The paper's formulas for the designs were reconstructed from its "
     "prose, and its other heteroskedastic panels were not recovered. z assumes that it drew 10,000 samples.",
 )

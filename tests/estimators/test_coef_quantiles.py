@@ -85,7 +85,10 @@ def test_equals_literal_refits(frame, block, first_step):
     )
     estimates, refits, redrawn, kept = literal_refits(frame, least_squares, REPS, block, seed=5)
     redrawn_units = np.take_along_axis(refits, unit_picks(5, len(estimates), range(REPS))[..., None], axis=1)
-    data, draws = fit.to_xarray(), fit.draws().transpose("design", "tau", "replicate", "term")
+    data, draws = (
+        fit.with_interval("normal").to_xarray(),
+        fit.draws().transpose("design", "tau", "replicate", "term"),
+    )
     np.testing.assert_allclose(data["estimate"].sel(design="stochastic"), quantiles(estimates), rtol=1e-9)
     np.testing.assert_allclose(draws, [quantiles(redrawn_units), quantiles(refits)], rtol=1e-8)
     np.testing.assert_allclose(
@@ -120,15 +123,17 @@ def test_intervals_and_bands_follow_their_formulas(frame):
     fit = dp.coef_quantiles(as_panel(frame), "y", X, tau=TAU, reps=199, level=0.9)
     draws, estimate = fit.draws().values[:, 0], fit.to_xarray()["estimate"].values[:, 0]
     low, high = np.sort(draws)[..., 9], np.sort(draws)[..., 189]
-    error = draws.std(axis=-1, ddof=1)
+    error, z = draws.std(axis=-1, ddof=1), 1.6448536269514722
+    widened = np.sqrt(error**2 + (draws.mean(axis=-1) - estimate) ** 2 / 4)
     largest = np.sort((np.abs(draws - draws.mean(axis=-1, keepdims=True)) / error[..., None]).max(axis=0))[
         :, 179
     ]
     for table, ends in (
-        (fit.tidy(), (estimate - 1.6448536269514722 * error, estimate + 1.6448536269514722 * error)),
+        (fit.tidy(), (estimate - z * widened, estimate + z * widened)),
+        (fit.with_interval("normal").tidy(), (estimate - z * error, estimate + z * error)),
         (fit.with_interval("percentile").tidy(), (low, high)),
         (fit.with_interval("basic").tidy(), (2 * estimate - high, 2 * estimate - low)),
-        (fit.bands(), (estimate - largest * error, estimate + largest * error)),
+        (fit.bands(), (estimate - largest * widened, estimate + largest * widened)),
     ):
         np.testing.assert_allclose(table[["conf_low", "conf_high"]].T, np.reshape(ends, (2, -1)), rtol=1e-10)
         if "p_value" in table:

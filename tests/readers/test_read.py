@@ -92,7 +92,8 @@ def test_globs_archives_folders_and_urls(tmp_path):
 @pytest.mark.parametrize("memory", ["4kB", "1GB"])
 @pytest.mark.parametrize("form", ["csv", "parquet", "indexed", "partitioned", "gzip"])
 def test_files_equal_the_frame_in_or_out_of_core(tmp_path, monkeypatch, form, memory):
-    monkeypatch.setattr(_csv, "_BATCH_BYTES", 2000)
+    monkeypatch.setattr(_csv, "_FIRST_PIECE", 500)
+    monkeypatch.setattr(_csv, "_PIECE", 2000)
     frame = fund_frame().sample(frac=1, random_state=0)
     frame["style"] = np.where(np.arange(len(frame)) < 300, None, "value")
     path = tmp_path / "data"
@@ -149,7 +150,8 @@ def test_missing_codes(read, tmp_path):
 
 
 def test_text_deep_in_a_file_is_reported_with_its_line(read, monkeypatch):
-    monkeypatch.setattr(_csv, "_BATCH_BYTES", 200)
+    monkeypatch.setattr(_csv, "_FIRST_PIECE", 200)
+    monkeypatch.setattr(_csv, "_PIECE", 200)
     rows = [f"1,{month},{month}" for month in range(300)]
     with pytest.raises(dp.PanelError, match="line 305: '1.2.3'"):
         read("\n".join(["title", "fund,month,ret", *rows[:50], "", " ", *rows[50:], "1,300,1.2.3"]))

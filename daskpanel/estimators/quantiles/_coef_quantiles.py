@@ -42,7 +42,7 @@ def coef_quantiles(
     *,
     tau: float | Sequence[float] | None = None,
     design: str | Sequence[str] = "stochastic",
-    interval: str = "normal",
+    interval: str = "adjusted",
     reps: int = 999,
     centered: bool = False,
     first_step: str | Function = "ols",
@@ -64,7 +64,9 @@ def coef_quantiles(
         tau: One or more shares. Where units x tau is whole, the two neighbouring coefficients are averaged.
         design: "stochastic" if the units stand for a population, and are redrawn too; "deterministic" if
             they are the population; or "both".
-        interval: "normal" (the estimate and its bootstrap deviation), "basic" (as published) or "percentile".
+        interval: "normal" is the estimate +- z s, with s the draws' deviation. "adjusted" takes
+            sqrt(s^2 + (d/2)^2) for s, with d the draws' mean less the estimate. "basic" is the published
+            interval, and "percentile" the draws' own quantiles.
         centered: Take each replicate's quantile at the share of all refits that lie at or below the
             estimate, in place of `tau`. It takes a second pass over the refits.
         first_step: "ols", "mean" (without x), "quantile", or a function of a unit's (rows,) y and (rows,

@@ -1,0 +1,223 @@
+"""Exports of the CRSP mutual fund database and of MFLINKS, as a panel of share classes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from daskpanel._errors import PanelError, listing, warn
+from daskpanel._options import one_of
+from daskpanel.engine._arrays import lazy_rows
+from daskpanel.panel._build import Layout
+from daskpanel.panel._checks import checked
+from daskpanel.panel._dates import parse_times
+from daskpanel.panel._staging import PathLike
+from daskpanel.readers._options import ReadOptions
+from daskpanel.readers._read import read_panel, read_table
+
+Paths = PathLike | Sequence[PathLike]
+
+_ID, _CODES = "crsp_fundno", (-99, "R")
+_MONTHLY = {"mret": "ret", "mtna": "tna", "mnav": "nav"}
+_DESCRIPTIONS = {
+    "fund_name": "name",
+    "mgmt_name": "family",
+    "et_flag": "etf",
+    "index_fund_flag": "index_fund",
+}
+_OPEN_ENDED = r"[BE]|9999.*|.*[^0-9]9999"
+
+
+def read_crsp(
+    monthly: Paths,
+    *,
+    fees: Paths | None = None,
+    styles: Paths | None = None,
+    header: Paths | None = None,
+    holdings: Paths | None = None,
+    links: Paths | None = None,
+    several_links: str = "drop",
+    date_format: str | None = None,
+    duplicates: str = "error",
+    encoding: str | None = None,
+) -> xr.Dataset:
+    """Make a monthly panel of share classes, by `crsp_fundno`, from files in any format that `read` takes.
+
+    -99, "R" and zero assets are missing. Only then are returns and ratios multiplied by 100, to match
+    French's factors. A dated interval covers the months whose 15th it holds; of two, the one that began
+    later.
+
+    Args:
+        monthly: `caldt`, `mret`, `mtna`, `mnav`, which become `ret`, `tna` (USD million) and `nav`.
+        fees: `begdt`, `enddt`, `exp_ratio`, `turn_ratio`, which become `expense` and `turnover`.
+        styles: `begdt`, `enddt`, `crsp_obj_cd`, which becomes `objective`.
+        header: `fund_name`, `mgmt_name`, `first_offer_dt`, `et_flag`, `index_fund_flag`, which become `name`,
+            `family`, `first_offer`, and the flags `etf` and `index_fund`.
+        holdings: `caldt`, `per_com`; each class's mean is its `equity_share`.
+        links: MFLINKS' `wficn`.
+        several_links: For a class linked to several funds: "drop" the link, or take the "lowest" number.
+    """
+    one_of("several_links", several_links, ("drop", "lowest"))
+    options = ReadOptions(
+        _ID, "caldt", tuple(_MONTHLY), (), tuple(_MONTHLY), _CODES, encoding=encoding, lenient=True
+    )
+    raw = read_panel(monthly, options, Layout(_ID, "caldt", "monthly", date_format, duplicates))
+    raw = raw.rename({name: _MONTHLY[str(name).casefold()] for name in raw.data_vars})
+    if not {"ret", "tna"} & set(raw.data_vars):
+        raise PanelError("the monthly file has neither 'mret' nor 'mtna'")
+    panel = checked(raw.assign_coords(unit=_ids(raw.get_index("unit"), "monthly")))
+    for name in set(panel.data_vars) - {"ret"}:
+        panel[name] = panel[name].where(panel[name] > 0)
+    if "ret" in panel:
+        if panel["ret"].attrs.get("units") == "percent" or float(abs(panel["ret"][:500]).mean()) > 0.5:
+            raise PanelError(
+                "'mret' looks like percent, but CRSP's returns are decimals; open such a file with read"
+            )
+        panel["ret"] = (100 * panel["ret"]).assign_attrs(units="percent")
+
+    tables = _Tables(panel, date_format, encoding)
+    if fees is not None:
+        table = tables.read(fees, "fees", ("begdt", "enddt"), ("exp_ratio", "turn_ratio"), dated=True)
+        for column, name in (("exp_ratio", "expense"), ("turn_ratio", "turnover")):
+            if column in table:
+                panel[name] = tables.by_month(table, 100 * table[column].to_numpy(dtype=float)).assign_attrs(
+                    units="percent"
+                )
+    if styles is not None:
+        table = tables.read(styles, "styles", ("begdt", "enddt", "crsp_obj_cd"), (), dated=True)
+        panel["objective"] = tables.by_month(table, table["crsp_obj_cd"].to_numpy(dtype=object))
+    if header is not None:
+        panel = panel.assign(
+            tables.descriptions(tables.read(header, "header", (*_DESCRIPTIONS, "first_offer_dt"), ()))
+        )
+    if holdings is not None:
+        shares = tables.read(holdings, "holdings", (), ("per_com",)).groupby("key")["per_com"].mean()
+        panel["equity_share"] = ("unit", shares.reindex(tables.units).to_numpy(), {"units": "percent"})
+    if links is not None:
+        funds = tables.read(links, "links", (), ("wficn",)).groupby("key")["wficn"]
+        several = funds.nunique().reindex(tables.units) > 1
+        if several.any() and several_links == "drop":
+            warn(
+                f"share classes that MFLINKS gives several funds are left unlinked: {several.sum():,} "
+                f"({listing(tables.units[several])}); several_links='lowest' takes the lowest number"
+            )
+        panel["wficn"] = (
+            "unit",
+            funds.min().reindex(tables.units).mask(several & (several_links == "drop")).to_numpy(),
+        )
+    return panel
+
+
+def _ids(labels: Any, table: str) -> NDArray[np.int64]:
+    """Some exports pad the numbers with zeros, and others do not."""
+    numbers = np.asarray(pd.to_numeric(labels, errors="coerce"), dtype=float)
+    if (odd := ~(numbers % 1 == 0)).any():
+        raise PanelError(
+            f"{_ID} in the {table} file must be whole numbers, "
+            f"not {listing(map(repr, np.asarray(labels)[odd]))}"
+        )
+    return numbers.astype(np.int64)
+
+
+@dataclass(frozen=True)
+class _Tables:
+    panel: xr.Dataset
+    date_format: str | None
+    encoding: str | None
+
+    @property
+    def units(self) -> pd.Index:
+        return self.panel.get_index("unit")
+
+    def read(
+        self, path: Paths, name: str, text: tuple[str, ...], numbers: tuple[str, ...], dated: bool = False
+    ) -> pd.DataFrame:
+        options = ReadOptions(
+            None, _ID, text + numbers, text, numbers, (-99,), encoding=self.encoding, lenient=True
+        )
+        table = read_table(path, options).rename(columns=str.casefold)
+        values = [column for column in text + numbers if column not in ("begdt", "enddt")]
+        if lacking := [column for column in ("begdt", "enddt") * dated if column not in table] or (
+            [] if set(values) & set(table) else values
+        ):
+            raise PanelError(f"the {name} file lacks {listing(map(repr, lacking))}")
+        table["key"] = _ids(table["key"], name)
+        table = table[table["key"].isin(self.units)]
+        if table.empty:
+            raise PanelError(f"no {_ID} of the {name} file is in the monthly file")
+        return table.assign(
+            **self._dates(
+                table[[column for column in ("begdt", "enddt", "first_offer_dt") if column in table]]
+            )
+        )
+
+    def _dates(self, columns: pd.DataFrame) -> dict[str, Any]:
+        """Day and month order is decided on all of a table's dates together."""
+        labels = pd.Index(pd.unique(columns.to_numpy(dtype=object).ravel())).dropna().astype(str)
+        labels = labels[~np.asarray(labels.str.fullmatch(_OPEN_ENDED), dtype=bool)]
+        days = np.empty(0, "datetime64[D]")
+        if len(labels):
+            days = parse_times(labels, ", ".join(columns), "daily", self.date_format).values
+        return {
+            name: np.append(days, np.datetime64("NaT"))[labels.get_indexer(columns[name])] for name in columns
+        }
+
+    def descriptions(self, table: pd.DataFrame) -> Mapping[str, Any]:
+        """From a table with a history, the last entry."""
+        last, found = table.groupby("key").last().reindex(self.units), {}
+        for column, name in _DESCRIPTIONS.items():
+            if column in last:
+                flag = column.endswith("flag")
+                found[name] = (
+                    "unit",
+                    last[column].notna().to_numpy() if flag else last[column].to_numpy(dtype=object),
+                )
+        if "first_offer_dt" in last:
+            found["first_offer"] = ("unit", last["first_offer_dt"].to_numpy(dtype="datetime64[us]"))
+        return found
+
+    def by_month(self, table: pd.DataFrame, values: NDArray[Any]) -> xr.DataArray:
+        middles = self.panel["time"].to_numpy() + np.timedelta64(14, "D")
+        begins, ends = (
+            table["begdt"].fillna(middles[0]).to_numpy(),
+            table["enddt"].fillna(middles[-1]).to_numpy(),
+        )
+        units, order = self.units.get_indexer(table["key"]), np.lexsort((ends, begins))
+        order = order[np.argsort(units[order], kind="stable")]
+        spans = np.column_stack(
+            [units, np.searchsorted(middles, begins), np.searchsorted(middles, ends, side="right")]
+        )
+        shape, chunks = (len(self.units), len(middles)), self.panel.chunksizes.get("unit")
+        fill = _Intervals(
+            spans[order].astype(np.int32), np.append(values[order], np.nan), shape, max(chunks or shape[:1])
+        )
+        found = lazy_rows("intervals", fill, shape, fill.rows, values.dtype) if chunks else fill(0)
+        alive = (
+            self.panel[[name for name in _MONTHLY.values() if name in self.panel]]
+            .notnull()
+            .to_dataarray()
+            .any("variable")
+        )
+        return xr.DataArray(found, dims=("unit", "time")).where(alive)
+
+
+@dataclass(frozen=True)
+class _Intervals:
+    """`spans` are (unit, first month, month after the last), by unit and then by their start."""
+
+    spans: NDArray[np.int32]
+    values: NDArray[Any]
+    shape: tuple[int, int]
+    rows: int
+
+    def __call__(self, chunk: int) -> NDArray[Any]:
+        first = chunk * self.rows
+        chosen = np.full((min(self.rows, self.shape[0] - first), self.shape[1]), -1)
+        low, high = np.searchsorted(self.spans[:, 0], [first, first + self.rows])
+        for number, (unit, start, stop) in enumerate(self.spans[low:high].tolist(), low):
+            chosen[unit - first, start:stop] = number
+        return self.values[chosen]

@@ -1,0 +1,34 @@
+"""Finding a panel's variables by name, and the units of its returns."""
+
+from typing import Any
+
+import xarray as xr
+
+from daskpanel._errors import PanelError
+from daskpanel.panel._checks import find_name
+
+
+def variable(panel: xr.Dataset, name: str, *, numbers: bool = True) -> xr.DataArray:
+    found = panel[find_name(name, [str(each) for each in panel.data_vars], "variable")]
+    if numbers and (found.dtype.kind not in "biuf" or "time" not in found.dims):
+        raise PanelError(f"variable {name!r} must be numbers that vary over periods")
+    return found
+
+
+def grid(panel: xr.Dataset, name: str, *, numbers: bool = True) -> Any:
+    """The variable in memory, by (unit, period)."""
+    sizes = {dimension: panel.sizes[dimension] for dimension in ("unit", "time")}
+    return variable(panel, name, numbers=numbers).variable.compute().set_dims(sizes).to_numpy()
+
+
+def hundred_percent(returns: xr.DataArray, percent: bool | None) -> float:
+    """100 for returns in percent, and 1 for decimals. It is never guessed."""
+    recorded = {"percent": True, "decimal": False}.get(returns.attrs.get("units", ""))
+    if percent is None and recorded is None:
+        raise PanelError(f"say whether {returns.name!r} is in percent, with percent=True or percent=False")
+    return 100.0 if (recorded if percent is None else percent) else 1.0
+
+
+def refuse_taken(panel: xr.Dataset, name: str) -> None:
+    if name in panel.variables:
+        raise PanelError(f"the panel already has {name!r}; drop it, or give another name=")

@@ -1,0 +1,181 @@
+"""On simulated exports. The licensed data have not been read."""
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import daskpanel as dp
+from daskpanel import funds
+
+NAN = np.nan
+MONTHLY = "crsp_fundno,caldt,mret,mtna\n" + "".join(
+    f"000007,{date},{ret},{tna}\n"
+    for date, ret, tna in zip(
+        (20050131, 20050228, 20050331, 20050429, 20050531),
+        ("0.01", "0", "", "R", "-99"),
+        (10, 0, -99, 12, 13),
+        strict=True,
+    )
+)
+
+
+@pytest.fixture
+def files(tmp_path):
+    def written(**texts):
+        for name, text in texts.items():
+            (tmp_path / f"{name}.csv").write_text(text)
+        return {name: tmp_path / f"{name}.csv" for name in texts}
+
+    return written
+
+
+@pytest.fixture(scope="module")
+def exports(tmp_path_factory):
+    return dp.simulate.crsp_exports(tmp_path_factory.mktemp("crsp"))
+
+
+@pytest.fixture(scope="module")
+def combined(exports):
+    return funds.family_size(funds.flows(funds.combine_classes(funds.read_crsp(**exports))))
+
+
+def test_codes_go_before_scaling_and_intervals_may_overlap(files):
+    fees = "CRSP_FUNDNO,BEGDT,ENDDT,EXP_RATIO\n7,31JAN2005,29APR2005,0.02\n"
+    fees += "7,01JAN2004,31JAN2005,0.01\n7,30APR2005,31DEC9999,-99\n"
+    panel = funds.read_crsp(**files(monthly=MONTHLY, fees=fees))
+    np.testing.assert_array_equal(panel["ret"].sel(unit=7), [1, 0, NAN, NAN, NAN])
+    np.testing.assert_array_equal(panel["tna"][0], [10, NAN, NAN, 12, 13])
+    np.testing.assert_array_equal(panel["expense"][0], [1, 2, NAN, 2, NAN])
+
+
+def test_a_class_in_two_funds(files):
+    paths = files(monthly=MONTHLY, links="crsp_fundno,wficn\n7,200\n7,100\n")
+    with pytest.warns(dp.PanelWarning, match=r"unlinked: 1 \(7\)"):
+        assert funds.read_crsp(**paths)["wficn"].isnull().all()
+    assert funds.read_crsp(**paths, several_links="lowest")["wficn"].item() == 100
+
+
+@pytest.mark.parametrize(
+    ("texts", "message"),
+    [
+        ({"fees": "crsp_fundno,begdt,exp_ratio\n7,20050101,0.01\n"}, "lacks 'enddt'"),
+        ({"links": "crsp_fundno,wficn\n8,1\n"}, "no crsp_fundno of the links file"),
+        ({"monthly": MONTHLY.replace("0.01", "2.5")}, "looks like percent"),
+    ],
+)
+def test_bad_exports(files, texts, message):
+    with pytest.raises(dp.PanelError, match=message):
+        funds.read_crsp(**files(**{"monthly": MONTHLY} | texts))
+
+
+def test_stata_files_and_a_panel_on_disk_give_the_same(exports, combined, tmp_path):
+    paths = {}
+    for name, path in exports.items():
+        table = pd.read_csv(path, na_values=["R"]).astype({"crsp_fundno": float})
+        dates = [column for column in table if column.endswith("dt")]
+        table[dates] = table[dates].astype(str).apply(pd.to_datetime, format="%Y%m%d")
+        paths[name] = tmp_path / f"{name}.dta"
+        table.to_stata(paths[name], write_index=False, convert_dates=dict.fromkeys(dates, "td"))
+    with dask.config.set(
+        {"daskpanel.read-memory": "50kB", "daskpanel.chunk-size": "20kB", "daskpanel.block-size": "100kB"}
+    ):
+        classes = funds.read_crsp(**paths)
+        assert len(classes["objective"].chunks[0]) > 3
+        xr.testing.assert_allclose(funds.family_size(funds.flows(funds.combine_classes(classes))), combined)
+
+
+def test_funds_equal_a_literal_aggregation(exports, combined):
+    rows = funds.read_crsp(**exports).to_dataframe().reset_index()
+    rows["before"] = rows.groupby("unit")["tna"].shift()
+    rows = rows[rows["ret"].notna() | rows["tna"].notna()]
+    for (fund, time), group in list(rows.groupby(["wficn", "time"]))[::37]:
+        ours = combined.sel(unit=int(fund), time=time)
+        np.testing.assert_allclose(ours["tna"], group["tna"].sum(skipna=False))
+        for name in ("ret", "expense", "turnover"):
+            known = group.dropna(subset=name)
+            weights = next(
+                (known[each].fillna(0) for each in ("before", "tna") if known[each].sum() > 0), None
+            )
+            np.testing.assert_allclose(
+                ours[name], np.average(known[name], weights=weights) if len(known) else NAN
+            )
+        assert ours["age"] == pytest.approx(
+            max((time - group["first_offer"].min()).days / 365.25, 0), abs=0.09
+        )
+        family = combined["tna"].sel(time=time).where(combined["family"] == ours["family"])
+        np.testing.assert_allclose(ours["family_tna"], family.sum() - ours["tna"], atol=1e-9)
+    growth = combined["tna"] / combined["tna"].shift(time=1)
+    np.testing.assert_allclose(combined["flow"], 100 * (growth - 1 - combined["ret"] / 100), atol=1e-10)
+
+
+def test_classes_from_a_long_frame():
+    frame = pd.DataFrame(
+        {
+            "id": [1, 1, 2, 2, 3],
+            "t": [0, 1, 0, 1, 0],
+            "fund": ["F"] * 4 + [None],
+            "tna": [1, 9, 3, 1, 5],
+            "ret": [0, 8, 4, 0, 0],
+            "style": list("aabbc"),
+        }
+    )
+    with pytest.warns(dp.PanelWarning, match="1 of 3 share classes"):
+        fund = funds.combine_classes(dp.from_frame(frame, unit="id", time="t"), "fund").sel(unit="F")
+    assert [fund[name].values.tolist() for name in ("tna", "ret", "style")] == [[4, 10], [3, 2], ["b", "a"]]
+    with pytest.raises(dp.PanelError, match="changes over time within class 1"):
+        funds.combine_classes(dp.from_frame(frame.assign(fund=list("FGFFF")), unit="id", time="t"), "fund")
+
+
+def test_filters_equal_their_definitions_and_add_up(combined):
+    sample, table = funds.filter_sample(combined)
+    keep = (
+        combined["ret"].notnull()
+        & ~combined["name"].str.contains("Bond|Index")
+        & (combined["equity_share"] >= 80)
+        & (combined["age"] >= 2.995)
+        & (combined["tna"].shift(time=1) >= 15)
+    )
+    keep &= keep.sum("time") >= 24
+    xr.testing.assert_equal(sample["ret"], combined["ret"].where(keep).isel(unit=keep.any("time")))
+    xr.testing.assert_equal(sample["tna"], combined["tna"].sel(unit=sample["unit"]))
+    assert table["returns_removed"].sum() == combined["ret"].count() - keep.sum()
+    assert (table["returns_removed"] > 0).sum() == 7
+    assert funds.filter_sample(combined, assets_rule="reached")[1]["returns"].iloc[-1] > keep.sum()
+
+
+def test_other_filters_and_absent_variables(combined):
+    panel = combined[["ret", "tna"]].assign(
+        ioc=("unit", np.arange(80) % 2 + 1.0), ticker=("unit", np.full(80, np.datetime64("2015-01-01")))
+    )
+    with pytest.warns(dp.PanelWarning, match="lacks 'objective'"):
+        sample, table = funds.filter_sample(panel, incubation="ticker")
+    assert set(sample["ioc"].values) == {2}
+    assert sample["ret"].sel(time=slice("2014")).isnull().all()
+    assert table["note"][1] == "skipped: no 'objective'"
+    with pytest.raises(dp.PanelError, match="left after the filter 'lagged assets"):
+        funds.filter_sample(combined, min_assets=1e9)
+
+
+def test_winsorize(combined):
+    low, high = np.nanquantile(combined["flow"], [0.005, 0.995])
+    xr.testing.assert_allclose(funds.winsorize(combined, "flow")["flow"], combined["flow"].clip(low, high))
+
+
+def test_quintiles_equal_a_pandas_sort(combined):
+    rows = (
+        combined[["ret", "flow"]]
+        .assign(size=combined["tna"].shift(time=1))
+        .to_dataframe()
+        .dropna(subset=["ret", "size"])
+    )
+    rows["group"] = rows.groupby("time")["size"].transform(lambda size: 5 * (size.rank() - 1) // len(size))
+    means = rows.groupby(["time", "group"])["flow"].mean().unstack()
+    gaps, table = means[0] - means[4], funds.size_quintiles(combined)
+    np.testing.assert_allclose(
+        table.loc["flow"],
+        [rows.groupby("time")["flow"].mean().mean(), *means.mean(), gaps.mean(), gaps.mean() / gaps.sem()],
+    )
+    assert table["all"]["funds"] == pytest.approx(len(rows) / len(means))
+    assert abs(funds.size_quintiles(combined, lags=12)["t"]["tna"]) < abs(table["t"]["tna"]) / 2
