@@ -164,7 +164,7 @@ def sas_batches(source: Source, options: ReadOptions, columns: Columns) -> Itera
 
 
 def _transport_rows(reader: Any) -> int:
-    """The file is padded with spaces to a multiple of 80 bytes. pandas takes spaces in the last rows for padding too."""
+    """Spaces pad the file to a multiple of 80 bytes. pandas takes those in the last rows for padding too."""
     file, length = reader.filepath_or_buffer, reader.record_length
     size = file.seek(0, 2) - reader.record_start
     file.seek(-min(size, 79), 2)
