@@ -8,7 +8,8 @@ demo: $(VENV)/.base
 	$(BIN)/daskpanel demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest
+	$(BIN)/daskpanel compile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -20,6 +21,10 @@ benchmark: $(VENV)/.test
 	$(BIN)/python benchmarks/fund_size.py
 	$(BIN)/python benchmarks/bank_scale.py
 	$(BIN)/python benchmarks/clustered.py
+	$(BIN)/python benchmarks/unit_fits.py
+	$(BIN)/python benchmarks/overlap.py
+	$(BIN)/python benchmarks/reading.py
+	$(BIN)/python benchmarks/out_of_core.py
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "daskpanel needs Python 3.11 or later; set PYTHON=")'

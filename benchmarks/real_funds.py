@@ -46,13 +46,25 @@ def india() -> None:
     panel = clocked("Indian NAVs to returns", indian_panel)
     print(panel["ret"].attrs)
     for block in (None, 5):
-        fit = clocked(f"Quantiles, block={block}", lambda b=block: dp.coef_quantiles(panel, "ret", "market", tau=TAU, design="both", min_periods=250, block=b))
+        fit = clocked(
+            f"Quantiles, block={block}",
+            lambda b=block: dp.coef_quantiles(
+                panel, "ret", "market", tau=TAU, design="both", min_periods=250, block=b
+            ),
+        )
         print(fit)
-    betas = dp.unit_ols(panel, "ret", "market", min_periods=250).to_xarray()["estimate"].sel(term="market", drop=True)
+    betas = (
+        dp.unit_ols(panel, "ret", "market", min_periods=250)
+        .to_xarray()["estimate"]
+        .sel(term="market", drop=True)
+    )
     equity = panel.isel(unit=(betas > 0.5).to_numpy())
     equity = equity.assign(long_lived=dp.funds.longest_lived_mean(equity, "ret", count=30))
     for reps in (10_000, None):
-        fit = clocked(f"Overlap, reps={reps}", lambda r=reps: dp.overlap_ols(equity, "ret", "market", auxiliary="long_lived", reps=r))
+        fit = clocked(
+            f"Overlap, reps={reps}",
+            lambda r=reps: dp.overlap_ols(equity, "ret", "market", auxiliary="long_lived", reps=r),
+        )
         print(fit)
     screen = clocked("Screen", lambda: dp.funds.garch_screen(equity, "ret", "market", auxiliary="long_lived"))
     print(screen["status"].value_counts(), screen["passes"].sum(), screen["correlation"].median())

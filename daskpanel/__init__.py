@@ -11,6 +11,7 @@ from daskpanel._version import __version__
 TYPE_CHECKING = False  # type checkers take this as true; importing `typing` for it would slow `--help`
 if TYPE_CHECKING:
     from daskpanel import banks, funds, simulate
+    from daskpanel.engine._cluster import connect
     from daskpanel.estimators._fama_macbeth import FamaMacBethResult, fama_macbeth
     from daskpanel.estimators._normality import moments
     from daskpanel.estimators.local._local_poly import local_poly
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from daskpanel.estimators.units._ivx import ivx
     from daskpanel.estimators.units._persistence import plot_persistence
     from daskpanel.estimators.units._unit_ols import unit_ols
+    from daskpanel.panel._append import append
     from daskpanel.panel._evaluate import evaluate
     from daskpanel.panel._frames import from_frame
     from daskpanel.panel._join import join
@@ -53,7 +55,9 @@ _HOMES = {
     "QuantileResult": "results._quantiles",
     "SlopeResult": "results._slopes",
     "UnitOlsResult": "results._unit_ols",
+    "append": "panel._append",
     "coef_quantiles": "estimators.quantiles._coef_quantiles",
+    "connect": "engine._cluster",
     "evaluate": "panel._evaluate",
     "fama_macbeth": "estimators._fama_macbeth",
     "from_frame": "panel._frames",
@@ -93,8 +97,10 @@ __all__ = [
     "SlopeResult",
     "UnitOlsResult",
     "__version__",
+    "append",
     "banks",
     "coef_quantiles",
+    "connect",
     "evaluate",
     "fama_macbeth",
     "from_frame",

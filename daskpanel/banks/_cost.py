@@ -14,6 +14,8 @@ from daskpanel._options import check_level, one_of
 from daskpanel.banks import _equity, _expansion, _ray, _translog
 from daskpanel.banks._design import Design, Periods, specify
 from daskpanel.banks._inference import DEFAULT_PILOT, Bootstrap
+from daskpanel.engine._resumable import resumable
+from daskpanel.engine._storage import PathLike
 from daskpanel.estimators.local._model import Data, LocalModel, Neighbors, Options, Smoothing, fit_model
 from daskpanel.estimators.local._result import LocalResult, expand, frame_points
 from daskpanel.panel._calendar import period_labels
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 _DERIVATIVE_WIDENING = 1.1
 
 
+@resumable
 def cost_function(
     panel: xr.Dataset,
     *,
@@ -46,6 +49,7 @@ def cost_function(
     max_neighbors: int = 65_536,
     level: float = 0.95,
     seed: int = 0,
+    checkpoint: PathLike | None = None,
 ) -> "CostFunction":
     """Fit log(cost / w) on the logs of outputs, fixed inputs and relative prices, and on time, by `local_poly`.
 
@@ -84,6 +88,7 @@ class CostFunction(LocalResult):
         pilot: The bootstrap's truth is a fit with this many times the neighbours. None leaves out the bias.
         interval: "basic", or "bias-corrected" percentiles.
         level, seed: By default the fit's.
+        checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
     """
 
     _design: Design
@@ -107,6 +112,7 @@ class CostFunction(LocalResult):
         self._warn_of_fallbacks(fits)
         return expand(present, expand(usable, np.exp(fits.coefficients[:, 0]) * levels[usable, -1]))
 
+    @resumable
     def ray_scale(
         self,
         time: Periods = None,
@@ -119,6 +125,7 @@ class CostFunction(LocalResult):
         interval: str = "basic",
         level: float | None = None,
         seed: int | None = None,
+        checkpoint: PathLike | None = None,
     ) -> _ray.RayScale:
         """C(theta y) / (theta C(y)) at the period's medians, for each discrete cell that has banks then.
 
@@ -129,27 +136,32 @@ class CostFunction(LocalResult):
         bootstrap = self._bootstrap(reps, by, pilot, interval, level, seed)
         return _ray.ray_scale(self._design, self._model, bootstrap, time, theta, scale_fixed)
 
+    @resumable
     def expansion_path(
         self,
         time: Periods = None,
         *,
         scale_fixed: bool = False,
         step: float = 0.05,
+        units: Sequence[Any] | None = None,
         reps: int | None = 1000,
         by: str = "unit",
         pilot: float | None = DEFAULT_PILOT,
         interval: str = "basic",
         level: float | None = None,
         seed: int | None = None,
+        checkpoint: PathLike | None = None,
     ) -> _expansion.ExpansionPath:
         """For each bank, C((1 + step) y) / (theta C((1 - step) y)), with theta = (1 + step)/(1 - step).
 
         Args:
             scale_fixed: Let the fixed inputs grow with the outputs, which gives the long-run measure.
+            units: Only these banks. Their size quartiles are still those among all.
         """
         bootstrap = self._bootstrap(reps, by, pilot, interval, level, seed)
-        return _expansion.expansion_path(self._design, self._model, bootstrap, time, step, scale_fixed)
+        return _expansion.expansion_path(self._design, self._model, bootstrap, time, step, scale_fixed, units)
 
+    @resumable
     def equity_test(
         self,
         time: Periods = None,
@@ -164,6 +176,7 @@ class CostFunction(LocalResult):
         interval: str = "basic",
         level: float | None = None,
         seed: int | None = None,
+        checkpoint: PathLike | None = None,
     ) -> _equity.EquityTest:
         """Each bank's derivative of cost in equity, from a local quadratic, tested against the price of equity.
 

@@ -1,12 +1,12 @@
 """Expansion-path scale economies: each bank's returns to scale at its own output mix."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from daskpanel._errors import PanelError
+from daskpanel._errors import PanelError, listing
 from daskpanel._options import check_level, whole_number
 from daskpanel.banks._design import Design, Periods
 from daskpanel.banks._inference import (
@@ -29,10 +29,29 @@ _CLASSES = ("increasing", "constant", "decreasing")
 
 
 def expansion_path(
-    design: Design, model: LocalModel, bootstrap: Bootstrap, time: Periods, step: float, scale_fixed: bool
+    design: Design,
+    model: LocalModel,
+    bootstrap: Bootstrap,
+    time: Periods,
+    step: float,
+    scale_fixed: bool,
+    units: Any,
 ) -> "ExpansionPath":
     step = check_level(step, "step")
     rows, data = design.rows_in(time), model.data
+    ranks = (
+        pd.Series(design.size[rows])
+        .groupby(design.rows.time[rows])
+        .rank(method="average", pct=True)
+        .to_numpy()
+    )
+    if units is not None:
+        ids, wanted = pd.Index(design.row_labels(rows)["unit"]), pd.Index(np.ravel(units))
+        if len(wanted) == 0 or not wanted.isin(ids).all():
+            raise PanelError(
+                f"units names no bank, or one without a usable row then: {listing(wanted.difference(ids))}"
+            )
+        rows, ranks = rows[ids.isin(wanted)], ranks[ids.isin(wanted)]
     codes = data.cells.codes[data.row_cells[rows]]
     levels, periods = design.levels[rows], design.rows.time[rows]
     columns, _, _ = cost_ratios(
@@ -46,7 +65,6 @@ def expansion_path(
         "unknown",
     )
     table["size"] = design.size[rows]
-    ranks = table.groupby("time")["size"].rank(method="average", pct=True)
     table["size_quartile"] = np.ceil(4 * ranks - 1e-9).astype(int)
     table["cost"] = design.cost[rows]
     table["outside"] = data.extent.outside(data.x[rows], data.groups[rows])

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from daskpanel.banks._design import Design, Periods
 from daskpanel.banks._ray import cell_labels
-from daskpanel.engine._shared import Shared, map_shared
+from daskpanel.engine._shared import Shared, map_tasks
 from daskpanel.estimators._linear import Floats, invert
 from daskpanel.estimators.local._model import LocalModel
 from daskpanel.results._base import TableResult
@@ -30,7 +30,7 @@ def translog_test(design: Design, model: LocalModel, time: Periods, leverage: bo
         leverage,
     )
     table = pd.DataFrame(
-        [row for rows in map_shared("translog-test", _period_tests, periods, Shared(data)) for row in rows]
+        [row for rows in map_tasks("translog-test", _period_tests, periods, Shared(data)) for row in rows]
     )
     table["time"], table["cell"] = design.times[table["time"]], cell_labels(model)[table["cell"]]
     about = {"freq": design.rows.freq, "size": design.size_label, "covariance": "HC3" if leverage else "HC0"}

@@ -84,6 +84,10 @@ def add_running(parser: argparse.ArgumentParser, default: str = "threads") -> No
         "--workers", type=int, metavar="N", help=f"start N local worker processes (default: {default})"
     )
     where.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+    group.add_argument(
+        "--memory-limit", metavar="SIZE", help="of each local worker, such as 4GB (default: its share)"
+    )
+    group.add_argument("--checkpoint", metavar="FOLDER", help="keep finished work here, and resume from it")
 
 
 def add_output(parser: argparse.ArgumentParser, out: str) -> "Any":

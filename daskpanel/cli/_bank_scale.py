@@ -53,7 +53,7 @@ def bank_scale(arguments: Namespace) -> None:
         "seed",
     )
     components = arguments.components or (None if custom else _PUBLISHED_COMPONENTS)
-    with cluster(arguments):
+    with cluster(arguments, panel):
         model = cost_function(
             panel, **variables, **options, components=None if components == "none" else components
         )
@@ -72,7 +72,7 @@ def bank_scale(arguments: Namespace) -> None:
 
     if dropped is not None:
         sections[0].summary(dropped)
-    if "out" in paths and paths["out"].suffix.lower() == ".html":
+    if "out" in paths and paths["out"].suffix == ".html":
         _export.write_text(
             report_html(f"Returns to scale: {Path(arguments.source).name}", sections), paths["out"]
         )

@@ -8,10 +8,20 @@ import pandas as pd
 
 import daskpanel
 from daskpanel._errors import PanelError
-from daskpanel.cli._files import cluster, open_panel, output_paths, read_file, read_options, write_result
+from daskpanel.cli._files import (
+    cluster,
+    command_record,
+    open_panel,
+    output_paths,
+    read_file,
+    read_options,
+    write_result,
+)
 from daskpanel.cli._fits import FITS, fit_and_report
 from daskpanel.cli._parser import SLOPE_COMMANDS
 from daskpanel.cli._regressions import regression
+from daskpanel.engine._cluster import compile_kernels
+from daskpanel.engine._storage import Location
 from daskpanel.results import _export
 from daskpanel.results._report import Section, report_html
 from daskpanel.results._slope_report import add_slopes
@@ -24,6 +34,7 @@ def run(arguments: Namespace) -> None:
     commands = {
         "import": _import,
         "demo": _demo,
+        "compile": _compile,
         "replicate": _replicate,
         "bank-scale": _bank_scale,
         "ols": regression,
@@ -35,6 +46,15 @@ def run(arguments: Namespace) -> None:
 
 def _import(arguments: Namespace) -> None:
     options, saving = read_options(arguments), {"store": arguments.store, "overwrite": arguments.overwrite}
+    if arguments.append:
+        if arguments.overwrite:
+            raise PanelError("give --append or --overwrite, not both")
+        saving = {}
+        options = (
+            options
+            if arguments.kind
+            else {"freq": daskpanel.load(arguments.store)["time"].attrs["freq"]} | options
+        )
     if arguments.block is not None and arguments.kind != "french":
         raise PanelError("--block goes with --kind french")
     if arguments.kind and options:
@@ -51,7 +71,11 @@ def _import(arguments: Namespace) -> None:
             if french
             else daskpanel.read_liquidity(arguments.files)
         )
-        daskpanel.save(panel, arguments.store, overwrite=arguments.overwrite)
+        if saving:
+            daskpanel.save(panel, arguments.store, overwrite=arguments.overwrite)
+    if arguments.append:
+        daskpanel.append(panel, arguments.store)
+        panel = daskpanel.load(arguments.store)
     print(f"Saved {printable(arguments.store)}", daskpanel.info(panel).summary(), sep="\n")
 
 
@@ -69,7 +93,7 @@ def _slopes(arguments: Namespace) -> None:
         options |= {"interval": arguments.interval, "unit_coefficients": "unit_coefficients" in paths}
     estimator = getattr(daskpanel, arguments.command.replace("-", "_"))
     panel = open_panel(arguments)
-    with cluster(arguments):
+    with cluster(arguments, panel):
         fit = estimator(panel, arguments.y, arguments.x, factors=arguments.factors or (), **options)
 
     if "out" in paths:
@@ -88,8 +112,8 @@ def _slopes(arguments: Namespace) -> None:
     print(fit.summary())
 
 
-def _write_fit(fit: Any, path: Path, arguments: Namespace) -> None:
-    if path.suffix.lower() == ".html":
+def _write_fit(fit: Any, path: Location, arguments: Namespace) -> None:
+    if path.suffix == ".html":
         section = Section(f"{arguments.y} on {', '.join(arguments.x)}")
         add_slopes(section, fit)
         _export.write_text(report_html(Path(arguments.source).name, [section]), path)
@@ -103,12 +127,16 @@ def _bank_scale(arguments: Namespace) -> None:
     bank_scale(arguments)
 
 
+def _compile(_: Namespace) -> None:
+    print(f"{compile_kernels()} kernels are ready")
+
+
 def _demo(arguments: Namespace) -> None:
     from daskpanel.simulate._demo import run_demo
 
     folder = Path(arguments.folder)
     _export.check_output(folder / "report.html", [".html"], overwrite=True)
-    with cluster(arguments, _DEMO_WORKERS):
+    with cluster(arguments, workers=_DEMO_WORKERS):
         report = run_demo(folder, arguments.seed, lambda headline: print(headline, end="\n\n", flush=True))
     print(f"The report is {report}")
 
@@ -127,7 +155,7 @@ def _replicate(arguments: Namespace) -> None:
     with cluster(arguments):
         table = replicate(arguments.name, reps=arguments.reps, seed=arguments.seed)
     if "out" in paths:
-        _export.write_table(table, paths["out"])
+        _export.write_table(table, paths["out"], table.attrs | command_record(arguments))
     about = table.attrs
     facts = {"Samples": f"{about['reps']:,} simulated, seed {about['seed']}"}
     if "z" in table:

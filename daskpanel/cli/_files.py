@@ -1,8 +1,8 @@
 """What the commands share: their panel, their cluster and their output files."""
 
 from argparse import Namespace
-from collections.abc import Collection
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,14 @@ import xarray as xr
 import daskpanel
 from daskpanel._errors import PanelError
 from daskpanel.cli._arguments import READ_OPTIONS
-from daskpanel.engine._cluster import local_cluster, remote_cluster
-from daskpanel.panel._staging import Destination, local_path
-from daskpanel.results import _export
+from daskpanel.engine._cluster import connect, local_cluster
+from daskpanel.engine._resumable import resuming
+from daskpanel.engine._storage import Location, explained
+from daskpanel.results import _base, _export
+from daskpanel.results._base import recorded
+
+# Options that may change between a job and its resumption.
+_NO_BEARING = ("source", "workers", "scheduler", "memory_limit", "checkpoint", "out", "plot", "overwrite")
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -22,16 +27,29 @@ def given(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def is_store(source: str) -> bool:
-    return source.rstrip("/").endswith(".zarr") or Path(source, "zarr.json").exists()
+    if source.rstrip("/").endswith(".zarr"):
+        return True
+    if source.startswith(("http:", "https:")) or "::" in source:
+        return False
+    with explained(f"reach {source}"):
+        return (Location.of(source) / "zarr.json").read() is not None
 
 
-def cluster(arguments: Namespace, workers: int | None = None) -> AbstractContextManager[Any]:
-    if "scheduler" not in arguments:
-        return nullcontext()
-    if arguments.scheduler is not None:
-        return remote_cluster(arguments.scheduler)
-    workers = workers if arguments.workers is None else arguments.workers
-    return nullcontext() if workers is None else local_cluster(workers)
+@contextmanager
+def cluster(arguments: Namespace, data: object = None, workers: int | None = None) -> Iterator[None]:
+    """Where the command's work runs, and its checkpoint."""
+    options = vars(arguments)
+    workers = workers if options.get("workers") is None else arguments.workers
+    with ExitStack() as stack:
+        if options.get("scheduler") is not None:
+            stack.enter_context(connect(arguments.scheduler, warm=False))
+        elif workers is not None:
+            stack.enter_context(local_cluster(workers, **given(arguments, "memory_limit")))
+        elif options.get("memory_limit"):
+            raise PanelError("--memory-limit needs --workers")
+        job = {name: value for name, value in options.items() if name not in _NO_BEARING}
+        stack.enter_context(resuming(options.get("checkpoint"), arguments.command, data, job))
+        yield
 
 
 def read_options(arguments: Namespace) -> dict[str, Any]:
@@ -66,27 +84,32 @@ def _source(arguments: Namespace) -> xr.Dataset:
     return read_file(source, options)
 
 
-def output_paths(arguments: Namespace, **suffixes: Collection[str]) -> dict[str, Path]:
+def output_paths(arguments: Namespace, **suffixes: Collection[str]) -> dict[str, Location]:
     """The output paths that were given, checked before any work starts."""
-    paths = {name: Path(path).expanduser() for name in suffixes if (path := getattr(arguments, name, None))}
+    options = vars(arguments)
+    paths = {name: Location.of(path) for name in suffixes if (path := options.get(name))}
     inputs = [
-        *filter(None, map(vars(arguments).get, ("source", "daily", "liquidity", "deflator"))),
-        *(getattr(arguments, "french", None) or ()),
+        *map(options.get, ("source", "daily", "liquidity", "deflator", "checkpoint")),
+        *(options.get("french") or ()),
     ]
-    taken = [Path(path).expanduser().resolve() for path in inputs]
+    taken = [str(Location.of(path)) for path in inputs if path and paths]
     for name, path in paths.items():
-        if any(path.resolve().is_relative_to(other) for other in taken):
+        if any(f"{path}/".startswith(f"{other}/") for other in taken):
             raise PanelError(
-                f"{name}={path} would write over the input or another output; choose another path"
+                f"{name}={options[name]} would write over the input or another output; choose another path"
             )
-        taken.append(path.resolve())
-        _export.check_output(path, suffixes[name], getattr(arguments, "overwrite", False))
+        taken.append(str(path))
+        _export.check_output(path, suffixes[name], options.get("overwrite", False))
     return paths
 
 
-def write_result(result: Any, path: Path, arguments: Namespace) -> None:
+def command_record(arguments: Namespace) -> dict[str, Any]:
+    options = {
+        name: value for name, value in vars(arguments).items() if value is not None and name != "scheduler"
+    }
+    return recorded({"command_line": options})
+
+
+def write_result(result: Any, path: Location, arguments: Namespace) -> None:
     """As a Zarr store or a table, by the path's suffix."""
-    if path.suffix.lower() == ".zarr":
-        _export.write_dataset(result.to_xarray(), Destination(local_path(path), arguments.overwrite))
-    else:
-        _export.write_table(result.tidy(), path)
+    _base.write_result(result, path, arguments.overwrite, command_record(arguments))

@@ -42,11 +42,11 @@ def fit_and_report(arguments: Namespace) -> None:
         **dict.fromkeys(_TABLES, _export.TABLE_SUFFIXES),
     )
     panel = open_panel(arguments)
-    with cluster(arguments):
+    with cluster(arguments, panel):
         fitted = FITS[arguments.command](panel, arguments)
         fit, out = fitted.result, paths.pop("out", None)
         summaries = [fit.summary(), *fitted.summaries]
-        if out is not None and out.suffix.lower() == ".html":
+        if out is not None and out.suffix == ".html":
             section = Section(vars(arguments).get("y", "Coverage"))
             for summary in summaries:
                 section.summary(summary)

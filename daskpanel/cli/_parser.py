@@ -99,6 +99,7 @@ def build_parser() -> argparse.ArgumentParser:
     importing.add_argument("files", nargs="+", metavar="FILE", help="a file, folder, glob or URL")
     importing.add_argument("store", metavar="STORE", help="the Zarr store to write")
     importing.add_argument("--overwrite", action="store_true", help="replace an existing store")
+    importing.add_argument("--append", action="store_true", help="add new periods to an existing store")
     importing.add_argument(
         "--kind", choices=("french", "liquidity", "ffiec"), help="a publisher's own layout"
     )
@@ -129,6 +130,7 @@ def build_parser() -> argparse.ArgumentParser:
         add_running(added)
         add_reading(added)
 
+    command("compile", "compile every kernel into the cache, so that no later call waits")
     demo = command("demo", "run the methods on simulated data, and write a report")
     demo.add_argument(
         "folder", nargs="?", default="daskpanel-demo", help="where to write (default: daskpanel-demo)"

@@ -19,9 +19,9 @@ def regression(arguments: Namespace) -> None:
     suffixes = (*_export.TABLE_SUFFIXES, ".zarr", ".html", *_TABLE_FORMATS)
     paths = output_paths(arguments, out=suffixes, plot=_export.FIGURE_SUFFIXES)
     section = Section(f"{arguments.y} on {', '.join(arguments.x or ['a constant'])}")
-    report = "out" in paths and paths["out"].suffix.lower() == ".html"
+    report = "out" in paths and paths["out"].suffix == ".html"
     panel = open_panel(arguments)
-    with cluster(arguments):
+    with cluster(arguments, panel):
         if arguments.command == "ols":
             results, extras = _ols(panel, arguments)
         else:
@@ -39,9 +39,9 @@ def regression(arguments: Namespace) -> None:
 
     if report:
         _export.write_text(report_html(Path(arguments.source).name, [section]), paths["out"])
-    elif "out" in paths and paths["out"].suffix.lower() in _TABLE_FORMATS:
+    elif "out" in paths and paths["out"].suffix in _TABLE_FORMATS:
         _export.write_text(
-            daskpanel.table(results, format=_TABLE_FORMATS[paths["out"].suffix.lower()]) + "\n", paths["out"]
+            daskpanel.table(results, format=_TABLE_FORMATS[paths["out"].suffix]) + "\n", paths["out"]
         )
     elif "out" in paths:
         write_result(results[-1], paths["out"], arguments)

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from daskpanel.engine._blocks import Block, Blocks, block_bytes
-from daskpanel.engine._run import cut, parallelism, run, task
+from daskpanel.engine._blocks import Block, Blocks
+from daskpanel.engine._resources import active_checkpoint, active_client, block_bytes, cut, parallelism
+from daskpanel.engine._run import run, task
 from daskpanel.engine._shared import Shared
 from daskpanel.kernels._lanes import LANES
 
 Arrays = tuple[NDArray[Any], ...]
+
+# Each pass reads the panel again. Workers can spill to disk, so their passes are long enough to hide that.
+_SPILLED_PASS = 256
 
 
 def across_blocks(
@@ -30,10 +34,11 @@ def across_blocks(
     `step(replicates, block)` gives arrays with replicates first, which are joined over blocks on their last
     axis. Replicates are taken in passes, so that only a few blocks' worth of these exists per thread at once.
     """
-    threads, results = parallelism(), []
-    per_task = max(1, 2 * block_bytes() // replicate_bytes)
-    for part in cut(range(reps), -(-reps // max(2 * threads * per_task, LANES))):
-        outputs, watched = [], []
+    threads, per_task = parallelism(), max(1, 2 * block_bytes() // replicate_bytes)
+    per_pass = max(2 * threads * per_task, _SPILLED_PASS if active_client() or active_checkpoint() else LANES)
+
+    def graph(part: range) -> Any:
+        outputs, watched, shared = [], [], context.reference()
         for share in cut(part, min(threads // len(blocks), len(part) // LANES)):
             steps = blocks.tasks(name, partial(step, share))
             batches = cut(share, max(-(-len(share) // per_task), min(threads, len(blocks))))
@@ -44,16 +49,22 @@ def across_blocks(
                     if len(batches) > 1
                     else steps
                 )
-                outputs.append(
-                    task(f"{name}-across", partial(_finish, finish, batch), context.reference(), *pieces)
-                )
+                outputs.append(task(f"{name}-across", partial(_finish, finish, batch), shared, *pieces))
             watched += steps
-        results += run(name, outputs, watched + outputs)
-    return results
+        return outputs, watched + outputs
+
+    passes = cut(
+        range(reps), max(-(-reps // per_pass), -(-reps // _SPILLED_PASS) if active_checkpoint() else 1)
+    )
+    return [
+        each
+        for part in passes
+        for each in run(name, partial(graph, part), (blocks, step, finish, context, part))
+    ]
 
 
 def _take(within: slice, arrays: Arrays) -> Arrays:
-    return tuple(array[within] for array in arrays)
+    return tuple(array[within].copy() for array in arrays)
 
 
 def _finish(finish: Callable[[Any, range, Arrays], Any], batch: range, context: Any, *pieces: Arrays) -> Any:

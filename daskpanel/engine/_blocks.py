@@ -1,27 +1,27 @@
 """Blocks of units with their whole histories, and the block, merge and finish pattern on them."""
 
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from dask.base import is_dask_collection
-from dask.delayed import Delayed, delayed
+from dask.delayed import Delayed
 from numpy.typing import NDArray
 
-from daskpanel.engine._run import active_client, byte_setting, cut, merge_tree, parallelism, run, task
+from daskpanel.engine._resources import active_checkpoint, block_bytes, cut, parallelism
+from daskpanel.engine._run import merge, merge_tree, run, task
+from daskpanel.engine._shared import Shared, references
+from daskpanel.engine._tokens import array_bytes, token
 
 # Below this many cells, a block's task costs more than its kernel.
 _SMALLEST_BLOCK_CELLS = 100_000
 _REPLICATE_BATCH = 640
-
-
-def block_bytes() -> int:
-    """The size aimed at for one block, over all its variables."""
-    return byte_setting("block-size", "32MiB")
+_CHECKPOINTED_GROUPS = 8
 
 
 def rows_for(units: int, unit_bytes: int, least: int, per_thread: int = 1) -> int:
@@ -61,7 +61,7 @@ class Blocks:
         self.edges = [*range(0, units, rows), units] if rows else _edges(list(arrays.values()), units)
         if whole_keys:
             self.edges = [*np.unique(np.searchsorted(keys, keys[self.edges[:-1]])).tolist(), units]
-        self._keys = keys
+        self._keys, self._shared = keys, tuple(shared or ())
         self._parts = {name: _cut(array, self.edges) for name, array in arrays.items()}
         for name, array in (shared or {}).items():
             self._parts[name] = _cut(array, [0, len(array)]) * len(self)
@@ -73,12 +73,23 @@ class Blocks:
     def largest(self) -> int:
         return int(np.diff(self.edges).max())
 
+    @cached_property
+    def digest(self) -> str:
+        """Of the values, however they are cut."""
+        found = reduce_blocks("checksum", self, _digests)
+        own = {name: parts[:1] if name in self._shared else parts for name, parts in found.items()}
+        return token([(name, np.concatenate(own[name])) for name in sorted(own)])
+
+    def _recipe(self) -> tuple[Any, ...]:
+        return self.digest, self.edges, self._keys
+
     def tasks(self, name: str, step: Callable[[Block], Any]) -> list[Delayed]:
+        inputs = [_inputs(parts) for parts in self._parts.values()]
         return [
             task(
                 name,
                 partial(_apply, step, start, self.keys(i), tuple(self._parts)),
-                *(parts[i] for parts in self._parts.values()),
+                *(parts[i] for parts in inputs),
             )
             for i, start in enumerate(self.edges[:-1])
         ]
@@ -123,20 +134,35 @@ def _cut(array: Any, edges: list[int]) -> list[Any]:
     if is_dask_collection(array):
         chunks = (tuple(np.diff(edges).tolist()), *array.shape[1:])
         return list(array.rechunk(chunks).to_delayed().ravel())
-    return _send([array[start:stop] for start, stop in pairwise(edges)])
+    return [Shared(array[start:stop]) for start, stop in pairwise(edges)]
 
 
-def _send(values: list[Any]) -> list[Any]:
-    client = active_client()
-    if client is not None:
-        return client.scatter(values, hash=False)
-    return [delayed(value, pure=False, traverse=False) for value in values]
+def _inputs(parts: list[Any]) -> list[Any]:
+    if not isinstance(parts[0], Shared):
+        return parts
+    return (
+        references(parts[:1], broadcast=True) * len(parts)
+        if parts[0] is parts[-1]
+        else references(parts, broadcast=False)
+    )
+
+
+def _digests(block: Block) -> dict[str, list[NDArray[np.uint32]]]:
+    """A checksum of each unit's history."""
+    return {
+        name: [np.array([zlib.crc32(array_bytes(row)) for row in values.reshape(len(values), -1)], np.uint32)]
+        for name, values in block.variables.items()
+    }
 
 
 def reduce_blocks(name: str, blocks: Blocks, step: Callable[[Block], Any]) -> Any:
     """Merge `step(block)` over all blocks. A step returns anything that `_run.merge` can add."""
-    steps = blocks.tasks(name, step)
-    return run(name, [merge_tree(name, steps)], steps)[0]
+
+    def graph() -> Any:
+        steps = blocks.tasks(name, step)
+        return [merge_tree(name, steps)], steps
+
+    return run(name, graph)[0]
 
 
 def bootstrap_blocks(
@@ -161,14 +187,15 @@ def bootstrap_blocks(
     if count > 1:
         count = min(-(-count // threads) * threads, reps // 64)
     batches = cut(range(reps), count)
+    recipe = (blocks, step, weigh, finish, batches)
 
-    if len(blocks) > 4 * threads:
-        # Enough blocks to fill the cluster. One task takes a block through all replicates, so that
-        # its unit statistics never wait in memory.
+    def by_block() -> Any:
+        """One task takes a block through all replicates, so that its unit statistics never wait in memory."""
         steps = blocks.tasks(name, partial(_step_and_weigh, step, weigh, batches))
-        merged = merge_tree(name, steps)
-        totals, *draws = run(name, [task(f"{name}-finish", partial(_finish_all, finish), merged)], steps)[0]
-    else:
+        groups = cut(range(len(steps)), _CHECKPOINTED_GROUPS if active_checkpoint() else 1)
+        return [merge_tree(name, steps[group.start : group.stop]) for group in groups], steps
+
+    def by_batch() -> Any:
         steps = blocks.tasks(name, step)
         merged = merge_tree(name, [task(f"{name}-totals", itemgetter(0), part) for part in steps])
         outputs, watched = [merged], list(steps)
@@ -179,7 +206,13 @@ def bootstrap_blocks(
             ]
             watched += sums
             outputs.append(task(f"{name}-finish", finish, merged, merge_tree(name, sums)))
-        totals, *draws = run(name, outputs, watched)
+        return outputs, watched
+
+    if len(blocks) > 4 * threads:
+        merged = merge(*run(name, by_block, recipe))
+        totals, draws = merged["totals"], [finish(merged["totals"], sums) for sums in merged["sums"].values()]
+    else:
+        totals, *draws = run(name, by_batch, recipe)
     return totals, np.concatenate(draws, axis=-1)
 
 
@@ -199,7 +232,3 @@ def _step_and_weigh(
         "totals": totals,
         "sums": {batch.start: weigh(statistics, block.keys, batch) for batch in batches},
     }
-
-
-def _finish_all(finish: Callable[..., Any], merged: dict[str, Any]) -> list[Any]:
-    return [merged["totals"], *(finish(merged["totals"], sums) for sums in merged["sums"].values())]

@@ -1,14 +1,22 @@
-"""Starting or reaching a cluster for the length of one command."""
+"""Starting a local cluster, or reaching a running one."""
 
 import logging
+import multiprocessing
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
+from dask.system import CPU_COUNT
 
 from daskpanel._errors import PanelError
 from daskpanel._options import whole_number
+from daskpanel.engine._workers import checked_workers
+from daskpanel.kernels._jit import compile_all
+
+if TYPE_CHECKING:
+    from distributed import Client, Security
 
 # Dask's own setting makes glibc hand every array over 128 kB back to the system at once, and the page
 # faults on the next one then take a fifth of a worker's time.
@@ -23,41 +31,112 @@ _UNWATCHED = {
 }
 
 
-@contextmanager
-def local_cluster(workers: int, *, dashboard: bool = False) -> Iterator[Any]:
-    """A client of `workers` single-threaded processes, with every port on loopback."""
-    from distributed import Client, LocalCluster
+def connect(
+    scheduler: Any = None,
+    *,
+    workers: int | None = None,
+    threads: int = 1,
+    memory_limit: str | int = "auto",
+    dashboard: bool | str = True,
+    security: "Security | bool | None" = None,
+    warm: bool = True,
+) -> "Client":
+    """Start a local cluster, or connect to a scheduler. Later calls run there until the client is closed.
 
-    environment = dask.config.get("distributed.nanny.pre-spawn-environ") | _ALLOCATOR
-    with (
-        dask.config.set(
-            {"distributed.nanny.pre-spawn-environ": environment} | ({} if dashboard else _UNWATCHED)
-        ),
-        LocalCluster(
-            n_workers=whole_number("workers", workers, 1),
-            threads_per_worker=1,
-            protocol="tcp",
-            host="127.0.0.1",
-            # The scheduler serves HTTP even without a dashboard, and on all interfaces unless told.
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": dashboard},
-            # A failed task is raised in the client. The workers' own report of it would only repeat that.
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        Client(cluster) as client,
-    ):
-        yield client
+    The scheduler and the workers must have this very version of daskpanel. A local cluster listens on
+    loopback only, and holds BLAS at one thread. In a script, call this under `if __name__ == "__main__":`.
 
-
-@contextmanager
-def remote_cluster(address: str) -> Iterator[Any]:
-    """A client of the scheduler at `address`."""
+    Args:
+        scheduler: An address or a Dask cluster object. By default Dask's `scheduler-address` setting, if
+            there is one and `workers` is not given.
+        workers: Local processes; by default enough for all cores. Each has `threads`, and `memory_limit`,
+            such as "4GB", which is by default an equal share of the machine's.
+        dashboard: Serve Dask's dashboard, at `client.dashboard_link`; or its address, such as
+            "127.0.0.1:8787". It needs the `dashboard` extra.
+        security: TLS credentials; by default those in Dask's configuration. True makes temporary ones for a
+            local cluster.
+        warm: Compile or load every kernel on every worker now, so that the first estimate does not wait.
+    """
     from distributed import Client
 
+    if scheduler is not None and (workers, threads, memory_limit) != (None, 1, "auto"):
+        raise PanelError(
+            "workers, threads and memory_limit shape a local cluster; leave them out with a scheduler"
+        )
+    if scheduler is None and workers is None:
+        scheduler = dask.config.get("scheduler-address", None)
+    if scheduler is None:
+        client = _local(workers, whole_number("threads", threads, 1), memory_limit, dashboard, security)
+    else:
+        try:
+            client = Client(scheduler, security=security)
+        except (OSError, ValueError, TypeError) as error:
+            tls = "; a tls:// address needs security=, or Dask's distributed.comm.tls settings" * str(
+                scheduler
+            ).startswith("tls")
+            raise PanelError(f"cannot reach a Dask scheduler at {scheduler}: {error}{tls}") from error
     try:
-        client = Client(address)
-    except (OSError, ValueError) as error:
-        raise PanelError(f"cannot reach a Dask scheduler at {address}: {error}") from error
-    with client:
+        addresses = list(checked_workers(client))
+        # Each compiles a share into the cache on disk, from which workers on the same machine load the rest.
+        for parts in (len(addresses), 1) if warm else ():
+            client.gather(
+                [
+                    client.submit(
+                        compile_all, i % parts, parts, workers=[address], allow_other_workers=True, pure=False
+                    )
+                    for i, address in enumerate(addresses)
+                ]
+            )
+    except BaseException:
+        client.close()
+        raise
+    return client
+
+
+def _local(
+    workers: int | None, threads: int, memory_limit: str | int, dashboard: bool | str, security: Any
+) -> "Client":
+    from distributed import Client
+
+    settings = {
+        "distributed.nanny.pre-spawn-environ": dask.config.get("distributed.nanny.pre-spawn-environ")
+        | _ALLOCATOR,
+        "scheduler-address": None,
+    }
+    encrypted = bool(security or dask.config.get("distributed.comm.require-encryption"))
+    if memory_limit != "auto":
+        try:
+            dask.utils.parse_bytes(memory_limit)
+        except (ValueError, AttributeError):
+            raise PanelError(f"memory_limit must be a size such as '4GB', not {memory_limit!r}") from None
+    with dask.config.set(settings | ({} if dashboard else _UNWATCHED)):
+        return Client(
+            n_workers=max(1, CPU_COUNT // threads)
+            if workers is None
+            else whole_number("workers", workers, 1),
+            threads_per_worker=threads,
+            memory_limit=memory_limit,
+            security=security,
+            protocol="tls" if encrypted else "tcp",
+            host="127.0.0.1",
+            # The scheduler serves HTTP even without a dashboard, and on all interfaces unless told.
+            dashboard_address=dashboard if isinstance(dashboard, str) else "127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": bool(dashboard)},
+            # A failed task is raised in the client. The workers' own report of it would only repeat that.
+            silence_logs=logging.CRITICAL,
+        )
+
+
+def compile_kernels() -> int:
+    """Fill the cache on disk, from a few processes at once. Returns the number of kernels."""
+    parts = min(CPU_COUNT, 4)
+    with ProcessPoolExecutor(parts, multiprocessing.get_context("spawn")) as pool:
+        return max(pool.map(compile_all, range(parts), [parts] * parts))
+
+
+@contextmanager
+def local_cluster(workers: int, **options: Any) -> Iterator[Any]:
+    """A plain local cluster for the length of one job."""
+    with connect(workers=workers, dashboard=False, warm=False, **options) as client:
         yield client

@@ -1,25 +1,32 @@
 """Tasks, merge trees, and running them on the active scheduler."""
 
 import functools
-import sys
 import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import dask
-from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
-from dask.system import CPU_COUNT
-from dask.utils import parse_bytes
 from threadpoolctl import ThreadpoolController
 
+from daskpanel._errors import PanelError
+from daskpanel._identity import IDENTITY
 from daskpanel.engine._progress import Bar, progress_bar
+from daskpanel.engine._resources import active_checkpoint, active_client, inside_task, thread
+from daskpanel.engine._tokens import token
+from daskpanel.engine._workers import checked_workers, refuse_other
+
+Graph = Callable[[], tuple[Sequence[Delayed], Sequence[Delayed]]]  # its outputs, and its steps
+Outputs = Mapping[int, Delayed]
+Finished = Callable[[int, Any], None]
 
 _FAN_IN = 4
-_thread = threading.local()
+_ATTEMPTS = 6
 
 
 class _SerialBlas:
@@ -49,23 +56,20 @@ class _SerialBlas:
 _serial_blas = _SerialBlas()
 
 
-def _inside_task() -> bool:
-    return getattr(_thread, "inside", False)
-
-
 class _Call:
     """A task's function. Being opaque, it keeps Dask from walking the arguments bound to it."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+        self.function, self.identity = function, IDENTITY
 
     def __call__(self, *inputs: Any) -> Any:
-        outer, _thread.inside = _inside_task(), True
+        refuse_other("a worker", IDENTITY, self.identity)
+        outer, thread.inside = inside_task(), True
         try:
             with _serial_blas:
                 return self.function(*inputs)
         finally:
-            _thread.inside = outer
+            thread.inside = outer
 
 
 def task(name: str, function: Callable[..., Any], *inputs: Any) -> Delayed:
@@ -90,45 +94,41 @@ def merge_tree(name: str, parts: Sequence[Delayed]) -> Delayed:
     return parts[0]
 
 
-def active_client() -> Any:
-    """The `distributed.Client` that would run the work, or None."""
-    if _inside_task() or "distributed" not in sys.modules:
-        return None
-    owner = getattr(get_scheduler(), "__self__", None)
-    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+def run(label: str, graph: Graph, recipe: object = None) -> list[Any]:
+    """Compute the outputs of `graph()`, with a progress bar over its steps.
 
-
-def parallelism() -> int:
-    """How many tasks can run at once."""
-    if _inside_task():
-        return 1
-    client = active_client()
-    if client is not None:
-        return max(1, sum(client.nthreads().values()))
-    return dask.config.get("num_workers", None) or CPU_COUNT
-
-
-def run(label: str, outputs: Sequence[Delayed], steps: Sequence[Delayed]) -> list[Any]:
-    """Compute `outputs`, with a progress bar over `steps`.
-
-    Inside a task, as in a Monte Carlo replicate, the work stays in that task's thread.
+    The graph is built again if a worker takes scattered data with it. With a `recipe`, which is all that the
+    outputs depend on, an active checkpoint keeps them. Inside a task, as in a Monte Carlo replicate, the
+    work stays in that task's thread.
     """
-    if _inside_task():
-        return list(dask.compute(*outputs, scheduler="synchronous"))
-    client = active_client()
-    with _shown(progress_bar(label, len(steps))) as bar:
+    if inside_task():
+        return list(dask.compute(*graph()[0], scheduler="synchronous"))
+    checkpoint, client = None if recipe is None else active_checkpoint(), active_client()
+    key = "" if checkpoint is None else f"{label}-{token(recipe)}"
+    done = {} if checkpoint is None else checkpoint.finished(key)
+
+    def finished(position: int, result: Any) -> None:
+        done[position] = result
+        if checkpoint is not None:
+            checkpoint.keep(key, position, result)
+
+    for attempts_left in reversed(range(_ATTEMPTS)):
         if client is not None:
-            return _run_on_cluster(client, outputs, steps, bar)
-        watched = {step.key for step in steps}
-
-        def finished(key: Any, *_: Any) -> None:
-            if bar is not None and key in watched:
-                bar.advance()
-
-        # Passed as an argument: a registered callback would also see other threads' work.
-        callbacks = [*Callback.active, (None, None, None, finished, None)]
-        with _serial_blas:
-            return list(dask.compute(*outputs, callbacks=callbacks, optimize_graph=False))
+            checked_workers(client)
+        outputs, steps = graph()
+        wanted = {position: output for position, output in enumerate(outputs) if position not in done}
+        steps = list(wanted.values()) if done else steps
+        try:
+            with _shown(progress_bar(label, len(steps))) as bar:
+                if wanted:
+                    (_on_threads if client is None else partial(_on_cluster, client))(
+                        wanted, steps, bar, finished
+                    )
+            break
+        except CancelledError as error:
+            if not attempts_left or "lost" not in str(error):
+                raise
+    return [done[position] for position in range(len(outputs))]
 
 
 @contextmanager
@@ -140,47 +140,54 @@ def _shown(bar: Bar | None) -> Iterator[Bar | None]:
             bar.close()
 
 
-def _run_on_cluster(
-    client: Any, outputs: Sequence[Delayed], steps: Sequence[Delayed], bar: Bar | None
-) -> list[Any]:
-    from distributed import as_completed
+def _on_threads(outputs: Outputs, steps: Sequence[Delayed], bar: Bar | None, finished: Finished) -> None:
+    watched, positions = {step.key for step in steps}, {output.key: i for i, output in outputs.items()}
+
+    def after_task(key: Any, result: Any, *_: Any) -> None:
+        if key in positions:
+            finished(positions.pop(key), result)
+        if bar is not None and key in watched:
+            bar.advance()
+
+    # Passed as an argument: a registered callback would also see other threads' work.
+    callbacks = [*Callback.active, (None, None, None, after_task, None)]
+    with _serial_blas:
+        results = dask.compute(*outputs.values(), callbacks=callbacks, optimize_graph=False)
+    for (position, output), result in zip(outputs.items(), results, strict=True):
+        if output.key in positions:  # under a scheduler that makes no callbacks
+            finished(position, result)
+
+
+def _on_cluster(
+    client: Any, outputs: Outputs, steps: Sequence[Delayed], bar: Bar | None, finished: Finished
+) -> None:
+    from distributed import KilledWorker, as_completed
 
     # A future on a step would pin its result in memory, so the bar watches empty tasks behind them.
     ticks = [task("progress", _nothing, step) for step in steps] if bar is not None else []
-    futures = client.compute([*outputs, *ticks], optimize_graph=False)
+    futures = client.compute([*outputs.values(), *ticks], optimize_graph=False)
+    positions = {future.key: position for future, position in zip(futures, outputs, strict=False)}
     try:
-        if bar is not None:
-            for tick in as_completed(futures[len(outputs) :], loop=client.loop):
-                if tick.status != "finished":
-                    break
-                bar.advance()
-        return client.gather(futures[: len(outputs)])
-    except BaseException:
-        client.cancel(futures)
+        for batch in as_completed(futures, loop=client.loop).batches():
+            for future, result in zip(batch, client.gather(batch), strict=True):
+                if future.key in positions:
+                    finished(positions[future.key], result)
+                elif bar is not None:
+                    bar.advance()
+                future.release()
+    except BaseException as error:
+        if client.status == "running":
+            client.cancel(futures)
+            if isinstance(error, Exception) and not isinstance(error, PanelError | CancelledError):
+                checked_workers(client)  # one that joined during the run may lack the package
+        if isinstance(error, KilledWorker):
+            raise PanelError(
+                f"workers kept dying on the task {str(error.task).rpartition('-')[0]!r}, "
+                "most likely for want of memory; "
+                "give them more, or lower the setting daskpanel.block-size"
+            ) from error
         raise
 
 
 def _nothing(_: object) -> None:
     return None
-
-
-def cut(whole: range, parts: int) -> list[range]:
-    """Even pieces, at least one and none empty."""
-    parts = max(1, min(parts, len(whole)))
-    return [whole[len(whole) * i // parts : len(whole) * (i + 1) // parts] for i in range(parts)]
-
-
-def batches(count: int, least: int, per_thread: int = 4) -> list[range]:
-    """Cut `range(count)` into a few batches per thread, each of about `least` or more."""
-    return cut(range(count), min(count // least, per_thread * parallelism()))
-
-
-def map_tasks(name: str, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """`[function(item) for item in items]`, a task each."""
-    tasks = [task(name, functools.partial(function, item)) for item in items]
-    return run(name, tasks, tasks)
-
-
-def byte_setting(name: str, default: str) -> int:
-    """The size that `daskpanel.<name>` gives in Dask's configuration."""
-    return parse_bytes(dask.config.get(f"daskpanel.{name}", default))

@@ -1,19 +1,22 @@
-"""A large value that many tasks read."""
+"""Values that many tasks read, and independent tasks."""
 
 import weakref
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
 
 from dask.delayed import delayed
 
-from daskpanel.engine._run import active_client, run, task
+from daskpanel.engine._resources import active_client
+from daskpanel.engine._run import run, task
+from daskpanel.engine._tokens import token
+from daskpanel.engine._workers import checked_workers
 
 Value = TypeVar("Value")
 
 
 class Shared(Generic[Value]):
-    """Reaches each of a cluster's workers once, beside the graph, however many computations use it."""
+    """Reaches a cluster beside the graph: once however many computations use it, and again if it is lost."""
 
     def __init__(self, value: Value) -> None:
         self.value = value
@@ -22,19 +25,40 @@ class Shared(Generic[Value]):
     def __reduce__(self) -> Any:
         return Shared, (self.value,)
 
+    @cached_property
+    def _token(self) -> str:
+        return token(self.value)
+
+    def _recipe(self) -> tuple[str]:
+        return (self._token,)
+
     def reference(self) -> Any:
-        client = active_client()
-        if client is None:
-            return delayed(self.value, pure=False, traverse=False)
-        if client not in self._sent or self._sent[client].status != "finished":
-            (self._sent[client],) = client.scatter([self.value], broadcast=True, hash=False)
-        return self._sent[client]
+        return references([self], broadcast=True)[0]
 
 
-def map_shared(
+def references(values: Sequence[Shared[Any]], broadcast: bool) -> list[Any]:
+    """What stands for each value in a graph. With `broadcast` every worker gets it, and otherwise one."""
+    client = active_client()
+    if client is None:
+        return [delayed(each.value, pure=False, traverse=False) for each in values]
+    if unsent := [
+        each for each in values if client not in each._sent or each._sent[client].status != "finished"
+    ]:
+        checked_workers(client)
+        futures = client.scatter([each.value for each in unsent], broadcast=broadcast, hash=False)
+        for each, future in zip(unsent, futures, strict=True):
+            each._sent[client] = future
+    return [each._sent[client] for each in values]
+
+
+def map_tasks(
     name: str, function: Callable[..., Any], items: Sequence[Any], *shared: Shared[Any]
 ) -> list[Any]:
     """`[function(item, *shared values) for item in items]`, a task each."""
-    references = [each.reference() for each in shared]
-    tasks = [task(name, partial(function, item), *references) for item in items]
-    return run(name, tasks, tasks)
+
+    def graph() -> Any:
+        inputs = references(shared, broadcast=True)
+        tasks = [task(name, partial(function, item), *inputs) for item in items]
+        return tasks, tasks
+
+    return run(name, graph, (function, items, shared))

@@ -10,12 +10,11 @@ from dask.system import CPU_COUNT
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MOST_THREADS = 4
 
-
-def ahead(function: Callable[[Item], Result], items: Iterable[Item]) -> Generator[Result, None, None]:
+def ahead(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int = min(CPU_COUNT, 4)
+) -> Generator[Result, None, None]:
     """`map`, with the next few items already at work on other threads."""
-    threads = min(CPU_COUNT, _MOST_THREADS)
     pending: deque[Future[Result]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:

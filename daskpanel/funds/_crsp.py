@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from daskpanel._errors import PanelError, listing, warn
 from daskpanel._options import one_of
 from daskpanel.engine._arrays import lazy_rows
+from daskpanel.engine._storage import PathLike
 from daskpanel.panel._build import Layout
 from daskpanel.panel._checks import checked
 from daskpanel.panel._dates import parse_times
-from daskpanel.panel._staging import PathLike
 from daskpanel.readers._options import ReadOptions
 from daskpanel.readers._read import read_panel, read_table
 

@@ -2,6 +2,8 @@
 
 import functools
 import hashlib
+import importlib
+import pkgutil
 import threading
 import typing
 from collections.abc import Callable
@@ -54,6 +56,7 @@ _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 # Products and sums may be fused. The other fastmath flags stay off: missing values are NaN.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _COMPILING = threading.Lock()
+_KERNELS: dict[str, Callable[[], object]] = {}
 
 
 def helper(function: Function) -> Function:
@@ -73,15 +76,27 @@ def kernel(function: Function) -> Function:
     """A serial, GIL-free kernel, compiled at its first call for the signature in its annotations."""
     compiled: Callable[..., Any] | None = None
 
+    def ready() -> Callable[..., Any]:
+        nonlocal compiled
+        with _COMPILING:
+            compiled = compiled or _compile(function)
+        return compiled
+
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        nonlocal compiled
-        if compiled is None:
-            with _COMPILING:
-                compiled = compiled or _compile(function)
-        return compiled(*arguments)
+        return (compiled or ready())(*arguments)
 
+    _KERNELS[f"{function.__module__}.{function.__name__}"] = ready
     return cast(Function, call)
+
+
+def compile_all(part: int = 0, parts: int = 1) -> int:
+    """Compile, or load from the cache, one of several shares of all kernels. Returns how many there are."""
+    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+        importlib.import_module(f"{__package__}.{module.name}")
+    for name in sorted(_KERNELS)[part::parts]:
+        _KERNELS[name]()
+    return len(_KERNELS)
 
 
 def _compile(function: Callable[..., Any]) -> Callable[..., Any]:

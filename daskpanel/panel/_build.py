@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError
 from daskpanel._options import one_of
-from daskpanel.engine._run import byte_setting
+from daskpanel.engine._resources import byte_setting
 from daskpanel.panel._calendar import Calendar, frequency, infer_frequency
-from daskpanel.panel._checks import DIMENSIONS
+from daskpanel.panel._checks import DIMENSIONS, checked
 from daskpanel.panel._dates import chronology, parse_times
 from daskpanel.panel._grid import DUPLICATE_RULES, Grid
 from daskpanel.panel._load import load
 from daskpanel.panel._rows import Batch, Coded, RowLog, Rows, Vocabulary
-from daskpanel.panel._save import StoreWriter, save
+from daskpanel.panel._save import StoreWriter, write_panel
 from daskpanel.panel._staging import Destination
 from daskpanel.panel._units import check_text_ids, integers_if_plain, unit_labels
 
@@ -70,11 +70,11 @@ def build(batches: Iterable[Batch], layout: Layout, destination: Destination | N
             panel = collector.dataset(grid)
             if destination is None:
                 return panel
-            save(panel, destination.path, overwrite=destination.overwrite)
+            write_panel(checked(panel), destination)
         else:
             destination = destination or Destination.temporary()
             collector.write(grid, destination, max(1, budget // unit_bytes), Path(folder))
-    return load(destination.path)
+    return load(destination.location)
 
 
 class _Collector:

@@ -4,15 +4,15 @@ docs/store-format.md describes it. Any change here needs a new version, and a wa
 """
 
 import json
-import os
 import zlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import zarr
 from numpy.typing import NDArray
-from zarr.storage import LocalStore, WrapperStore
+from zarr.buffer import cpu
+from zarr.storage import MemoryStore, StorePath
 
 from daskpanel._errors import PanelError
 
@@ -20,6 +20,7 @@ FORMAT_VERSION = 1
 VERSION_ATTRIBUTE = "daskpanel_format"
 MANIFEST_GROUP = "_daskpanel"
 METADATA = "zarr.json"
+MANIFEST = f"{MANIFEST_GROUP}/{METADATA}"
 
 Files = dict[str, tuple[int, int]]  # key: (size, CRC-32)
 
@@ -77,50 +78,27 @@ def decode(kind: str, values: NDArray[Any]) -> NDArray[Any]:
     return np.where(values == "", np.nan, values.astype(object)) if kind == "text" else values
 
 
-def write_manifest(root: Path, manifest: dict[str, Any]) -> None:
+def manifest_file(manifest: dict[str, Any]) -> bytes:
     """The manifest is the attributes of an empty group, which other Zarr readers pass over."""
-    attributes = {"manifest": manifest, "crc32": manifest_checksum(manifest)}
-    (root / MANIFEST_GROUP).mkdir()
-    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    (root / MANIFEST_GROUP / METADATA).write_text(json.dumps(group), encoding="utf-8")
+    return group_file({"manifest": manifest, "crc32": manifest_checksum(manifest)})
+
+
+def group_file(attributes: dict[str, Any]) -> bytes:
+    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode()
 
 
 def manifest_checksum(manifest: dict[str, Any]) -> int:
     return zlib.crc32(json.dumps(manifest, sort_keys=True).encode())
 
 
-def file_sizes(root: Path) -> dict[str, int]:
-    return {
-        path.relative_to(root).as_posix(): path.stat().st_size
-        for folder, _, names in os.walk(root)
-        for path in (Path(folder, name) for name in names)
-    }
+def array_in_memory(files: dict[str, bytes]) -> tuple[Any, dict[str, Any]]:
+    """A Zarr array over these files of it, and its store's contents. Zarr only codes; we do all reading and writing."""
+    contents: dict[str, Any] = {key: cpu.Buffer.from_bytes(content) for key, content in files.items()}
+    array = zarr.Array.from_dict(StorePath(MemoryStore(contents)), json.loads(files[METADATA]))
+    array = array.with_config({"write_empty_chunks": True})
+    return array, contents
 
 
-class RecordingStore(WrapperStore[LocalStore]):
-    """Notes the fingerprint of everything written through it."""
-
-    def __init__(self, store: LocalStore) -> None:
-        super().__init__(store)
-        self.files: Files = {}
-
-    async def set(self, key: str, value: Any) -> None:
-        await self._store.set(key, value)
-        self.files[key] = fingerprint(value.as_numpy_array())
-
-
-class VerifyingStore(WrapperStore[LocalStore]):
-    """Refuses any file that is not as the manifest recorded it. Zarr would read a missing chunk as NaN."""
-
-    def __init__(self, store: LocalStore, files: Files) -> None:
-        super().__init__(store)
-        self._files = files
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        value = await self._store.get(key, prototype)
-        if value is None or fingerprint(value.as_numpy_array()) != self._files.get(key):
-            raise PanelError(
-                f"the store {self._store.root} is damaged, or was replaced after it was loaded: {key} "
-                f"{'is missing' if value is None else 'fails its checksum'}; load it again, or rebuild it"
-            )
-        return value if byte_range is None else await self._store.get(key, prototype, byte_range)
+def chunk_key(index: int, dimensions: int) -> str:
+    """Arrays are chunked along their first axis alone."""
+    return "/".join(["c", str(index), *"0" * (dimensions - 1)][: dimensions + 1])

@@ -5,45 +5,49 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
-import zarr
 from numpy.typing import NDArray
-from zarr.storage import LocalStore
 
 from daskpanel._errors import PanelError, counted, listing
 from daskpanel.engine._arrays import lazy_rows
+from daskpanel.engine._storage import Location, PathLike, StorageOptions, explained
 from daskpanel.panel import _format
-from daskpanel.panel._staging import Destination, PathLike, local_path
+from daskpanel.panel._commits import is_leftover, latest_commit
+from daskpanel.panel._staging import set_aside
 
 
-def load(path: PathLike) -> xr.Dataset:
-    """Open a store lazily: chunks are read by the tasks that need them.
+def load(path: PathLike | Location, *, storage_options: StorageOptions = None) -> xr.Dataset:
+    """Open a store lazily, from a folder or any fsspec URL: chunks are read by the tasks that need them.
 
     A store that is unfinished, newer than this version, or has a missing or cut file is refused here.
     Each chunk is also checked against its checksum whenever it is read.
     """
-    root = local_path(path)
-    manifest = _read_manifest(root)
+    root = Location.of(path, storage_options)
+    with explained(f"read the store {root}"):
+        root /= latest_commit(root).folder
+        sizes = root.sizes()
+        manifest = _read_manifest(root, sizes)
     files = {key: (size, crc) for key, (size, crc) in manifest["files"].items()}
-    _check_files(root, files)
-    by_array: dict[str, _format.Files] = {}
-    for key, fingerprint in files.items():
-        by_array.setdefault(key.partition("/")[0], {})[key] = fingerprint
+    _check_files(root, files, sizes)
 
     coordinates: dict[str, Any] = {}
     variables: dict[str, Any] = {}
     for entry in manifest["variables"]:
-        name, kind = entry["name"], entry["kind"]
-        store = _format.VerifyingStore(LocalStore(root, read_only=True), by_array[entry["path"]])
-        array = zarr.open_array(store, path=entry["path"], mode="r", zarr_format=3)
-        dimensions = getattr(array.metadata, "dimension_names", None) or ()
+        name, kind, key = entry["name"], entry["kind"], f"{entry['path']}/{_format.METADATA}"
+        metadata = _verified(root, key, files[key])
+        layout = json.loads(metadata)
+        shape, dimensions = tuple(layout["shape"]), tuple(layout.get("dimension_names") or ())
+        rows = layout["chunk_grid"]["configuration"]["chunk_shape"][0] if shape else 1
+        keys = [_format.chunk_key(index, len(shape)) for index in range(-(-shape[0] // rows) if shape else 1)]
+        chunks = _Chunks(
+            root, entry["path"], metadata, kind, np.array([files[f"{entry['path']}/{each}"] for each in keys])
+        )
         if dimensions in ((name,), ()):
-            values = _format.decode(kind, array[...])  # type: ignore[arg-type]
+            values = chunks(0)
             values = values.astype("datetime64[ns]") if kind == "datetime64[D]" else values
         else:
-            values = lazy_rows(
-                "read", _Chunks(array, kind), array.shape, array.chunks[0], _format.loaded_type(kind)
-            )
+            values = lazy_rows("read", chunks, shape, rows, _format.loaded_type(kind))
         (coordinates if dimensions == (name,) else variables)[name] = (
             dimensions,
             values,
@@ -52,25 +56,47 @@ def load(path: PathLike) -> xr.Dataset:
     return xr.Dataset(variables, coordinates, manifest["attributes"])
 
 
+def _verified(root: Location, key: str, fingerprint: Any) -> bytes:
+    """Zarr itself would read a missing chunk as NaN."""
+    with explained(f"read the store {root}"):
+        content = (root / key).read()
+    if content is None and root.is_local and not Path(root.path).exists():
+        raise PanelError(
+            f"the store {root} is gone, or a worker does not share its disk; use a URL that all reach"
+        )
+    if content is None or _format.fingerprint(content) != tuple(fingerprint):
+        raise PanelError(
+            f"the store {root} is damaged, or was replaced after it was loaded: {key} "
+            f"{'is missing' if content is None else 'fails its checksum'}; load it again, or rebuild it"
+        )
+    return content
+
+
 @dataclass(frozen=True)
 class _Chunks:
-    array: Any
+    root: Location
+    path: str
+    metadata: bytes
     kind: str
+    fingerprints: NDArray[np.int64]
 
     def __call__(self, index: int) -> NDArray[Any]:
-        rows = self.array.chunks[0]
-        return _format.decode(self.kind, self.array[index * rows : (index + 1) * rows])
+        key = _format.chunk_key(index, len(json.loads(self.metadata)["shape"]))
+        content = _verified(self.root, f"{self.path}/{key}", self.fingerprints[index])
+        array, _ = _format.array_in_memory({_format.METADATA: self.metadata, key: content})
+        part = slice(index * array.chunks[0], (index + 1) * array.chunks[0]) if array.ndim else ...
+        return _format.decode(self.kind, np.asarray(array[part]))
 
 
-def _read_manifest(root: Path) -> dict[str, Any]:
-    if not root.exists():
-        aside = Destination(root, overwrite=False).set_aside()
+def _read_manifest(root: Location, sizes: dict[str, int]) -> dict[str, Any]:
+    if all(map(is_leftover, sizes)):
+        aside = set_aside(Path(root.path)) if root.is_local else []
         hint = f"; a save was cut short, and the old store is whole in {aside[0]}" if aside else ""
         raise PanelError(f"there is no store at {root}{hint}")
-    if not root.is_dir():
+    if "" in sizes:
         raise PanelError(f"{root} is a file, not a store; open it with read")
     top = _attributes(root, _format.METADATA)
-    holder = _attributes(root, f"{_format.MANIFEST_GROUP}/{_format.METADATA}")
+    holder = _attributes(root, _format.MANIFEST)
     manifest = (holder or {}).get("manifest")
     for version in (
         (top or {}).get(_format.VERSION_ATTRIBUTE),
@@ -94,25 +120,23 @@ def _read_manifest(root: Path) -> dict[str, Any]:
     return manifest
 
 
-def _attributes(root: Path, key: str) -> dict[str, Any] | None:
+def _attributes(root: Location, key: str) -> dict[str, Any] | None:
+    content = (root / key).read()
     try:
-        return dict(json.loads((root / key).read_bytes()).get("attributes", {}))
-    except FileNotFoundError:
-        return None
-    except OSError as error:
-        raise PanelError(f"cannot read the store {root}: {error.strerror}") from error
+        return None if content is None else dict(json.loads(content).get("attributes", {}))
     except (ValueError, TypeError, AttributeError) as error:
         raise PanelError(f"the store {root} is damaged: {key} cannot be read; rebuild it") from error
 
 
-def _check_files(root: Path, files: _format.Files) -> None:
-    sizes = _format.file_sizes(root)
-    known = {*files, f"{_format.MANIFEST_GROUP}/{_format.METADATA}"}
+def _check_files(root: Location, files: _format.Files, sizes: dict[str, int]) -> None:
+    known = {*files, _format.MANIFEST}
     faults = {
         "missing": [key for key in files if key not in sizes],
         "cut or changed": [key for key, (size, _) in files.items() if sizes.get(key, size) != size],
         "added by another program": [
-            key for key in sizes if key.endswith(f"/{_format.METADATA}") and key not in known
+            key
+            for key in sizes
+            if key.endswith(f"/{_format.METADATA}") and key not in known and not is_leftover(key)
         ],
     }
     for fault, keys in faults.items():

@@ -2,11 +2,9 @@
 
 import json
 import re
-import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from types import TracebackType
 from typing import Any
 
@@ -15,64 +13,79 @@ import xarray as xr
 import zarr
 from numpy.typing import NDArray
 from zarr.codecs import BloscCodec
-from zarr.storage import LocalStore
+from zarr.storage import MemoryStore
 
 from daskpanel._errors import PanelError
 from daskpanel._version import __version__
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
-from daskpanel.engine._run import byte_setting
+from daskpanel.engine._resources import byte_setting
+from daskpanel.engine._storage import Location, PathLike, StorageOptions
 from daskpanel.panel import _format
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
-from daskpanel.panel._staging import Destination, PathLike, local_path
+from daskpanel.panel._staging import Destination
 
 
-def save(panel: xr.Dataset, path: PathLike, *, overwrite: bool = False) -> None:
+def save(
+    panel: xr.Dataset, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
+) -> None:
     """Write a panel to a Zarr store, chunked along `unit`.
 
-    The save is all or nothing: until it is complete, `path` holds what it held before.
+    The save is all or nothing: until it is complete, `path` holds what it held before. Of two writers at
+    once, the slower is refused.
 
     Args:
         panel: A panel in memory or a lazy one, which may be read from `path` itself.
-        path: A folder on a local or mounted disk.
+        path: A folder, or any fsspec URL.
         overwrite: Replace a store at `path`. Anything that is not a Zarr store is never replaced.
+        storage_options: For fsspec. They travel to the workers, so keep secrets in the environment.
     """
-    panel = checked(require_dataset(panel, needs=()))
-    with StoreWriter(Destination(local_path(path), overwrite), panel) as writer:
+    write_panel(checked(require_dataset(panel, needs=())), Destination.at(path, overwrite, storage_options))
+
+
+def write_panel(data: xr.Dataset, destination: Destination, rows: int | None = None) -> None:
+    """Also for results, which have other dimensions. Large variables with `unit` first are written by tasks."""
+    with StoreWriter(destination, data, rows) as writer:
         wide = {}
-        for name, variable in panel.data_vars.items():
+        for name, variable in data.data_vars.items():
             if not isinstance(name, str):
                 raise PanelError(f"variable {name!r} needs a name that is text; rename it")
             values = variable.data if isinstance(variable.dtype, np.dtype) else variable.to_numpy()
             array = writer.declare(name, tuple(map(str, variable.dims)), values.dtype, variable.attrs)
-            if variable.ndim == 2:
+            if variable.ndim > 1 and variable.dims[0] == "unit":
                 wide[name] = array
             else:
                 writer.record(array.write(0, np.asarray(values)))
         if wide:
-            arrays = {name: panel[name].data for name in wide}
-            blocks = Blocks(arrays, np.arange(panel.sizes["unit"]), rows=writer.rows)
+            arrays = {name: data[name].data for name in wide}
+            blocks = Blocks(arrays, np.arange(data.sizes["unit"]), rows=writer.rows)
             for files in reduce_blocks("save", blocks, partial(_write_block, wide)):
                 writer.record(files)
-        writer.commit(panel.attrs)
+        writer.commit(data.attrs)
 
 
 @dataclass(frozen=True)
 class ArrayWriter:
-    """Writes whole chunks of one variable, from any process that sees the disk."""
+    """Writes whole chunks of one variable, from any process that reaches the storage."""
 
-    root: Path
+    root: Location
     path: str
     name: str
     kind: str
+    metadata: bytes
 
     def write(self, start: int, values: NDArray[Any]) -> _format.Files:
-        store = _format.RecordingStore(LocalStore(self.root))
-        array = zarr.open_array(store, path=self.path, mode="r+", zarr_format=3)
-        array = array.with_config({"write_empty_chunks": True})
+        array, contents = _format.array_in_memory({_format.METADATA: self.metadata})
+        del contents[_format.METADATA]
         array[slice(start, start + len(values)) if values.ndim else ()] = _format.encode(
             self.name, self.kind, values
         )
-        return store.files
+        return _put(self.root, {f"{self.path}/{key}": buffer.to_bytes() for key, buffer in contents.items()})
+
+
+def _put(root: Location, files: Mapping[str, bytes]) -> _format.Files:
+    for key, content in files.items():
+        (root / key).write(content)
+    return {key: _format.fingerprint(content) for key, content in files.items()}
 
 
 def _write_block(arrays: Mapping[str, ArrayWriter], block: Block) -> list[_format.Files]:
@@ -91,13 +104,13 @@ class StoreWriter:
         self._destination, self._skeleton = destination, skeleton
         self._variables: dict[str, dict[str, Any]] = {}
         self._files: _format.Files = {}
+        self._committed = False
         self.rows = rows or chunk_rows(skeleton.sizes.get("unit", 1), skeleton.sizes.get("time", 1))
 
     def __enter__(self) -> "StoreWriter":
         self._root = self._destination.stage()
         try:
-            version = {_format.VERSION_ATTRIBUTE: _format.FORMAT_VERSION}
-            self._group = zarr.create_group(LocalStore(self._root), zarr_format=3, attributes=version)
+            self._write_group({})
             for name in sorted(
                 map(str, self._skeleton.dims), key=lambda name: (*DIMENSIONS, name).index(name)
             ):
@@ -108,9 +121,16 @@ class StoreWriter:
         return self
 
     def __exit__(self, _: type | None, error: BaseException | None, __: TracebackType | None) -> None:
-        shutil.rmtree(self._root, ignore_errors=True)
+        if not self._committed:
+            self._destination.abandon(self._root)
         if isinstance(error, OSError):
-            raise PanelError(f"cannot save {self._destination.path}: {error.strerror or error}") from error
+            raise PanelError(
+                f"cannot save {self._destination.location}: {error.strerror or error}"
+            ) from error
+
+    def _write_group(self, attributes: dict[str, Any]) -> None:
+        content = _format.group_file(attributes | {_format.VERSION_ATTRIBUTE: _format.FORMAT_VERSION})
+        self.record(_put(self._root, {_format.METADATA: content}))
 
     def _write_coordinate(self, name: str) -> None:
         values = self._skeleton[name].to_numpy()
@@ -133,11 +153,13 @@ class StoreWriter:
         kind = kind or _format.kind_of(name, dtype)
         path = self._path(name)
         shape = tuple(self._skeleton.sizes[dimension] for dimension in dimensions)
-        plain = _plain(attributes, f"variable {name!r}")
-        self._group.create_array(
-            path,
+        plain = plain_attributes(attributes, f"variable {name!r}")
+        contents: dict[str, Any] = {}
+        zarr.create_array(
+            MemoryStore(contents),
+            zarr_format=3,
             shape=shape,
-            chunks=(self.rows, *shape[1:]) if len(shape) > 1 else shape,
+            chunks=(min(self.rows, shape[0]), *shape[1:]) if len(shape) > 1 else shape,
             dtype=_format.stored_type(kind),
             fill_value=np.nan if dtype.kind == "f" else None,
             compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
@@ -145,7 +167,9 @@ class StoreWriter:
             attributes=plain | _format.date_attributes(kind),
         )
         self._variables[name] = {"name": name, "path": path, "kind": kind, "attributes": plain}
-        return ArrayWriter(self._root, path, name, kind)
+        metadata = contents[_format.METADATA].to_bytes()
+        self.record(_put(self._root, {f"{path}/{_format.METADATA}": metadata}))
+        return ArrayWriter(self._root, path, name, kind, metadata)
 
     def _path(self, name: str) -> str:
         """The name itself where every file system takes it, also one that ignores letter case."""
@@ -165,16 +189,15 @@ class StoreWriter:
         self._files.update(files)
 
     def commit(self, attributes: Mapping[Any, Any]) -> None:
-        plain = _plain(
+        plain = plain_attributes(
             {key: value for key, value in attributes.items() if key != _format.VERSION_ATTRIBUTE}, "the panel"
         )
-        self._group.update_attributes(plain)
-        for key in (_format.METADATA, *(f"{v['path']}/{_format.METADATA}" for v in self._variables.values())):
-            self._files[key] = _format.fingerprint((self._root / key).read_bytes())
-        sizes = _format.file_sizes(self._root)
+        self._write_group(plain)
+        sizes = self._root.sizes()
         if any(sizes.get(key) != size for key, (size, _) in self._files.items()):
             raise PanelError(
-                f"cannot save {self._destination.path}: the cluster's workers do not share this disk"
+                f"cannot save {self._destination.location}: the cluster's workers do not share this disk; "
+                "use a URL that all reach"
             )
         manifest = {
             "format": _format.FORMAT_VERSION,
@@ -183,11 +206,12 @@ class StoreWriter:
             "variables": list(self._variables.values()),
             "files": self._files,
         }
-        _format.write_manifest(self._root, manifest)
+        (self._root / _format.MANIFEST).write(_format.manifest_file(manifest))
         self._destination.commit(self._root)
+        self._committed = True
 
 
-def _plain(attributes: Mapping[Any, Any], owner: str) -> dict[str, Any]:
+def plain_attributes(attributes: Mapping[Any, Any], owner: str) -> dict[str, Any]:
     """Attributes as JSON holds them."""
 
     def convert(value: object) -> object:

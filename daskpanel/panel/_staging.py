@@ -1,4 +1,4 @@
-"""All-or-nothing writes of a folder: build it beside its place, then move it there in one step."""
+"""All-or-nothing writes of a folder: build it aside, then put it in place in one step."""
 
 import atexit
 import ctypes
@@ -7,99 +7,165 @@ import shutil
 import sys
 import tempfile
 import uuid
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NoReturn
 
 from daskpanel._errors import PanelError
-
-PathLike = str | os.PathLike[str]
+from daskpanel.engine._storage import Location, PathLike, StorageOptions, explained
+from daskpanel.panel import _commits
 
 _AT_WORKING_FOLDER = -100
 _RENAME_EXCHANGE = 2
+_MARKS = ("zarr.json", ".zgroup", "_daskpanel/zarr.json")
 
 
-def local_path(path: PathLike) -> Path:
-    """An absolute path, so that workers with another working folder find it."""
-    if not isinstance(path, str | os.PathLike):
-        raise PanelError(f"a store's path is text or a Path, not a {type(path).__name__}")
-    text = os.fspath(path).removeprefix("file://")
-    if "://" in text:
-        raise PanelError(f"{text} is a URL; a store must be on a local or mounted disk")
-    return Path(text).expanduser().resolve()
-
-
-@dataclass(frozen=True)
 class Destination:
-    """Where a Zarr store is to go."""
+    """Where a Zarr store is to go. It notes what is there now, and replaces nothing else."""
 
-    path: Path
-    overwrite: bool
+    def __init__(self, location: Location, overwrite: bool) -> None:
+        self.location, self._overwrite = location, overwrite
 
-    @classmethod
-    def asked(cls, store: PathLike | None, overwrite: bool) -> "Destination | None":
-        """A reader's `store` option, checked before the reading starts."""
-        if store is None:
-            return None
-        destination = cls(local_path(store), overwrite)
-        destination.check()
-        return destination
+    @staticmethod
+    def at(path: PathLike | Location, overwrite: bool, options: StorageOptions = None) -> "Destination":
+        location = Location.of(path, options)
+        with explained(f"reach {location}"):
+            return (_OnDisk if location.is_local else _AtUrl)(location, overwrite)
 
-    @classmethod
-    def temporary(cls) -> "Destination":
+    @staticmethod
+    def asked(
+        store: PathLike | None, overwrite: bool, options: StorageOptions = None
+    ) -> "Destination | None":
+        """A `store` option, checked before the work starts."""
+        return None if store is None else Destination.at(store, overwrite, options)
+
+    @staticmethod
+    def temporary() -> "Destination":
         """For a store that lasts as long as the process."""
         folder = tempfile.mkdtemp(prefix="daskpanel-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
-        return cls(Path(folder, "panel.zarr"), overwrite=False)
+        return Destination.at(Path(folder, "panel.zarr"), overwrite=False)
 
-    def check(self) -> None:
-        if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
-            return
-        if not any((self.path / name).is_file() for name in ("zarr.json", ".zgroup", "_daskpanel/zarr.json")):
+    def _refuse_unless_replaceable(self, is_store: bool) -> None:
+        if not is_store:
             raise PanelError(
-                f"{self.path} exists and is not a Zarr store, so it is never replaced; choose another path"
+                f"{self.location} exists and is not a Zarr store, so it is never replaced; "
+                "choose another path"
             )
-        if not self.overwrite:
+        if not self._overwrite:
             raise PanelError(
-                f"{self.path} already exists; choose another path, or replace it with overwrite=True"
+                f"{self.location} already exists; choose another path, or replace it with overwrite=True"
             )
 
-    def stage(self) -> Path:
-        """A new, empty folder on the same disk."""
-        self.check()
-        folder = self.path.with_name(f".{self.path.name}.{uuid.uuid4().hex[:8]}.unfinished")
-        try:
-            folder.mkdir(parents=True)
-        except OSError as error:
-            raise PanelError(f"cannot write in {self.path.parent}: {error.strerror}") from error
+    def _refuse_overtaken(self) -> NoReturn:
+        raise PanelError(
+            f"another writer saved {self.location} during this save, and its store was kept; save again, "
+            "or elsewhere"
+        )
+
+    def stage(self) -> Location:
+        """A new, empty folder."""
+        raise NotImplementedError
+
+    def commit(self, staged: Location) -> None:
+        """Put `staged` in place. What stood there is deleted only afterwards."""
+        raise NotImplementedError
+
+    def abandon(self, staged: Location) -> None:
+        staged.discard()
+
+
+class _AtUrl(Destination):
+    def __init__(self, location: Location, overwrite: bool) -> None:
+        super().__init__(location, overwrite)
+        self._base = _commits.latest_commit(location)
+        if keys := [key for key in location.sizes() if not _commits.is_leftover(key)]:
+            self._refuse_unless_replaceable(self._base.number > 0 or any(mark in keys for mark in _MARKS))
+
+    def stage(self) -> Location:
+        return _commits.new_folder(self.location)
+
+    def commit(self, staged: Location) -> None:
+        if not _commits.commit(self.location, staged, self._base):
+            self._refuse_overtaken()
+        _commits.settle(self.location, staged, self._base)
+
+    def abandon(self, staged: Location) -> None:
+        with suppress(OSError):  # an interrupt may come after the commit
+            if self.location / _commits.latest_commit(self.location).folder != staged:
+                staged.discard()
+
+
+class _OnDisk(Destination):
+    def __init__(self, location: Location, overwrite: bool) -> None:
+        super().__init__(location, overwrite)
+        self._path = Path(location.path)
+        self._seen = self._look()
+        if self._seen is not None:
+            self._refuse_unless_replaceable(any((self._path / mark).is_file() for mark in _MARKS))
+
+    def _look(self) -> tuple[int, int] | None:
+        """What tells one folder at the path from the next; None if there is nothing to lose."""
+        if not self._path.exists() or (self._path.is_dir() and not any(self._path.iterdir())):
+            return None
+        found = next(
+            each for each in (*(self._path / mark for mark in _MARKS), self._path) if each.exists()
+        ).stat()
+        return found.st_ino, found.st_mtime_ns
+
+    def stage(self) -> Location:
+        folder = self.location.beside(f".{self._path.name}.{uuid.uuid4().hex[:8]}.unfinished")
+        with explained(f"write in {self._path.parent}"):
+            Path(folder.path).mkdir(parents=True)
         return folder
 
-    def commit(self, staged: Path) -> None:
-        """Put `staged` in place. What stood there is deleted only afterwards."""
-        self.check()
-        _flush(staged)
-        try:
-            staged.rename(self.path)  # fails if a store is there, even one that has just appeared
-        except OSError:
-            self.check()
-            if not _exchange(staged, self.path):
-                aside = staged.with_suffix(".replaced")
-                self.path.rename(aside)
+    def commit(self, staged: Location) -> None:
+        folder = Path(staged.path)
+        _flush(folder)
+        with _locked(self._path.parent):
+            if self._look() != self._seen:
+                self._refuse_overtaken()
+            if self._seen is None:
+                folder.rename(self._path)  # fails if a store has just appeared
+            elif not _exchange(folder, self._path):
+                aside = folder.with_suffix(".replaced")
+                self._path.rename(aside)
                 try:
-                    staged.rename(self.path)
+                    folder.rename(self._path)
                 except BaseException:
-                    aside.rename(self.path)
+                    aside.rename(self._path)
                     raise
-                staged = aside
-            shutil.rmtree(staged, ignore_errors=True)
+                folder = aside
+        shutil.rmtree(folder, ignore_errors=True)
 
-    def set_aside(self) -> list[Path]:
-        """Old stores left beside the path by a replacement that was killed between its two renames."""
-        siblings = self.path.parent.iterdir() if self.path.parent.is_dir() else ()
-        return [
-            path
-            for path in siblings
-            if path.name.startswith(f".{self.path.name}.") and path.suffix == ".replaced"
-        ]
+    def abandon(self, staged: Location) -> None:
+        shutil.rmtree(staged.path, ignore_errors=True)
+
+
+def set_aside(path: Path) -> list[Path]:
+    """Old stores left beside the path by a replacement that was killed between its two renames."""
+    siblings = path.parent.iterdir() if path.parent.is_dir() else ()
+    return [
+        each for each in siblings if each.name.startswith(f".{path.name}.") and each.suffix == ".replaced"
+    ]
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """One writer at a time, where the file system has locks. A lock dies with its process."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):
+            fcntl.flock(handle, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(handle)
 
 
 def _flush(folder: Path) -> None:

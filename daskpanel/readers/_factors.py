@@ -10,8 +10,8 @@ import pyarrow as pa
 import xarray as xr
 
 from daskpanel._errors import PanelError, listing
+from daskpanel.engine._storage import PathLike
 from daskpanel.panel._frames import from_frame
-from daskpanel.panel._staging import PathLike
 from daskpanel.readers._cells import CellColumn, convert_columns
 from daskpanel.readers._dialect import decoded
 from daskpanel.readers._options import ReadOptions

@@ -14,9 +14,10 @@ import xarray as xr
 from pyarrow import csv
 
 from daskpanel._errors import PanelError, counted, listing, warn
+from daskpanel.engine._storage import PathLike
 from daskpanel.panel._build import Layout, build
 from daskpanel.panel._rows import Batch, Coded
-from daskpanel.panel._staging import Destination, PathLike
+from daskpanel.panel._staging import Destination
 from daskpanel.readers._cells import CellColumn, coded_text, warn_of_blanked
 from daskpanel.readers._dialect import decoded
 from daskpanel.readers._options import ReadOptions, as_tuple

@@ -10,9 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError, counted, listing, warn
+from daskpanel.engine._storage import PathLike, StorageOptions
 from daskpanel.panel._build import Layout, build
 from daskpanel.panel._rows import Batch, Coded
-from daskpanel.panel._staging import Destination, PathLike
+from daskpanel.panel._staging import Destination
 from daskpanel.readers._cells import CellColumn, warn_of_blanked
 from daskpanel.readers._csv import csv_batches
 from daskpanel.readers._excel import excel_batches
@@ -52,6 +53,7 @@ def read(
     sheet: str | Sequence[str] | None = None,
     store: PathLike | None = None,
     overwrite: bool = False,
+    storage_options: StorageOptions = None,
 ) -> xr.Dataset:
     """Make a panel from CSV, Parquet, Stata, SAS or Excel files, in any row order, without loading them whole.
 
@@ -73,6 +75,7 @@ def read(
         store: Save the panel here while reading, and return it loaded from there. Without it, a panel
             too large for memory goes to a temporary store that lasts as long as the process.
         overwrite: Replace an existing `store`.
+        storage_options: For fsspec, with a `path` or a `store` that is a URL.
     """
     melt = Melt.asked(wide, unit, time)
     options = ReadOptions(
@@ -92,7 +95,9 @@ def read(
     layout = Layout(
         unit or ("the header" if melt else None), time or "the header", freq, date_format, duplicates
     )
-    return read_panel(path, options, layout, Destination.asked(store, overwrite), melt)
+    return read_panel(
+        path, options, layout, Destination.asked(store, overwrite, storage_options), melt, storage_options
+    )
 
 
 def read_panel(
@@ -101,8 +106,9 @@ def read_panel(
     layout: Layout,
     destination: Destination | None = None,
     melt: Melt | None = None,
+    storage_options: StorageOptions = None,
 ) -> xr.Dataset:
-    sources = {source: source.kind() for source in find_sources(path)}
+    sources = {source: source.kind() for source in find_sources(path, storage_options)}
     layout = replace(layout, text_ids=melt is not None or set(sources.values()) <= {"csv", "excel"})
     return build(_batches(sources, options, melt), layout, destination)
 

@@ -18,7 +18,7 @@ import fsspec
 import pyarrow as pa
 
 from daskpanel._errors import PanelError
-from daskpanel.panel._staging import PathLike
+from daskpanel.engine._storage import PathLike, StorageOptions
 
 # A file's first bytes say how it is packed. Its name often does not.
 _UNPACKERS: dict[bytes, Any] = {
@@ -57,6 +57,8 @@ class Source:
         try:
             with ExitStack() as stack:
                 file = stack.enter_context(self.filesystem.open(self.path, "rb"))
+                if isinstance(file, fsspec.spec.AbstractBufferedFile):  # its `readline` takes no limit
+                    file = io.BufferedReader(file)
                 if self.member is not None:
                     archive = stack.enter_context(zipfile.ZipFile(file))
                     member = archive.getinfo(self.member)
@@ -126,16 +128,17 @@ class _Unpacking(io.RawIOBase):
         return count
 
 
-def find_sources(paths: PathLike | Sequence[PathLike]) -> list[Source]:
+def find_sources(paths: PathLike | Sequence[PathLike], options: StorageOptions = None) -> list[Source]:
     if isinstance(paths, list | tuple):
-        return [source for path in paths for source in find_sources(path)]
+        return [source for path in paths for source in find_sources(path, options)]
     if not isinstance(paths, str | os.PathLike):
         raise PanelError(
             f"read takes a path, a glob or a URL, not a {type(paths).__name__}; a frame goes to from_frame"
         )
     text = os.fspath(paths)
     try:
-        filesystem, path = fsspec.url_to_fs(text)
+        filesystem, path = fsspec.url_to_fs(text, **dict(options or {}) if "://" in text else {})
+        filesystem.invalidate_cache()
         if filesystem.isdir(path):
             found = _folder_files(filesystem, path, text)
         elif filesystem.exists(path):
@@ -144,7 +147,7 @@ def find_sources(paths: PathLike | Sequence[PathLike]) -> list[Source]:
             found = sorted(filter(filesystem.isfile, filesystem.glob(path))) if glob.has_magic(path) else []
     except PanelError:
         raise
-    except (ImportError, ValueError, OSError) as error:
+    except Exception as error:  # each storage library has its own kinds
         raise PanelError(f"cannot open {text}: {error}") from error
     if not found:
         raise PanelError(f"no file matches {text}")

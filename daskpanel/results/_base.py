@@ -9,6 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._version import __version__
+from daskpanel.engine._storage import Location, PathLike, StorageOptions
+from daskpanel.panel._staging import Destination
+from daskpanel.results import _export
+from daskpanel.results._report import Section, report_html
 from daskpanel.results._summary import Summary
 
 
@@ -17,6 +21,21 @@ class Shown:
 
     def summary(self) -> Summary:
         raise NotImplementedError
+
+    def save(
+        self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
+    ) -> None:
+        """Write the result, whole or not at all, to a path or an fsspec URL, with the version, options and seed.
+
+        Args:
+            path: By its suffix: `tidy()` as .csv (with the record in NAME.csv.json) or .parquet;
+                `to_xarray()` as a .zarr store that `load` opens; or the summary and the plot as an .html
+                report.
+            overwrite: Replace a Zarr store. Other files are always replaced.
+        """
+        location = Location.of(path, storage_options)
+        _export.check_output(location, (*_export.TABLE_SUFFIXES, ".zarr", ".html"), overwrite)
+        write_result(self, location, overwrite)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -29,6 +48,21 @@ def recorded(about: Mapping[str, Any]) -> dict[str, Any]:
     """A fit's options and counts as a Dataset's attributes."""
     given = {name: value for name, value in about.items() if value is not None}
     return copy.deepcopy(given) | {"daskpanel_version": __version__}
+
+
+def write_result(
+    result: Any, location: Location, overwrite: bool, more: Mapping[str, Any] | None = None
+) -> None:
+    if location.suffix == ".html":
+        section = Section("Result")
+        section.summary(result.summary())
+        section.figure(result.plot(), "")
+        return _export.write_text(report_html(location.name, [section]), location)
+    data = result.to_xarray()
+    data = data.assign_attrs(recorded({**data.attrs, **(more or {})}))
+    if location.suffix == ".zarr":
+        return _export.write_dataset(data, Destination.at(location, overwrite))
+    return _export.write_table(result.tidy(), location, data.attrs)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

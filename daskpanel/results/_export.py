@@ -1,10 +1,10 @@
 """Writing results to files. A file appears whole or not at all."""
 
+import io
+import json
 import os
 import re
-import shutil
-import uuid
-from collections.abc import Callable, Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,47 +12,58 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError
+from daskpanel.engine._storage import Location, PathLike, explained
+from daskpanel.panel._save import chunk_rows, plain_attributes, write_panel
 from daskpanel.panel._staging import Destination
 
 TABLE_SUFFIXES = (".csv", ".parquet")
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps")
+Target = PathLike | Location
 
 _NEGATIVE = re.compile(r"-[0-9.]+")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def check_output(path: Path, suffixes: Collection[str], overwrite: bool) -> None:
+def check_output(target: Target, suffixes: Collection[str], overwrite: bool) -> None:
     """Refuse a path before the work is done, not after."""
-    if path.suffix.lower() not in suffixes:
-        raise PanelError(f"cannot tell how to write {path}; end its name in {', '.join(suffixes)}")
-    if path.suffix.lower() == ".zarr":
-        Destination(path, overwrite).check()
-    elif path.is_dir():
+    location = Location.of(target)
+    if location.suffix not in suffixes:
+        raise PanelError(f"cannot tell how to write {location}; end its name in {', '.join(suffixes)}")
+    if location.suffix == ".zarr":
+        Destination.at(location, overwrite)
+    if not location.is_local:
+        with explained(f"write {location}"):
+            probe = location.beside(f".{location.name}.probe")
+            probe.write(b"")
+            probe.discard()
+        return
+    path = Path(location.path)
+    if location.suffix != ".zarr" and path.is_dir():
         raise PanelError(f"cannot write {path}: it is a folder")
-    nearest = next(parent for parent in path.absolute().parents if parent.exists())
+    nearest = next(parent for parent in path.parents if parent.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise PanelError(f"cannot write {path}: {nearest} is not a folder that can be written to")
 
 
-def _write(path: Path, write: Callable[[Path], object]) -> None:
-    draft = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write(draft)
-        draft.replace(path)
-    except OSError as error:
-        raise PanelError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        if draft.exists():
-            draft.unlink()
+def _write(content: bytes, target: Target) -> None:
+    with explained(f"write {target}"):
+        Location.of(target).replace(content)
 
 
-def write_table(table: pd.DataFrame, path: Path) -> None:
-    if path.suffix.lower() == ".parquet":
-        _write(path, lambda draft: table.to_parquet(draft, index=False))
-        return
+def write_table(table: pd.DataFrame, target: Target, record: Mapping[str, Any] | None = None) -> None:
+    """The `record` of how it was made goes into a Parquet file's metadata, or into NAME.csv.json."""
+    location, plain = Location.of(target), plain_attributes(record or {}, "the result")
+    if location.suffix == ".parquet":
+        table = table.copy(deep=False)
+        table.attrs = plain
+        return _write(table.to_parquet(index=False), location)
     inert = {name: table[name].map(_inert) for name in table.columns if table[name].dtype.kind == "O"}
-    _write(path, lambda draft: table.assign(**inert).to_csv(draft, index=False))
+    _write(table.assign(**inert).rename(columns=_inert).to_csv(index=False).encode(), location)
+    return (
+        _write(json.dumps(plain, indent=1).encode(), location.beside(f"{location.name}.json"))
+        if plain
+        else None
+    )
 
 
 def _inert(value: object) -> object:
@@ -61,23 +72,24 @@ def _inert(value: object) -> object:
     return f"'{value}" if risky else value
 
 
-def write_text(text: str, path: Path) -> None:
-    _write(path, lambda draft: draft.write_text(text, encoding="utf-8"))
+def write_text(text: str, target: Target) -> None:
+    _write(text.encode(), target)
 
 
-def write_figure(figure: Any, path: Path) -> None:
+def write_figure(figure: Any, target: Target) -> None:
     from matplotlib import pyplot
 
-    _write(path, figure.savefig)
+    image = io.BytesIO()
+    figure.savefig(image, format=Location.of(target).suffix[1:])
     pyplot.close(figure)
+    _write(image.getvalue(), target)
 
 
 def write_dataset(data: xr.Dataset, destination: Destination) -> None:
-    staged = destination.stage()
-    try:
-        data.to_zarr(staged, mode="w", consolidated=False, zarr_format=3)
-        destination.commit(staged)
-    except OSError as error:
-        raise PanelError(f"cannot write {destination.path}: {error.strerror or error}") from error
-    finally:
-        shutil.rmtree(staged, ignore_errors=True)
+    """As a store that `load` opens."""
+    data = data.reset_coords().drop_dims([name for name, size in data.sizes.items() if size == 0])
+    cells = max(
+        (variable.size // variable.shape[0] for variable in data.data_vars.values() if variable.ndim),
+        default=1,
+    )
+    write_panel(data, destination, chunk_rows(max(data.sizes.values(), default=1), cells))

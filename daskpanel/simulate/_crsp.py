@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from daskpanel._options import whole_number
-from daskpanel.panel._staging import PathLike
+from daskpanel.engine._storage import PathLike
 from daskpanel.results._export import write_table
 from daskpanel.simulate._funds import fund_panel
 from daskpanel.simulate._monte_carlo import Seed, as_generator

@@ -10,7 +10,10 @@ import pandas as pd
 from daskpanel._errors import PanelError, silenced
 from daskpanel._options import check_seed, whole_number
 from daskpanel.engine._random import generator
-from daskpanel.engine._run import batches, map_tasks
+from daskpanel.engine._resources import batches
+from daskpanel.engine._resumable import resumable
+from daskpanel.engine._shared import map_tasks
+from daskpanel.engine._storage import PathLike
 
 Outcome: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame
 Seed = int | np.random.Generator
@@ -22,8 +25,13 @@ def as_generator(seed: Seed) -> np.random.Generator:
     return seed if isinstance(seed, np.random.Generator) else generator(check_seed(seed), 0)
 
 
+@resumable
 def monte_carlo(
-    experiment: Callable[[np.random.Generator], Outcome], *, reps: int = 1000, seed: int = 0
+    experiment: Callable[[np.random.Generator], Outcome],
+    *,
+    reps: int = 1000,
+    seed: int = 0,
+    checkpoint: PathLike | None = None,
 ) -> pd.DataFrame:
     """Run `experiment` `reps` times on the active Dask scheduler, and stack what it returns.
 
@@ -33,6 +41,7 @@ def monte_carlo(
 
     Args:
         experiment: Takes a NumPy generator. Returns a dictionary of values, a list of them, or a DataFrame.
+        checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
 
     Returns:
         The rows of all replicates, numbered in the column `replicate`.

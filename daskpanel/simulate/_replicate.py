@@ -3,6 +3,8 @@
 import pandas as pd
 
 from daskpanel._options import one_of, whole_number
+from daskpanel.engine._resumable import resumable
+from daskpanel.engine._storage import PathLike
 from daskpanel.simulate import (
     _bank_checks,
     _cluster_checks,
@@ -22,12 +24,20 @@ STUDIES = {
 }
 
 
-def replicate(name: str, *, reps: int | None = None, seed: int = 0) -> pd.DataFrame:
+@resumable
+def replicate(
+    name: str,
+    *,
+    reps: int | None = None,
+    seed: int = 0,
+    checkpoint: PathLike | None = None,
+) -> pd.DataFrame:
     """Run a simulation study, and set its results beside the published ones.
 
     Args:
         name: A study in docs/replication.md, such as "scale-table3".
         reps: Simulated samples; by default the study's own number.
+        checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
 
     Returns:
         A row per statistic with `ours` and its `mc_error`. Where there is a `published` value, `z` is the gap

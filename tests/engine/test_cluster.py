@@ -13,7 +13,7 @@ from distributed import get_task_stream
 
 import daskpanel as dp
 from daskpanel.cli._main import main
-from daskpanel.engine._run import map_tasks
+from daskpanel.engine._shared import map_tasks
 from tests.engine.test_engine import Terminal
 from tests.samples import FACTORS, as_panel, assert_same_inference, fund_frame
 

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info
 from daskpanel.engine import _quantiles
 from daskpanel.engine._blocks import Blocks, bootstrap_blocks, reduce_blocks
 from daskpanel.engine._random import exponential_sums, uniforms
-from daskpanel.engine._run import map_tasks
+from daskpanel.engine._shared import map_tasks
 
 
 def blocks_of(values, rows):

@@ -146,10 +146,13 @@ def test_a_killed_save_leaves_the_old_store_and_an_unfinished_one(store):
         dp.load(next(store.parent.glob(".*")))
 
 
-def test_the_slower_of_two_writers_is_refused(tmp_path):
-    with _save.StoreWriter(_staging.Destination(tmp_path / "p.zarr", False), varied_panel()) as slower:
-        dp.save(varied_panel(), tmp_path / "p.zarr")
-        with pytest.raises(dp.PanelError, match="already exists"):
+@pytest.mark.parametrize("exists", [False, True])
+def test_the_slower_of_two_writers_is_refused(tmp_path, exists):
+    if exists:
+        dp.save(varied_panel()[["ret"]], tmp_path / "p.zarr")
+    with _save.StoreWriter(_staging.Destination.at(tmp_path / "p.zarr", True), varied_panel()) as slower:
+        dp.save(varied_panel(), tmp_path / "p.zarr", overwrite=True)
+        with pytest.raises(dp.PanelError, match="another writer"):
             slower.commit({})
     assert_whole(tmp_path / "p.zarr")
 

@@ -4,12 +4,15 @@ import xarray as xr
 
 from daskpanel._errors import PanelError
 from daskpanel._options import check_level
+from daskpanel.engine._resumable import resumable
+from daskpanel.engine._storage import PathLike
 from daskpanel.estimators.local._model import Data, Neighbors, Options, Smoothing, fit_model
 from daskpanel.estimators.local._result import LocalPolyResult
 from daskpanel.panel._gather import gather_rows
 from daskpanel.panel._terms import Terms, refuse_repeats, term_list
 
 
+@resumable
 def local_poly(
     panel: xr.Dataset,
     y: str,
@@ -26,6 +29,7 @@ def local_poly(
     max_neighbors: int = 65_536,
     level: float = 0.95,
     seed: int = 0,
+    checkpoint: PathLike | None = None,
 ) -> LocalPolyResult:
     """Kernel regression of y on x, by a polynomial fitted around each point.
 
@@ -49,6 +53,7 @@ def local_poly(
         max_neighbors: Where the search stops.
         level: The coverage of the intervals in `tidy`.
         seed: Fixes the sample of `cv_rows`.
+        checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
     """
     continuous, categories = term_list("x", x), term_list("discrete", discrete)
     if not continuous:

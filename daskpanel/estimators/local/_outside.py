@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from daskpanel.engine._shared import Shared, map_shared
+from daskpanel.engine._shared import Shared, map_tasks
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.local._index import NO_GROUP, Index, tree_order
 from daskpanel.estimators.local._smoother import task_ranges
@@ -45,7 +45,7 @@ class Extent:
         order = tree_order(points)
         queries = np.ascontiguousarray(np.column_stack([points, groups])[order])
         items = [queries[part] for part in task_ranges(len(queries), _SEARCH_COST)]
-        return np.concatenate(map_shared("nearest-row", _nearest, items, self._index))[np.argsort(order)]
+        return np.concatenate(map_tasks("nearest-row", _nearest, items, self._index))[np.argsort(order)]
 
 
 def _nearest(queries: Floats, index: Index) -> Floats:

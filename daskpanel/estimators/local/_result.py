@@ -31,6 +31,10 @@ class LocalResult(Shown):
     _outcome: str
     _level: float
 
+    def _recipe(self) -> tuple[Any, ...]:
+        model, rows = self._model, self._model.data.rows
+        return rows.numbers, rows.row_keys, model.data.x, model.data.row_cells, model.options, model.kernel
+
     @property
     def neighbors(self) -> int:
         return self._model.kernel.neighbors

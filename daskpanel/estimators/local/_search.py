@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskpanel.engine._shared import Shared, map_shared
+from daskpanel.engine._shared import Shared, map_tasks
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.local._cells import Cells
 from daskpanel.estimators.local._index import Index
@@ -54,7 +54,7 @@ class Criterion:
         parts = task_ranges(count, int(ranks[-1]) * (2 if self.degree < 2 else 8))
         items = parts if self.positions is None else [self.positions[part] for part in parts]
         step = partial(_errors, self.cells, self.degree, ranks, self.smoothings)
-        means = np.sum(map_shared("cross-validation", step, items, self.index), axis=0) / count
+        means = np.sum(map_tasks("cross-validation", step, items, self.index), axis=0) / count
         grid = ("neighbors", "smoothing")
         return xr.Dataset(
             {"criterion": (grid, means[:, 0]), "fallback_share": (grid, means[:, 1])},

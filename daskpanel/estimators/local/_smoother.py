@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from daskpanel.engine._run import parallelism
-from daskpanel.engine._shared import Shared, map_shared
+from daskpanel.engine._resources import parallelism
+from daskpanel.engine._shared import Shared, map_tasks
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.local._cells import Cells, Codes
 from daskpanel.estimators.local._index import NO_GROUP, Index, tree_order
@@ -119,14 +119,14 @@ class Smoother:
         order = tree_order(points)
         queries, codes = as_queries(points[order]), codes[order]
         items = [(queries[part], codes[part]) for part in task_ranges(len(points), self.kernel.neighbors)]
-        return _joined(map_shared("local-fit", partial(_fit_points, self.kernel), items, self.index)).take(
+        return _joined(map_tasks("local-fit", partial(_fit_points, self.kernel), items, self.index)).take(
             np.argsort(order)
         )
 
     def at_rows(self, *, hold_out: bool = False) -> Fits:
         """The fit, without derivatives, at each position of the index."""
         parts = task_ranges(len(self.index.value.cells), self.kernel.neighbors)
-        return _joined(map_shared("local-fit", partial(_fit_rows, self.kernel, hold_out), parts, self.index))
+        return _joined(map_tasks("local-fit", partial(_fit_rows, self.kernel, hold_out), parts, self.index))
 
 
 def _fit_points(kernel: Kernel, item: tuple[Floats, Codes], index: Index) -> Fits:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from daskpanel.engine._random import wild_weights
-from daskpanel.engine._shared import Shared, map_shared
+from daskpanel.engine._shared import Shared, map_tasks
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.local._cells import Codes
 from daskpanel.estimators.local._index import Index, tree_order
@@ -79,7 +79,7 @@ def wild_draws(
     parts = task_ranges(count, size * smoother.kernel.neighbors, _TASK_NEIGHBOURS)
     items = [(points[order[part]], codes[order[part]]) for part in parts]
     step = partial(_draw, smoother.kernel, signs, targets, reps, seed)
-    found = map_shared("wild-bootstrap", step, items, smoother.index, world)
+    found = map_tasks("wild-bootstrap", step, items, smoother.index, world)
     estimates, errors, degrees = (
         np.concatenate(column)[np.argsort(order)] for column in zip(*found, strict=True)
     )

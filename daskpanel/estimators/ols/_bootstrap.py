@@ -11,8 +11,8 @@ import numpy as np
 from daskpanel._errors import PanelError, listing, warn
 from daskpanel._options import check_level, check_seed, one_of, whole_number
 from daskpanel.engine._random import WILD_WEIGHTS, all_patterns, pattern_count, resample_counts, wild_weights
-from daskpanel.engine._run import batches
-from daskpanel.engine._shared import Shared, map_shared
+from daskpanel.engine._resources import batches
+from daskpanel.engine._shared import Shared, map_tasks
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.ols._clusters import cluster_sums
 from daskpanel.estimators.ols._fit import Fit, fit_model
@@ -176,7 +176,7 @@ def _in_batches(
 ) -> Floats:
     size = max(64, _BATCH_ENTRIES // width)
     return np.concatenate(
-        map_shared("bootstrap", partial(_run_batch, draw, size), batches(reps, size), Shared(statistic))
+        map_tasks("bootstrap", partial(_run_batch, draw, size), batches(reps, size), Shared(statistic))
     )
 
 

@@ -10,6 +10,8 @@ import xarray as xr
 
 from daskpanel._errors import PanelError, silenced, warn
 from daskpanel._options import check_level, one_of, whole_number
+from daskpanel.engine._resumable import panel_contents, resumable
+from daskpanel.engine._storage import PathLike
 from daskpanel.estimators.ols import _diagnostics
 from daskpanel.estimators.ols._bootstrap import Plan, bootstrap
 from daskpanel.estimators.ols._corrections import CORRECTIONS
@@ -163,6 +165,9 @@ class OlsResult(CoefficientResult):
 
     _model: Model
 
+    def _recipe(self) -> tuple[Any, ...]:
+        return panel_contents(self._model.panel), vars(self._model) | {"panel": None}
+
     @property
     def r_squared(self) -> float:
         """With the absorbed terms counted as explaining."""
@@ -173,6 +178,7 @@ class OlsResult(CoefficientResult):
         """Of what the absorbed terms leave; None without absorbed effects."""
         return self._about["within_r_squared"]
 
+    @resumable
     def bootstrap(
         self,
         *,
@@ -186,6 +192,7 @@ class OlsResult(CoefficientResult):
         cluster: Terms | None = None,
         level: float | None = None,
         seed: int = 0,
+        checkpoint: PathLike | None = None,
     ) -> BootstrapResult:
         """Bootstrap each coefficient's t ratio, for a p-value and the interval that inverts the test.
 
@@ -200,6 +207,7 @@ class OlsResult(CoefficientResult):
             terms: The terms to test; by default all.
             cluster: How t ratios are studentised; by default as in the fit. () gives White's errors.
             level: By default the fit's.
+            checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
         """
         if self._model.vcov == "driscoll-kraay" and cluster is None:
             raise PanelError(

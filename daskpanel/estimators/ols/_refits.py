@@ -13,8 +13,9 @@ import numpy as np
 
 from daskpanel._errors import PanelError
 from daskpanel.engine._blocks import Block, reduce_blocks
-from daskpanel.engine._run import batches, merge
-from daskpanel.engine._shared import Shared, map_shared
+from daskpanel.engine._resources import batches
+from daskpanel.engine._run import merge
+from daskpanel.engine._shared import Shared, map_tasks
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.ols._fit import Fit
 from daskpanel.estimators.ols._groups import Dimension, Grouping, Keys
@@ -40,7 +41,7 @@ def refits(
     step = partial(
         _refit_batch, fit.solution, fit.groupings if weights else [], weights or [], by, keys, repeats
     )
-    return np.concatenate(map_shared("refit", step, batches(reps, 8), blocks))
+    return np.concatenate(map_tasks("refit", step, batches(reps, 8), blocks))
 
 
 def _as_list(block: Block) -> list[Block]:

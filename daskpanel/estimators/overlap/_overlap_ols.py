@@ -9,6 +9,8 @@ import xarray as xr
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import check_level, check_seed, whole_number
 from daskpanel.engine._blocks import bootstrap_blocks, rows_for
+from daskpanel.engine._resumable import resumable
+from daskpanel.engine._storage import PathLike
 from daskpanel.estimators._linear import Floats, diagonals, invert
 from daskpanel.estimators.overlap._auxiliary import (
     auxiliary_regressors,
@@ -31,6 +33,7 @@ _ROWS_PER_SCORE = 25
 _MOST_FAILED = 0.05
 
 
+@resumable
 def overlap_ols(
     panel: xr.Dataset,
     y: str,
@@ -48,6 +51,7 @@ def overlap_ols(
     min_periods: int | None = None,
     level: float = 0.95,
     seed: int = 0,
+    checkpoint: PathLike | None = None,
 ) -> OverlapResult:
     """Regress each unit's y on an intercept and x, and sharpen the estimates with longer series.
 
@@ -70,6 +74,7 @@ def overlap_ols(
         transform: Functions of the parameters to estimate too: terms such as "intercept / mktrf", a function
             of a dictionary of the parameters, or a dictionary that names several.
         min_periods: The rows that a unit needs; by default one more than its parameters.
+        checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
     """
     regressors, names = term_list("x", x), term_list("auxiliary", auxiliary)
     if not names:

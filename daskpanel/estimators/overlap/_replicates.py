@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskpanel.engine._random import uniforms
-from daskpanel.engine._run import cut
+from daskpanel.engine._resources import cut
 from daskpanel.estimators._linear import Flags, Floats
 from daskpanel.estimators.overlap._moment_refits import CrossProducts, features, mean_scores, refit
 from daskpanel.estimators.overlap._outcomes import Outcomes

@@ -12,7 +12,9 @@ from daskpanel._errors import PanelError, counted, warn
 from daskpanel._options import check_level, check_seed, one_of, whole_number
 from daskpanel.engine._across import across_blocks
 from daskpanel.engine._blocks import reduce_blocks, rows_for
+from daskpanel.engine._resumable import resumable
 from daskpanel.engine._shared import Shared
+from daskpanel.engine._storage import PathLike
 from daskpanel.estimators._linear import Floats, invert
 from daskpanel.estimators.quantiles._first_steps import (
     Custom,
@@ -35,6 +37,7 @@ _DRAWS_WORTH_A_TASK = 4_000_000
 _SINGULAR_SHARE = 0.05
 
 
+@resumable
 def coef_quantiles(
     panel: xr.Dataset,
     y: str,
@@ -53,6 +56,7 @@ def coef_quantiles(
     min_periods: int | None = None,
     level: float = 0.95,
     seed: int = 0,
+    checkpoint: PathLike | None = None,
 ) -> QuantileResult:
     """Fit each unit alone, and take quantiles of each coefficient across units.
 
@@ -79,6 +83,7 @@ def coef_quantiles(
         block: Draw circular blocks of this many periods, the same for all units, in place of each unit's own
             rows. Use it when errors are correlated across units; 1 draws single periods.
         min_periods: The rows that a unit needs; by default one more than its coefficients.
+        checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
     """
     regressors, conditions = term_list("x", x), term_list("characteristics", characteristics)
     refuse_repeats([*conditions, "intercept"])

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing
 from daskpanel._options import check_level, check_seed, whole_number
-from daskpanel.engine._blocks import Block, Blocks, block_bytes
+from daskpanel.engine._blocks import Block, Blocks
+from daskpanel.engine._resources import block_bytes
 from daskpanel.kernels._jit import Floats3
 from daskpanel.kernels._tiles import tiles
 from daskpanel.panel._evaluate import Evaluator, Values, bind

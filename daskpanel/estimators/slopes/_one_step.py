@@ -10,6 +10,8 @@ from daskpanel._errors import PanelError
 from daskpanel._options import one_of
 from daskpanel.engine._blocks import bootstrap_blocks
 from daskpanel.engine._random import exponential_sums
+from daskpanel.engine._resumable import resumable
+from daskpanel.engine._storage import PathLike
 from daskpanel.estimators._linear import Floats, Inverse, diagonals, solve_replicates
 from daskpanel.estimators.slopes._finish import finish, identification
 from daskpanel.estimators.slopes._least_squares import (
@@ -32,6 +34,7 @@ _FEEDBACK_Z = 4.0
 _FEEDBACK_BIAS = 0.25
 
 
+@resumable
 def one_step(
     panel: xr.Dataset,
     y: str,
@@ -46,6 +49,7 @@ def one_step(
     unit_coefficients: bool = False,
     level: float = 0.95,
     seed: int = 0,
+    checkpoint: PathLike | None = None,
 ) -> SlopeResult:
     """Least squares for y_it = alpha_i + beta_i'F_t + gamma'x_it + u_it.
 
@@ -71,6 +75,7 @@ def one_step(
         unit_coefficients: Also estimate each alpha_i and beta_i, for `SlopeResult.unit_coefficients`.
         level: The coverage of the intervals.
         seed: Fixes the bootstrap weights.
+        checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
     """
     one_of("interval", interval, ("normal", "basic"))
     model = specify(panel, y, x, factors, window, step, min_periods, reps, level, seed)

@@ -12,6 +12,8 @@ import xarray as xr
 
 from daskpanel._errors import warn
 from daskpanel.engine._blocks import Block, reduce_blocks
+from daskpanel.engine._resumable import resumable
+from daskpanel.engine._storage import PathLike
 from daskpanel.estimators._linear import Floats, Inverse, diagonals, invert, mirrored
 from daskpanel.estimators.slopes._finish import ABSORBED, FEW_UNITS, NOT_IDENTIFIED, finish, identification
 from daskpanel.estimators.slopes._model import Model, Pass, specify
@@ -27,6 +29,7 @@ from daskpanel.results._slopes import SlopeResult
 _WEAK_F = 10.0
 
 
+@resumable
 def recursive_iv(
     panel: xr.Dataset,
     y: str,
@@ -39,6 +42,7 @@ def recursive_iv(
     reps: int | None = 5000,
     level: float = 0.95,
     seed: int = 0,
+    checkpoint: PathLike | None = None,
 ) -> SlopeResult:
     """The slopes of `one_step`'s model, estimated so that feedback from y to later x causes no bias.
 

@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 
 from daskpanel.engine._blocks import Block, reduce_blocks
+from daskpanel.engine._resumable import resumable
+from daskpanel.engine._storage import PathLike
 from daskpanel.estimators._linear import Floats, invert, mirrored
 from daskpanel.estimators.slopes._finish import finish, identification
 from daskpanel.estimators.slopes._least_squares import (
@@ -28,6 +30,7 @@ _NOTE = (
 )
 
 
+@resumable
 def two_step(
     panel: xr.Dataset,
     y: str,
@@ -40,6 +43,7 @@ def two_step(
     reps: int | None = 5000,
     level: float = 0.95,
     seed: int = 0,
+    checkpoint: PathLike | None = None,
 ) -> SlopeResult:
     """Regress each unit's y on the factors, then y - beta_i'F_t on x with unit fixed effects.
 

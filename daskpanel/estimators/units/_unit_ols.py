@@ -12,14 +12,15 @@ from numpy.typing import NDArray
 from daskpanel._errors import PanelError
 from daskpanel._options import check_lags, check_level, one_of, whole_number
 from daskpanel.engine._blocks import Block, reduce_blocks, rows_for
-from daskpanel.engine._run import byte_setting
+from daskpanel.engine._resources import byte_setting
+from daskpanel.engine._storage import PathLike
 from daskpanel.estimators.units._model import UnitModel, panel_shape, specify
 from daskpanel.kernels import _unit_fits
 from daskpanel.panel._checks import checked, require_dataset
 from daskpanel.panel._evaluate import Binding
 from daskpanel.panel._load import load
 from daskpanel.panel._save import ArrayWriter, StoreWriter, chunk_rows
-from daskpanel.panel._staging import Destination, PathLike
+from daskpanel.panel._staging import Destination
 from daskpanel.panel._terms import Terms, term_list
 from daskpanel.results._base import recorded
 from daskpanel.results._unit_ols import STATUSES, UnitOlsResult
@@ -177,4 +178,4 @@ def _streamed(
                 writer.record(files)
         about = _about(work.model, found) | options
         writer.commit(recorded(about) | {"status_codes": list(STATUSES)})
-    return UnitOlsResult(load(destination.path), about)
+    return UnitOlsResult(load(destination.location), about)

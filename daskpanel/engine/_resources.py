@@ -1,0 +1,75 @@
+"""Who runs the work, and how it is cut to fit them."""
+
+import sys
+import threading
+from typing import Any
+
+import dask
+from dask.base import get_scheduler
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from daskpanel.engine._checkpoint import ACTIVE, Checkpoint
+from daskpanel.engine._workers import checked_workers
+
+thread = threading.local()
+
+_BLOCK = 32 << 20
+# A worker's libraries take this much, and a task works on this many times its block.
+_RESIDENT, _BLOCKS_PER_THREAD = 400 << 20, 40
+
+
+def inside_task() -> bool:
+    return getattr(thread, "inside", False)
+
+
+def active_client() -> Any:
+    """The `distributed.Client` that would run the work, or None."""
+    if inside_task() or "distributed" not in sys.modules:
+        return None
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+def active_checkpoint() -> Checkpoint | None:
+    return None if inside_task() else ACTIVE.get()
+
+
+def parallelism() -> int:
+    """How many tasks can run at once. A checkpoint remembers its first answer, so that its tasks stay the same."""
+    if inside_task():
+        return 1
+    if checkpoint := active_checkpoint():
+        return checkpoint.threads
+    if client := active_client():
+        return sum(threads for threads, _ in checked_workers(client).values())
+    return dask.config.get("num_workers", None) or CPU_COUNT
+
+
+def block_bytes() -> int:
+    """The size aimed at for one block, over all its variables. It is smaller on workers with little memory."""
+    if checkpoint := active_checkpoint():
+        return checkpoint.block_bytes
+    fitting = float(_BLOCK)
+    if client := active_client():
+        fitting = min(
+            (limit - _RESIDENT) / threads / _BLOCKS_PER_THREAD
+            for threads, limit in checked_workers(client).values()
+        )
+    return byte_setting("block-size", int(min(max(fitting, _BLOCK // 8), _BLOCK)))
+
+
+def byte_setting(name: str, default: str | int) -> int:
+    """The size that `daskpanel.<name>` gives in Dask's configuration."""
+    return parse_bytes(dask.config.get(f"daskpanel.{name}", default))
+
+
+def cut(whole: range, parts: int) -> list[range]:
+    """Even pieces, at least one and none empty."""
+    parts = max(1, min(parts, len(whole)))
+    return [whole[len(whole) * i // parts : len(whole) * (i + 1) // parts] for i in range(parts)]
+
+
+def batches(count: int, least: int, per_thread: int = 4) -> list[range]:
+    """Cut `range(count)` into a few batches per thread, each of about `least` or more."""
+    return cut(range(count), min(count // least, per_thread * parallelism()))

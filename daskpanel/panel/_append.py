@@ -1,0 +1,113 @@
+"""Adding periods to a store."""
+
+import numpy as np
+import xarray as xr
+
+from daskpanel._errors import PanelError, listing
+from daskpanel.engine._storage import PathLike, StorageOptions
+from daskpanel.panel._calendar import Calendar, period_labels
+from daskpanel.panel._checks import checked, require_dataset
+from daskpanel.panel._load import load
+from daskpanel.panel._save import chunk_rows, write_panel
+from daskpanel.panel._staging import Destination
+
+
+def append(panel: xr.Dataset, path: PathLike, *, storage_options: StorageOptions = None) -> None:
+    """Add a panel's periods to a store, matching units by their ids. Units may be new, or absent.
+
+    The store is written anew and then swapped in, so the change is all or nothing. Periods that the store
+    has, other variables, and values that contradict a variable over units alone are refused.
+    """
+    destination = Destination.at(path, True, storage_options)
+    old, new = (
+        require_dataset(load(destination.location), ("time",)),
+        checked(require_dataset(panel, ("time",))),
+    )
+    new = _on_calendar(new, old["time"].attrs["freq"], old["time"].to_numpy())
+    changing = [name for name in old.data_vars if "time" in old[name].dims]
+    for name in [*changing, *new.data_vars]:
+        if name not in old or name not in new:
+            raise PanelError(
+                f"variable {name!r} is only in the {'store' if name in old else 'new periods'}; "
+                "both need the same"
+            )
+        ours, theirs = (_described(side[name]) for side in (old, new))
+        if ours != theirs and new[name].notnull().any():
+            raise PanelError(f"variable {name!r} is {ours} in the store, but {theirs} in the new periods")
+        if new[name].dims == old[name].dims and ours != theirs:  # a blank column has no type of its own
+            new[name] = xr.full_like(
+                new[name], np.datetime64("NaT") if old[name].dtype.kind == "M" else np.nan, old[name].dtype
+            )
+    if "unit" in old.dims and "unit" in new.dims:
+        old, new = _on_all_units(old, new)
+    fixed = old.drop_dims("time").compute()
+    for name in set(fixed.data_vars) & set(new.data_vars):
+        if ((fixed[name] != new[name]) & fixed[name].notnull() & new[name].notnull()).any():
+            raise PanelError(
+                f"variable {name!r} does not vary over time, and the new periods give it other values; "
+                "drop it from them"
+            )
+        fixed[name] = fixed[name].where(fixed[name].notnull(), new[name])
+    chunks = {
+        name: chunk_rows(old.sizes["unit"], old.sizes["time"]) if name == "unit" else -1
+        for name in old[changing].dims
+    }
+    both = xr.concat(
+        [old[changing].chunk(chunks), new[changing].chunk(chunks)],
+        "time",
+        data_vars="minimal",
+        coords="minimal",
+        compat="override",
+        join="exact",
+    )
+    both["time"].attrs = old["time"].attrs
+    write_panel(
+        checked(both.assign(fixed.data_vars)[list(old.data_vars)].assign_attrs(old.attrs)), destination
+    )
+
+
+def _described(variable: xr.DataArray) -> str:
+    kind = {"O": "text", "U": "text", "T": "text", "M": "dates"}.get(variable.dtype.kind, "numbers")
+    units = f" in {variable.attrs['units']}" if "units" in variable.attrs else ""
+    return f"{kind}{units} over {' and '.join(map(str, variable.dims)) or 'nothing'}"
+
+
+def _on_calendar(new: xr.Dataset, freq: str, times: np.ndarray) -> xr.Dataset:
+    """A date or two cannot show their frequency, and are taken at the store's."""
+    theirs, stamps = new["time"].attrs["freq"], new["time"].to_numpy()
+    if freq == "daily" and theirs != "daily" and "integer" not in theirs:
+        raise PanelError(
+            f"the store is daily, but the new periods were taken as {theirs}; build them with freq='daily'"
+        )
+    calendar = (
+        None if "integer" in (freq, theirs) and freq != theirs else Calendar.spanning(stamps, freq, "time")
+    )
+    if calendar is None or len(calendar) != len(stamps) or (freq != theirs and len(stamps) > 2):
+        raise PanelError(
+            f"the store is {freq}, but the new periods are {theirs}; build them with freq={freq!r}"
+        )
+    if len(repeated := np.intersect1d(calendar.times, times)):
+        raise PanelError(
+            f"the store already has the periods {listing(period_labels(repeated[:6], freq))}; "
+            "append only new ones"
+        )
+    return new.assign_coords(time=calendar.coordinate)
+
+
+def _on_all_units(old: xr.Dataset, new: xr.Dataset) -> list[xr.Dataset]:
+    ours, theirs = old.get_index("unit"), new.get_index("unit")
+    if (ours.dtype.kind == "O") != (theirs.dtype.kind == "O") or not theirs.isin(ours).any():
+        raise PanelError(
+            "no unit matches: "
+            f"the store has ids like {ours.tolist()[0]!r} and the new periods like {theirs.tolist()[0]!r}"
+        )
+    units, sides = ours.union(theirs), []
+    for side in (old, new):
+        gapless = [
+            name for name, each in side.data_vars.items() if each.dtype.kind == "b" and "unit" in each.dims
+        ]
+        side = side.assign(
+            {name: side[name].astype(float) for name in gapless if len(units) > min(len(ours), len(theirs))}
+        )
+        sides.append(side.reindex(unit=units.to_numpy()))
+    return sides
