@@ -1,6 +1,7 @@
 """The notebooks, and the Python examples in the README and the docs, run as written."""
 
 import re
+import runpy
 import shutil
 from pathlib import Path
 
@@ -47,3 +48,30 @@ def test_every_public_name_resolves_and_is_documented():
             member = getattr(package, name)
             assert member.__doc__ or not callable(member), name  # a constant cannot carry a docstring
             assert name in manual
+
+
+def test_the_reference_is_current():
+    assert runpy.run_path(str(ROOT / "docs/make_reference.py"))["reference"]() == (
+        ROOT / "docs/reference.md"
+    ).read_text("utf-8")
+
+
+@pytest.mark.filterwarnings("ignore::daskpanel.PanelWarning")
+def test_recipes_run_on_the_real_files(real_data, tmp_path, monkeypatch):
+    files = {path.name: path for path in (*real_data.glob("funds/*"), *real_data.glob("factors/liq*"))} | {
+        "F-F_Research_Data_Factors_CSV.zip": real_data / "factors/F-F_Research_Data_Factors.CSV",
+        "49_Industry_Portfolios_CSV.zip": real_data / "factors/49_Industry_Portfolios.CSV.gz",
+    }
+    for name, path in files.items():
+        (tmp_path / name).symlink_to(path)
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs/getting-data-in.md").read_text("utf-8")
+    french, india, spain, _ = re.findall(r"^```py\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+    scope = {"dp": dp, "panel": dp.read(ROOT / "data/simulated_funds.csv", unit="fund", time="month")}
+    for recipe in (french, india, spain):
+        exec(recipe, scope)
+    assert scope["spread"].to_xarray()["estimate"].sel(tau=0.9, term="market") == pytest.approx(
+        0.914, abs=1e-3
+    )
+    assert scope["fit"].tidy()["estimate"][0] == pytest.approx(-0.0991563737, abs=1e-6)
+    assert scope["industries"].sizes["unit"] == 49

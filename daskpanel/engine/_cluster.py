@@ -96,7 +96,12 @@ def connect(
 def _local(
     workers: int | None, threads: int, memory_limit: str | int, dashboard: bool | str, security: Any
 ) -> "Client":
-    from distributed import Client
+    from distributed import Client, LocalCluster
+
+    class OwningClient(Client):
+        def close(self, *arguments: Any, **options: Any) -> None:
+            super().close(*arguments, **options)
+            cluster.close()
 
     settings = {
         "distributed.nanny.pre-spawn-environ": dask.config.get("distributed.nanny.pre-spawn-environ")
@@ -110,7 +115,7 @@ def _local(
         except (ValueError, AttributeError):
             raise PanelError(f"memory_limit must be a size such as '4GB', not {memory_limit!r}") from None
     with dask.config.set(settings | ({} if dashboard else _UNWATCHED)):
-        return Client(
+        cluster = LocalCluster(
             n_workers=max(1, CPU_COUNT // threads)
             if workers is None
             else whole_number("workers", workers, 1),
@@ -126,6 +131,7 @@ def _local(
             # A failed task is raised in the client. The workers' own report of it would only repeat that.
             silence_logs=logging.CRITICAL,
         )
+    return OwningClient(cluster)
 
 
 def compile_kernels() -> int:

@@ -112,9 +112,9 @@ def run(label: str, graph: Graph, recipe: object = None) -> list[Any]:
         if checkpoint is not None:
             checkpoint.keep(key, position, result)
 
+    workers: set[str] = set()
     for attempts_left in reversed(range(_ATTEMPTS)):
-        if client is not None:
-            checked_workers(client)
+        workers |= set() if client is None else set(checked_workers(client))
         outputs, steps = graph()
         wanted = {position: output for position, output in enumerate(outputs) if position not in done}
         steps = list(wanted.values()) if done else steps
@@ -126,8 +126,17 @@ def run(label: str, graph: Graph, recipe: object = None) -> list[Any]:
                     )
             break
         except CancelledError as error:
-            if not attempts_left or "lost" not in str(error):
+            if (
+                client is None
+                or client.status != "running"
+                or ("lost" not in str(error) and workers <= set(client.nthreads()))
+            ):
                 raise
+            if not attempts_left:
+                raise PanelError(
+                    f"workers kept leaving with the data of {label!r}; save the panel, "
+                    "and work from the store"
+                ) from error
     return [done[position] for position in range(len(outputs))]
 
 

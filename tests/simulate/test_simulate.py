@@ -73,3 +73,19 @@ def test_every_study_gives_a_whole_table(name):
     table = dp.simulate.replicate(name, reps=2)
     assert np.isfinite(table[["ours", "mc_error"]]).all(axis=None)
     assert table.iloc[:, 0].nunique() > 1
+
+
+@pytest.mark.parametrize(("name", "reps"), [("quantiles-table3", 60), ("overlap-table2", 60)])
+def test_a_short_replication_lies_near_the_published_table(name, reps):
+    table = dp.simulate.replicate(name, reps=reps)
+    compared = table[table["statistic"].str.contains("bias|mean|basic")]
+    assert compared["z"].abs().max() < 4.5
+    assert compared["z"].abs().median() < 1.5
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["quantiles-table2", "quantiles-table4", "quantiles-intervals", "overlap-table1", "overlap-coverage"],
+)
+def test_the_other_studies_run(name):
+    assert np.isfinite(dp.simulate.replicate(name, reps=2)["ours"]).all()
