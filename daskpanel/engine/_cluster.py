@@ -69,6 +69,8 @@ def connect(
         client = _local(workers, whole_number("threads", threads, 1), memory_limit, dashboard, security)
     else:
         try:
+            # A client that fails to connect would stay the default, and break every later call.
+            Client(scheduler, security=security, set_as_default=False).close()
             client = Client(scheduler, security=security)
         except (OSError, ValueError, TypeError) as error:
             tls = "; a tls:// address needs security=, or Dask's distributed.comm.tls settings" * str(

@@ -137,3 +137,4 @@ def test_tls_and_the_dashboard_on_loopback(tmp_path):
             assert map_tasks("secure", abs, [-2]) == [2]
         with pytest.raises(dp.PanelError, match="needs security="):
             dp.connect(local.scheduler.address)
+        assert map_tasks("still-secure", abs, [-3]) == [3]

@@ -37,6 +37,7 @@ class LocalResult(Shown):
 
     @property
     def neighbors(self) -> int:
+        """The bandwidth, as a number of nearest rows."""
         return self._model.kernel.neighbors
 
     @property
