@@ -64,3 +64,12 @@ def optional(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs the {module} package; install daskpanel with its {extra} extra, "
             f"as in pip install '.[{extra}]'"
         ) from error
+
+
+@contextmanager
+def calling(what: str) -> Iterator[None]:
+    """Around a user's function. `what` says how it is called."""
+    try:
+        yield
+    except (TypeError, LookupError) as error:
+        raise PanelError(f"{what}, and raised {type(error).__name__}: {error}") from error

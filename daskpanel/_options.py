@@ -35,3 +35,9 @@ def check_seed(seed: object) -> int:
     if checked >= 2**64:
         raise PanelError(f"seed must be below 2**64, not {seed!r}")
     return checked
+
+
+def real_number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or value != value:
+        raise PanelError(f"{name} must be a number, not {value!r}")
+    return float(value)

@@ -68,11 +68,11 @@ def garch_screen(
     other = fit_auxiliary(
         panel, auxiliary, auxiliary_regressors([auxiliary], auxiliary_x, regressors)[auxiliary], None, 0
     )
-    shocks = _shocks(other, periods)
-    if np.isnan(shocks).all():
-        raise PanelError(f"the GARCH fit of auxiliary {auxiliary!r} did not converge")
     least = whole_number("min_periods", min_periods, len(regressors) + 5)
     model, bound = specify(panel, y, regressors, least, rows=rows_for(units, 8 * periods, 4, per_thread=8))
+    shocks = _shocks(other, model.width)
+    if np.isnan(shocks).all():
+        raise PanelError(f"the GARCH fit of auxiliary {auxiliary!r} did not converge")
     rows = reduce_blocks("garch-screen", bound.blocks, partial(_screen_block, model, shocks))
     table = pd.DataFrame(rows, columns=["n_rows", "n_overlap", "correlation", "status"])
     table.insert(0, "unit", bound.panel["unit"].to_numpy())

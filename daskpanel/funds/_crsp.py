@@ -13,6 +13,7 @@ from daskpanel._errors import PanelError, listing, warn
 from daskpanel._options import one_of
 from daskpanel.engine._arrays import lazy_rows
 from daskpanel.engine._storage import PathLike
+from daskpanel.funds._variables import is_set
 from daskpanel.panel._build import Layout
 from daskpanel.panel._checks import checked
 from daskpanel.panel._dates import parse_times
@@ -82,6 +83,8 @@ def read_crsp(
     tables = _Tables(panel, date_format, encoding)
     if fees is not None:
         table = tables.read(fees, "fees", ("begdt", "enddt"), ("exp_ratio", "turn_ratio"), dated=True)
+        if "exp_ratio" in table and table["exp_ratio"].median() > 0.1:
+            raise PanelError("'exp_ratio' looks like percent, but CRSP's ratios are decimals")
         for column, name in (("exp_ratio", "expense"), ("turn_ratio", "turnover")):
             if column in table:
                 panel[name] = tables.by_month(table, 100 * table[column].to_numpy(dtype=float)).assign_attrs(
@@ -92,7 +95,9 @@ def read_crsp(
         panel["objective"] = tables.by_month(table, table["crsp_obj_cd"].to_numpy(dtype=object))
     if header is not None:
         panel = panel.assign(
-            tables.descriptions(tables.read(header, "header", (*_DESCRIPTIONS, "first_offer_dt"), ()))
+            tables.descriptions(
+                tables.read(header, "header", (*_DESCRIPTIONS, "first_offer_dt", "chgdt"), ())
+            )
         )
     if holdings is not None:
         shares = tables.read(holdings, "holdings", (), ("per_com",)).groupby("key")["per_com"].mean()
@@ -151,7 +156,7 @@ class _Tables:
             raise PanelError(f"no {_ID} of the {name} file is in the monthly file")
         return table.assign(
             **self._dates(
-                table[[column for column in ("begdt", "enddt", "first_offer_dt") if column in table]]
+                table[[column for column in ("begdt", "enddt", "first_offer_dt", "chgdt") if column in table]]
             )
         )
 
@@ -167,14 +172,15 @@ class _Tables:
         }
 
     def descriptions(self, table: pd.DataFrame) -> Mapping[str, Any]:
-        """From a table with a history, the last entry."""
+        """From a table with a history, the latest entry."""
+        table = table.sort_values("chgdt", kind="stable", na_position="first") if "chgdt" in table else table
         last, found = table.groupby("key").last().reindex(self.units), {}
         for column, name in _DESCRIPTIONS.items():
             if column in last:
                 flag = column.endswith("flag")
                 found[name] = (
                     "unit",
-                    last[column].notna().to_numpy() if flag else last[column].to_numpy(dtype=object),
+                    is_set(last[column].to_numpy()) if flag else last[column].to_numpy(dtype=object),
                 )
         if "first_offer_dt" in last:
             found["first_offer"] = ("unit", last["first_offer_dt"].to_numpy(dtype="datetime64[us]"))

@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError, listing, warn
-from daskpanel._options import one_of, whole_number
-from daskpanel.funds._variables import grid, variable
+from daskpanel._options import one_of, real_number, whole_number
+from daskpanel.funds._variables import grid, is_set, variable
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
 
 PASSIVE_NAMES = (
@@ -29,7 +29,7 @@ def filter_sample(
     excluded_ioc: Sequence[int] | None = (1, 5, 6, 7, 8),
     min_equity: float | None = 80.0,
     passive_flags: Sequence[str] | None = ("index_fund", "etf"),
-    passive_names: str | None = PASSIVE_NAMES,
+    passive_names: str | Sequence[str] | None = PASSIVE_NAMES,
     incubation: float | str | None = 3.0,
     min_assets: float | None = 15.0,
     assets_rule: str = "lagged",
@@ -60,6 +60,13 @@ def filter_sample(
     panel = checked(require_dataset(panel))
     one_of("assets_rule", assets_rule, ("lagged", "current", "reached"))
     kept = np.isfinite(grid(panel, returns))
+    assets = assets if assets == "tna" else str(variable(panel, assets).name)
+    for name, bound in (("min_equity", min_equity), ("min_assets", min_assets), ("incubation", incubation)):
+        if bound is not None and not (name == "incubation" and isinstance(bound, str)):
+            real_number(name, bound)
+    pattern = (
+        passive_names if passive_names is None or isinstance(passive_names, str) else "|".join(passive_names)
+    )
     filters = _filters(
         panel,
         assets,
@@ -67,7 +74,7 @@ def filter_sample(
         excluded_ioc,
         min_equity,
         passive_flags,
-        passive_names,
+        pattern or None,
         incubation,
         min_assets,
         assets_rule,
@@ -117,7 +124,7 @@ def _matches(texts: Any, pattern: str, fill: bool = False) -> Any:
 
 
 def _ever(flags: Any) -> Any:
-    return (pd.notna(flags) & (flags != 0) & (flags.astype(object) != "N")).any(axis=1, keepdims=True)
+    return is_set(flags[:, :1] if flags.strides[1] == 0 else flags).any(axis=1, keepdims=True)
 
 
 def _large(size: Any, least: float, rule: str) -> Any:
@@ -150,7 +157,9 @@ def _filters(
         yield (
             "investment objective code",
             ("ioc",),
-            lambda codes: ~_matches(codes, rf"^(?:{'|'.join(map(str, excluded_ioc))})(?:\.0)?$", fill=True),
+            lambda codes: (
+                ~_matches(codes, rf"^(?:{'|'.join(map(str, np.ravel(excluded_ioc)))})(?:\.0)?$", fill=True)
+            ),
         )
     if min_equity is not None:
         yield (

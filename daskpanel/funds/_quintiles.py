@@ -33,13 +33,14 @@ def size_quintiles(
             the periods as independent, which overstates it for a persistent characteristic.
     """
     groups, lags = whole_number("groups", groups, 2), whole_number("lags", lags, 0)
+    known = {name: f"`{name}`" if name in panel else name for name in (returns, assets)}
     labels = (
         [returns, assets, *(name for name in _USUAL if name in panel)]
         if terms is None
         else term_list("terms", terms)
     )
     size = pd.DataFrame(
-        evaluate(panel, f"lag({assets})").where(evaluate(panel, returns).notnull()).to_numpy()
+        evaluate(panel, f"lag({known[assets]})").where(evaluate(panel, known[returns]).notnull()).to_numpy()
     )
     member = np.floor(groups * (size.rank() - 1) / size.count()).to_numpy()
     masks = np.stack([~np.isnan(member), *(member == group for group in range(groups))])
@@ -50,7 +51,7 @@ def size_quintiles(
     masks, rows = masks[..., periods], {}
     rows["funds"] = [*masks.sum(axis=1).mean(axis=1), np.nan, np.nan]
     for label in labels:
-        values = evaluate(panel, label).to_numpy()[:, periods]
+        values = evaluate(panel, known.get(label, label)).to_numpy()[:, periods]
         means = pd.DataFrame(
             [pd.DataFrame(np.where(mask, values, np.nan)).mean() for mask in masks]
         ).T.set_axis(periods)

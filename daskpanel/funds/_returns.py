@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError, counted, warn
-from daskpanel._options import whole_number
+from daskpanel._options import real_number, whole_number
 from daskpanel.estimators._linear import Floats
 from daskpanel.funds._variables import hundred_percent, refuse_taken, variable
 from daskpanel.panel._calendar import FREQUENCIES, Calendar, frequency, period_numbers, period_starts
@@ -29,6 +29,7 @@ def returns_from_navs(
     dates: xr.Dataset | xr.DataArray | Sequence[Any] | None = None,
     distribution: str | None = None,
     limit: float | None = None,
+    max_gap: int = 14,
 ) -> xr.Dataset:
     """Add the return in percent from one period's net asset value, or index level, to the next.
 
@@ -40,17 +41,24 @@ def returns_from_navs(
             become the calendar. Otherwise a weekend on which one fund reports is a gap for all the others.
         distribution: Cash paid per share in the period; missing means none.
         limit: Blank returns beyond this many percent either way, as splits and misplaced decimal points give.
+        max_gap: The most days between two dates of a daily calendar that a return may span.
     """
     panel = checked(require_dataset(panel, needs=("time",)))
     refuse_taken(panel, name)
-    if limit is not None and not limit > 0:
+    if limit is not None and not real_number("limit", limit) > 0:
         raise PanelError(f"limit must be a positive number of percent, not {limit!r}")
+    paid: Any = 0.0 if distribution is None else variable(panel, distribution).fillna(0.0)
     if dates is not None:
         panel = _on_dates(panel, dates)
+        if distribution is not None:  # cash paid on a dropped date counts on the next one
+            paid = paid.cumsum("time").reindex(time=panel["time"], method="ffill")
+            paid = paid - paid.shift(time=1)
     values = variable(panel, nav)
     prices = values.where((values > 0) & np.isfinite(values))
-    paid = 0.0 if distribution is None else variable(panel, distribution).fillna(0.0)
     returns = 100 * ((prices + paid) / prices.shift(time=1) - 1)
+    if panel["time"].attrs["freq"] == "daily":
+        longest = np.timedelta64(whole_number("max_gap", max_gap, 1), "D")
+        returns = returns.where(panel["time"] - panel["time"].shift(time=1) <= longest)
     wild = (returns < _WILD[0]) | (returns > _WILD[1]) if limit is None else abs(returns) > limit
     tallies = {
         "not_positive": values.count() - prices.count(),
@@ -82,6 +90,8 @@ def _on_dates(panel: xr.Dataset, dates: Any) -> xr.Dataset:
     if panel["time"].attrs["freq"] != "daily":
         raise PanelError("dates applies to a daily panel")
     ours = panel.get_index("time")
+    if np.isscalar(dates):
+        raise PanelError(f"dates takes a list of days, or a daily series, not {dates!r}")
     days = pd.DatetimeIndex(
         dates.get_index("time") if isinstance(dates, xr.Dataset | xr.DataArray) else dates
     )

@@ -14,6 +14,7 @@ from daskpanel.panel._calendar import period_numbers
 from daskpanel.panel._checks import checked, require_dataset
 from daskpanel.panel._evaluate import time_series
 from daskpanel.panel._magnitudes import log_magnitude, unit_mismatch
+from daskpanel.panel._repeated import collapsed
 from daskpanel.panel._terms import Terms, term_list
 from daskpanel.results._quantiles import QuantileResult
 
@@ -61,18 +62,11 @@ def timing_terms(
         liquidity: What `read_liquidity` returns, or any monthly series.
     """
     history, panel = whole_number("history", history, 1), checked(require_dataset(panel, needs=("time",)))
-    if "unit" in panel.dims and market in panel and "unit" in panel[market].dims:
-        monthly: Any = panel[market]  # a long file repeats its factors for each unit
-        months = period_numbers(panel["time"].to_numpy(), "monthly")
-        if panel["time"].attrs["freq"] != "monthly":
-            raise PanelError(f"the panel must be monthly, not {panel['time'].attrs['freq']}")
-    else:
-        found = _series(panel, market, "monthly", "the panel")
-        monthly, months = xr.DataArray(found.to_numpy(), dims="time"), found.index.to_numpy()
+    found = _series(collapsed(panel, [market]), market, "monthly", "the panel")
+    monthly, months = xr.DataArray(found.to_numpy(), dims="time"), found.index.to_numpy()
     days = _series(daily, market, "daily", "daily")
     sizes = {"daily": log_magnitude(days.to_numpy()[None] * np.sqrt(21))}
-    sample = np.atleast_2d(monthly.isel(unit=slice(500), missing_dims="ignore").to_numpy())
-    if message := unit_mismatch(market, log_magnitude(sample), sizes):
+    if message := unit_mismatch(market, log_magnitude(found.to_numpy()[None]), sizes):
         warn(message)
     by_month = days.groupby(level=0)
     states = {

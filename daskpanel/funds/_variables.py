@@ -2,10 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError
 from daskpanel.panel._checks import find_name
+
+_NO = ("", "0", "0.0", "n", "no", "f", "false", "none")
 
 
 def variable(panel: xr.Dataset, name: str, *, numbers: bool = True) -> xr.DataArray:
@@ -32,3 +36,11 @@ def hundred_percent(returns: xr.DataArray, percent: bool | None) -> float:
 def refuse_taken(panel: xr.Dataset, name: str) -> None:
     if name in panel.variables:
         raise PanelError(f"the panel already has {name!r}; drop it, or give another name=")
+
+
+def is_set(flags: Any) -> Any:
+    """Anything but a missing value, zero, or a word for no."""
+    places, labels = pd.factorize(flags.ravel())
+    return np.array([*(str(label).strip().casefold() not in _NO for label in labels), False])[places].reshape(
+        flags.shape
+    )

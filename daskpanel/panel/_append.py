@@ -5,7 +5,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError, listing
 from daskpanel.engine._storage import PathLike, StorageOptions
-from daskpanel.panel._calendar import Calendar, period_labels
+from daskpanel.panel._calendar import period_labels
 from daskpanel.panel._checks import checked, require_dataset
 from daskpanel.panel._load import load
 from daskpanel.panel._save import chunk_rows, write_panel
@@ -23,7 +23,7 @@ def append(panel: xr.Dataset, path: PathLike, *, storage_options: StorageOptions
         require_dataset(load(destination.location), ("time",)),
         checked(require_dataset(panel, ("time",))),
     )
-    new = _on_calendar(new, old["time"].attrs["freq"], old["time"].to_numpy())
+    _require_new_periods(new, old["time"].attrs["freq"], old["time"].to_numpy())
     changing = [name for name in old.data_vars if "time" in old[name].dims]
     for name in [*changing, *new.data_vars]:
         if name not in old or name not in new:
@@ -72,26 +72,18 @@ def _described(variable: xr.DataArray) -> str:
     return f"{kind}{units} over {' and '.join(map(str, variable.dims)) or 'nothing'}"
 
 
-def _on_calendar(new: xr.Dataset, freq: str, times: np.ndarray) -> xr.Dataset:
-    """A date or two cannot show their frequency, and are taken at the store's."""
-    theirs, stamps = new["time"].attrs["freq"], new["time"].to_numpy()
-    if freq == "daily" and theirs != "daily" and "integer" not in theirs:
+def _require_new_periods(new: xr.Dataset, freq: str, times: np.ndarray) -> None:
+    if (theirs := new["time"].attrs["freq"]) != freq:
         raise PanelError(
-            f"the store is daily, but the new periods were taken as {theirs}; build them with freq='daily'"
+            f"the store is {freq}, but the new periods are {theirs}; "
+            "if they are too few to show their spacing, "
+            f"build them with freq={freq!r}"
         )
-    calendar = (
-        None if "integer" in (freq, theirs) and freq != theirs else Calendar.spanning(stamps, freq, "time")
-    )
-    if calendar is None or len(calendar) != len(stamps) or (freq != theirs and len(stamps) > 2):
-        raise PanelError(
-            f"the store is {freq}, but the new periods are {theirs}; build them with freq={freq!r}"
-        )
-    if len(repeated := np.intersect1d(calendar.times, times)):
+    if len(repeated := np.intersect1d(new["time"].to_numpy(), times)):
         raise PanelError(
             f"the store already has the periods {listing(period_labels(repeated[:6], freq))}; "
             "append only new ones"
         )
-    return new.assign_coords(time=calendar.coordinate)
 
 
 def _on_all_units(old: xr.Dataset, new: xr.Dataset) -> list[xr.Dataset]:

@@ -267,7 +267,8 @@ def _parse_integers(numbers: NDArray[np.int64], column: str, freq: str | None) -
     if freq is not None or day_numbers or (len(distinct) > 5 and gaps.min() >= 28):
         raise PanelError(
             f"column {column!r} holds integers ({listing(distinct)}) that are not calendar dates; give "
-            "date_format='excel' or 'stata' if they count days, or freq='integer' if they count periods"
+            "date_format='excel' or 'stata' if they count days, 'stata-month' or 'stata-quarter' "
+            "for those periods, or freq='integer' if they count periods"
         )
     return Stamps(numbers, "integer")
 

@@ -54,7 +54,7 @@ def header_name(cell: str) -> str:
 def header_rank(cells: list[str], options: ReadOptions) -> tuple[int, ...]:
     """The row that ranks highest, and comes first, is the header."""
     wanted = {str(name).strip().casefold() for name in (options.unit, options.time) if name is not None}
-    found, filled = len(wanted & {cell.casefold() for cell in cells}), sum(map(bool, cells))
+    found, filled = len(wanted & {cell.casefold() for cell in filled_names(cells)}), sum(map(bool, cells))
     return filled > 1, found, filled > 1 if found else filled
 
 

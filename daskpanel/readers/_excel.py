@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from daskpanel._errors import PanelError, listing
+from daskpanel._errors import PanelError, listing, warn
 from daskpanel.panel._checks import find_name
 from daskpanel.panel._rows import Batch
 from daskpanel.readers._cells import CellColumn, Locator, coded_ids, convert_columns
@@ -99,11 +99,11 @@ def _sheet_batch(
             [_text(cell, widths.get(i, usual)) for i, cell in zip(lines, table[j], strict=True)], pa.string()
         )
 
-    for name in roles.needed:
-        formulas = [i for i, j in formats.formulas if j == position[name] and i > top]
-        if formulas and all(rows[i][position[name]] == "" for i in formulas if i < len(rows)):
+    needed = {position[name]: name for name in roles.needed}
+    for i, j in formats.uncomputed:
+        if i > top and j in needed:
             raise PanelError(
-                f"{place}: column {name!r} has formulas without values; "
+                f"{place}, row {i + 1:,}: column {needed[j]!r} has formulas without values; "
                 "open the workbook in a spreadsheet and save it"
             )
     _refuse_half_converted(table[position[roles.time]], roles.time, where)
@@ -135,9 +135,15 @@ def _sheet_batch(
                 "write them all one way"
             )
         found[name] = np.where(typed, stored, found[name])
-        attributes[name] |= (
-            {"units": "decimal"} if any(j == position[name] and i > top for i, j in formats.percent) else {}
+        percent, plain = (
+            any(j == position[name] and i > top for i, j in each) for each in (formats.percent, formats.plain)
         )
+        if percent and plain:
+            warn(
+                f"{place}: only some cells of {name!r} are shown as percent; 1.5% was read as 0.015, "
+                "and 1.5 as 1.5"
+            )
+        attributes[name] |= {"units": "decimal"} if percent and not plain else {}
     unit = None if roles.unit is None else coded_ids(texts(roles.unit), roles.unit, where)
     yield Batch(
         unit,

@@ -77,6 +77,7 @@ def read(
         overwrite: Replace an existing `store`.
         storage_options: For fsspec, with a `path` or a `store` that is a URL.
     """
+    unit, time = ("column_1" if name in ("", "Unnamed: 0") else name for name in (unit, time))
     melt = Melt.asked(wide, unit, time)
     options = ReadOptions(
         None if melt else unit,

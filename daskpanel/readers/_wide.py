@@ -40,10 +40,13 @@ class Melt:
 
     def _place(self, column: str) -> tuple[str, str] | None:
         """The variable that a column holds, and its unit or period."""
+        if re.fullmatch("column_[0-9]+", column):  # it has no name
+            return None
+        separator = "[ _.]" if self.rows_are_periods else "[ _.]?"
         if len(self.variables) == 1 and (self.rows_are_periods or spells_a_period(column)):
             return self.variables[0], column
         for variable in sorted(self.variables, key=len, reverse=True):
-            found = re.fullmatch(rf"{re.escape(variable)}[ _.]?(.+)", column, re.IGNORECASE)
+            found = re.fullmatch(rf"{re.escape(variable)}{separator}(.+)", column, re.IGNORECASE)
             if found and (self.rows_are_periods or spells_a_period(found[1].replace("_", "-"))):
                 return variable, found[1] if self.rows_are_periods else found[1].replace("_", "-")
         return None
@@ -65,6 +68,14 @@ class Melt:
                 set(batch.columns) - set(places)
             ):
                 raise PanelError(f"{file} has two columns for one variable and period; choose with columns=")
+            odd = [
+                column for column in batch.columns if column not in places and re.search("[0-9]{2}", column)
+            ]
+            if odd and not self.rows_are_periods:
+                raise PanelError(
+                    f"{file}: the columns {listing(map(repr, odd))} do not read as periods; rename them, "
+                    "or choose with columns="
+                )
             size = max(1, _MOST_CELLS // len(places))
             for start in range(0, len(batch.time.codes), size):
                 yield self._melt(batch, places, slice(start, start + size), file)
@@ -86,9 +97,9 @@ class Melt:
                 units[variable] |= (
                     {batch.attributes.get(column, {}).get("units")} if (np.abs(values) > 0).any() else set()
                 )
-        if mixed := [variable for variable, found in units.items() if "percent" in found and len(found) > 1]:
+        if mixed := [variable for variable, found in units.items() if len(found) > 1]:
             raise PanelError(
-                f"{file}: some columns of {mixed[0]!r} have percent signs and others do not; "
+                f"{file}: some columns of {mixed[0]!r} are shown as percent and others are not; "
                 "write them all one way"
             )
         rows, across = np.nonzero(np.any([~np.isnan(grid) for grid in grids.values()], axis=0))

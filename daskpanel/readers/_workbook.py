@@ -13,15 +13,17 @@ from daskpanel.readers._sources import Source, check_unpacked
 
 _MOST_BYTES, _MOST_CELLS = 1 << 30, 200_000_000
 _ROWS_WITH_FORMATS = 400
+_UNCOMPUTED = re.compile(rb'<c r="([A-Z]+[0-9]+)"([^>]*)><f[^>]*?(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
 
 
 @dataclass
 class Formats:
-    """From a sheet's first rows, by row and column counted from 0: padded widths, percent formats and formulas."""
+    """By row and column from 0, in a sheet's first rows: padded widths, and numbers shown as percent or not."""
 
     widths: dict[tuple[int, int], int] = field(default_factory=dict)
     percent: set[tuple[int, int]] = field(default_factory=set)
-    formulas: set[tuple[int, int]] = field(default_factory=set)
+    plain: set[tuple[int, int]] = field(default_factory=set)
+    uncomputed: list[tuple[int, int]] = field(default_factory=list)  # in any row
 
 
 class Workbook:
@@ -70,7 +72,7 @@ class Workbook:
             raise PanelError(f"cannot read {self._name}, sheet {sheet!r}: {error}") from error
 
     def formats(self, sheet: str) -> Formats:
-        found = Formats()
+        found = Formats(uncomputed=self._uncomputed(sheet))
         for cell in self._cells(sheet):
             place, shown = (
                 (cell.row - 1, cell.column - 1),
@@ -80,9 +82,23 @@ class Workbook:
                 found.widths[place] = len(shown)
             if "%" in shown:
                 found.percent.add(place)
-            if cell.data_type == "f" and '""' not in str(cell.value) and "NA()" not in str(cell.value):
-                found.formulas.add(place)
+            elif isinstance(cell.value, float | int) and cell.value:
+                found.plain.add(place)
         return found
+
+    def _uncomputed(self, sheet: str) -> list[tuple[int, int]]:
+        """The row and column of each formula that was saved without its value, as programs write them."""
+        if self._styled is None:
+            return []
+        from openpyxl.utils import coordinate_to_tuple
+
+        with self._styled[sheet]._get_source() as source:
+            cells = [
+                found[1].decode()
+                for found in _UNCOMPUTED.finditer(source.read())
+                if b't="str"' not in found[2]
+            ]
+        return [(row - 1, column - 1) for row, column in map(coordinate_to_tuple, cells)]
 
     def _cells(self, sheet: str) -> Iterator[Any]:
         if self._styled is not None:

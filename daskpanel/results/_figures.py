@@ -9,6 +9,8 @@ import matplotlib
 from matplotlib import pyplot, ticker
 from matplotlib.figure import Figure
 
+from daskpanel._errors import PanelError
+
 _PAGE_INCHES = 6.5
 _STYLE: Any = {
     "font.family": "serif",
@@ -70,6 +72,8 @@ def term_panels(
     titles: Collection[str], most_columns: int = 3, height: float = 2.0
 ) -> Iterator[tuple[Figure, dict[str, Any]]]:
     """A grid of `panels`, one for each title."""
+    if len(titles) == 0:
+        raise PanelError("there is no term to plot")
     columns = 2 if len(titles) == 4 else min(len(titles), most_columns)
     rows = -(-len(titles) // columns)
     with panels(rows, columns, 0.7 + height * rows) as (figure, axes):

@@ -42,6 +42,8 @@ class OverlapResult(UnitResult):
         if nulls is None:
             beta = self._about["x"][:1] if self._about["linear"] else []
             return {term: [0.0, 1.0] if term in beta else [0.0] for term in terms}
+        if not isinstance(nulls, Mapping):
+            raise PanelError("nulls takes a dictionary of terms and values, such as {'intercept': 0}")
         return {self._term(term): np.ravel(values).astype(float).tolist() for term, values in nulls.items()}
 
     def conclusions(self, nulls: Nulls | None = None, *, level: float | None = None) -> pd.DataFrame:

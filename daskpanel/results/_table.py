@@ -113,6 +113,8 @@ def _number(value: float, digits: int) -> str:
 def _entries(result: Any, about: Mapping[str, Any], digits: int, stars: bool) -> dict[str, tuple[str, str]]:
     """By row label: the estimate, or a test's statistic, and its error."""
     tidy = result.tidy()
+    if "statistic" not in tidy:
+        raise PanelError(f"a {type(result).__name__} has no estimates to set side by side")
     keys = [
         name
         for name in ("unit", "time", "cell", "tau", "design", "theta", "term", "characteristic")

@@ -84,6 +84,7 @@ class UnitOlsResult(UnitResult):
         """How the coefficients are spread over units, and what was left out."""
         about, caption = self._about, "Across units"
         facts = self._facts(about["statuses"])
+        facts["Rows"] = facts["Rows"].replace(" used,", " usable,", 1)  # some may be in fits that failed
         if about["window"]:
             facts["Windows"] = (
                 f"{self._data.sizes['time']:,} of {about['window']} periods, {about['step']} apart"

@@ -101,3 +101,8 @@ def test_persistence_plot_shows_the_longest_units_autocorrelations():
     np.testing.assert_allclose(heights, acf(panel["size"][1].values, nlags=6))
     with pytest.raises(dp.PanelError, match="no unit 7"):
         dp.plot_persistence(panel, "y", unit=7)
+
+
+def test_a_partly_lagged_term_is_refused():
+    with pytest.raises(dp.PanelError, match="only part of"):
+        dp.ivx(as_panel(fund_frame()), "y", "lag(size) * flow")

@@ -317,3 +317,12 @@ def test_tables_mark_the_conclusions_that_change():
 def test_bad_options(options, message):
     with pytest.raises(dp.PanelError, match=message):
         dp.overlap_ols(sample(), "y", **{"x": "market", "auxiliary": "long", "reps": None} | options)
+
+
+def test_series_that_a_long_file_repeats_for_each_unit():
+    panel = sample()
+    long = dp.from_frame(panel.to_dataframe().reset_index(), unit="unit", time="time")
+    found, expected = (
+        dp.overlap_ols(each, "y", "market", auxiliary="long", reps=50).tidy() for each in (long, panel)
+    )
+    np.testing.assert_allclose(found[SHOWN], expected[SHOWN], rtol=1e-9)

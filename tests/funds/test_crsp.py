@@ -179,3 +179,34 @@ def test_quintiles_equal_a_pandas_sort(combined):
     )
     assert table["all"]["funds"] == pytest.approx(len(rows) / len(means))
     assert abs(funds.size_quintiles(combined, lags=12)["t"]["tna"]) < abs(table["t"]["tna"]) / 2
+
+
+def test_codes_ages_and_flags_from_a_long_file():
+    random = np.random.default_rng(0)
+    ids, months = np.tile(np.arange(40), 6), pd.period_range("2020-01", periods=6, freq="M").repeat(40)
+    frame = pd.DataFrame(
+        {"id": ids, "month": months, "tna": random.lognormal(5, 1, 240), "ret": 1.0, "wficn": ids // 2}
+    )
+    frame = frame.assign(
+        family=10 + ids % 2 * 20, group=1001, first_offer="1990-01-15", etf=np.where(ids < 2, "Yes", "No")
+    )
+    found = funds.combine_classes(dp.from_frame(frame, unit="id", time="month"))
+    assert (set(found["family"].values.ravel()), set(found["group"].values.ravel())) == ({10, 30}, {1001})
+    np.testing.assert_allclose(found["age"][:, 0], 30, atol=0.05)
+    assert (
+        funds.combine_classes(dp.from_frame(frame.assign(age=ids), unit="id", time="month"))["age"][3] == 7
+    ).all()
+    off = dict.fromkeys(["objectives", "min_equity", "passive_names", "min_assets", "min_periods"])
+    assert funds.filter_sample(found, passive_flags="etf", **off)[0]["unit"].values.tolist() == list(
+        range(1, 20)
+    )
+
+
+def test_the_latest_header_counts_and_fees_in_percent_are_refused(files):
+    header = "crsp_fundno,chgdt,mgmt_name,index_fund_flag\n7,20200101,New,N\n7,19900101,Old,\n"
+    panel = funds.read_crsp(**files(monthly=MONTHLY, header=header))
+    assert (panel["family"].item(), panel["index_fund"].item()) == ("New", False)
+    with pytest.raises(dp.PanelError, match="looks like percent"):
+        funds.read_crsp(
+            **files(monthly=MONTHLY, fees="crsp_fundno,begdt,enddt,exp_ratio\n7,20050101,20051231,1.2%\n")
+        )

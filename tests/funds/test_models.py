@@ -25,7 +25,7 @@ def test_timing_terms_follow_equation_7_1():
     repeated = funds.timing_terms(
         panel.assign(mktrf=panel["mktrf"] + 0 * panel["ret"]), daily=daily["mktrf"], liquidity=liquidity
     )
-    np.testing.assert_array_equal(repeated["volatility_timing"].sel(unit=2), timed["volatility_timing"])
+    np.testing.assert_array_equal(repeated["volatility_timing"], timed["volatility_timing"])
     with pytest.warns(dp.PanelWarning, match="percent"):
         funds.timing_terms(panel, daily=daily / 100, liquidity=liquidity)
     with pytest.raises(dp.PanelError, match="daily must be daily"):

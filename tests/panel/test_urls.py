@@ -166,6 +166,10 @@ def test_append_matches_units_by_id(path, tmp_path, monkeypatch):
         (lambda new: new.assign(family=("unit", ["E", "H"])), "other values"),
         (lambda new: new.assign_coords(unit=[1, 2]), "no unit matches"),
         (lambda new: new.assign_coords(time=[5]), "the store is monthly"),
+        (
+            lambda new: new.assign_coords(time=("time", new["time"].values, {"freq": "quarterly"})),
+            "are quarterly",
+        ),
     ],
 )
 def test_a_refused_append_changes_nothing(change, message, tmp_path):

@@ -312,3 +312,28 @@ def test_text_survives_the_store_and_clusters():
     dp.save(read(workbook([HEADER, *ROWS])), "funds.zarr")
     with pytest.warns(dp.PanelWarning, match="clusters"):
         assert dp.ols(dp.load("funds.zarr"), "ret", [], cluster="family").tidy()["std_error"][0] > 0
+
+
+def test_a_deep_formula_and_mixed_percent_formats_are_noticed():
+    rows = [["fund", "month", "ret"], *(["A", t, "=1+1" if t == 450 else 1.5] for t in range(500))]
+    with pytest.raises(dp.PanelError, match="row 452: column 'ret' has formulas"):
+        read(workbook(rows))
+    book = openpyxl.load_workbook(workbook(rows[:5]))
+    book.active["C2"].number_format = "0.0%"
+    book.save("funds.xlsx")
+    with pytest.warns(dp.PanelWarning, match="only some cells"):
+        assert read("funds.xlsx")["ret"].attrs == {}
+
+
+def test_odd_headers_of_wide_tables(tmp_path):
+    def wide(text, **options):
+        (tmp_path / "wide.csv").write_text(text)
+        return read("wide.csv", wide="ret", **options)
+
+    assert wide(",A,B\n2020-01,1,2\n2020-02,3,4\n", unit=None, time="")["ret"].values.tolist() == [
+        [1, 3],
+        [2, 4],
+    ]
+    assert wide(",month,A\n0,2020-01,1\n1,2020-02,3\n", unit=None)["unit"].values.tolist() == ["A"]
+    with pytest.raises(dp.PanelError, match="'Mrz-20' do not read as periods"):
+        wide("fund,Feb-20,Mrz-20\nA,1,2\n", time=None)

@@ -9,7 +9,9 @@ from daskpanel._errors import PanelError, listing
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.overlap._curves import Linear, Nonlinear
 from daskpanel.estimators.overlap._regression import Regression
+from daskpanel.panel._checks import require_dataset
 from daskpanel.panel._evaluate import time_series
+from daskpanel.panel._repeated import collapsed
 from daskpanel.panel._terms import Terms, refuse_repeats, term_list
 
 
@@ -36,7 +38,7 @@ def fit_auxiliary(
     panel: xr.Dataset, name: str, x: Sequence[str], curve: Nonlinear | None, order: int
 ) -> Regression:
     refuse_repeats([*x, name])
-    series = time_series(panel, [*x, name])
+    series = time_series(collapsed(require_dataset(panel), [*x, name]), [*x, name])
     if series[-1] is None:
         raise PanelError(f"auxiliary {name!r} varies over units; it must be a series over time alone")
     for label, values in zip(x, series, strict=False):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from daskpanel._errors import PanelError
+from daskpanel._errors import PanelError, calling
 from daskpanel.estimators._linear import Floats
 
 Start = Mapping[str, float] | Sequence[float]
@@ -18,7 +18,7 @@ def for_each_row(call: Callable[..., Any], parameters: Floats, width: int) -> Fl
         if len(parameters) > 3:
             try:
                 whole = np.broadcast_to(call(*parameters.T[..., None]), (len(parameters), width))
-            except (TypeError, ValueError, IndexError):
+            except (TypeError, ValueError, LookupError):
                 pass
             else:
                 if np.allclose(
@@ -27,7 +27,8 @@ def for_each_row(call: Callable[..., Any], parameters: Floats, width: int) -> Fl
                     return whole
         found = np.empty((len(parameters), width))
         for row, values in zip(found, parameters, strict=True):
-            result = np.asarray(call(*values), dtype=float)
+            with calling(f"a function or transform is called with the {len(values)} parameters"):
+                result = np.asarray(call(*values), dtype=float)
             if result.size not in (1, width):
                 raise PanelError(f"a function gave {result.size:,} values where {width:,} were due")
             row[:] = result.ravel()

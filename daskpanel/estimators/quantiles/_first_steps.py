@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from daskpanel._errors import PanelError
+from daskpanel._errors import PanelError, calling
 from daskpanel.engine._random import row_counts, uniforms
 from daskpanel.estimators._linear import Flags, Floats
 from daskpanel.estimators._quantile_regression import quantile_regression
@@ -163,7 +163,8 @@ class Custom(_UnitByUnit):
     def _call(self, x: Floats, y: Floats) -> dict[str, float]:
         """Empty if the function finds the rows singular, or gives something that is not finite."""
         try:
-            found = self.function(y, x)
+            with calling("first_step is called with a unit's y and x"):
+                found = self.function(y, x)
         except np.linalg.LinAlgError:
             return {}
         named = isinstance(found, Mapping | pd.Series)

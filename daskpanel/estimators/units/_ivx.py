@@ -52,6 +52,11 @@ def ivx(
     rows = rows_for(units, 8 * periods * _WORKING_COPIES * (len(predictors) + len(loaded) + 1), 200)
     model, bound = specify(panel, y, [*predictors, *loaded], min_periods, rows=rows)
     current = [_unlagged(term, model.evaluator) or term for term in model.terms[: len(predictors)]]
+    for label, term in zip(predictors, model.terms, strict=False):
+        if _unlagged(term, model.evaluator) is None and any(node.operation == "lag" for node in term.walk()):
+            raise PanelError(
+                f"only part of {label!r} is lagged; write the predictor as lag(...) of one whole term"
+            )
     lagged = [Term("lag", (term,), 1) for term in current]
     model = replace(model, terms=(*lagged, *model.terms[len(predictors) :]))
 
