@@ -1,5 +1,6 @@
 """Values that many tasks read, and independent tasks."""
 
+import uuid
 import weakref
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -45,9 +46,10 @@ def references(values: Sequence[Shared[Any]], broadcast: bool) -> list[Any]:
         each for each in values if client not in each._sent or each._sent[client].status != "finished"
     ]:
         checked_workers(client)
-        futures = client.scatter([each.value for each in unsent], broadcast=broadcast, hash=False)
-        for each, future in zip(unsent, futures, strict=True):
-            each._sent[client] = future
+        named = {f"data-{uuid.uuid4().hex}": each for each in unsent}
+        futures = client.scatter({key: each.value for key, each in named.items()}, broadcast=broadcast)
+        for key, each in named.items():
+            each._sent[client] = futures[key]
     return [each._sent[client] for each in values]
 
 
