@@ -130,7 +130,9 @@ def test_the_bank_study_equals_that_on_threads_and_sends_its_rows_once(client, m
         expected = study()
     sent, scatter = [], client.scatter
     monkeypatch.setattr(
-        client, "scatter", lambda values, **options: sent.extend(values.values()) or scatter(values, **options)
+        client,
+        "scatter",
+        lambda values, **options: sent.extend(values.values()) or scatter(values, **options),
     )
     for found, wanted in zip(study(), expected, strict=True):
         pd.testing.assert_frame_equal(found, wanted, rtol=1e-9)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskpanel._errors import PanelError, counted, warn
+from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import check_level, check_seed, one_of, whole_number
 from daskpanel.engine._across import across_blocks
 from daskpanel.engine._blocks import reduce_blocks, rows_for
@@ -146,6 +146,10 @@ def coef_quantiles(
     for caution in _cautions(about, designs, by_unit["rows"][used]):
         warn(caution)
         about["notes"].append(caution)
+    if found["errors"] and levels is not None:
+        about["notes"] += _noise_notes(
+            names, np.concatenate(found["estimates"]), np.concatenate(found["errors"])
+        )
     coordinates = {
         "design": np.array(designs, dtype=object),
         "tau": np.array([np.nan]) if levels is None else levels,
@@ -263,3 +267,18 @@ def _cautions(about: Mapping[str, Any], designs: Sequence[str], rows: Any) -> li
             "raise min_periods, or drop regressors that seldom vary."
         )
     return cautions
+
+
+def _noise_notes(names: Sequence[str], estimates: Floats, errors: Floats) -> list[str]:
+    """Compares the median error with the spread, by the interquartile range, so that a few wild units do not count."""
+    spread = np.diff(np.quantile(estimates, [0.25, 0.75], axis=0), axis=0)[0] / 1.349
+    noisy = [
+        name
+        for name, ratio in zip(
+            names, 2 * np.median(np.nan_to_num(errors), axis=0) ** 2 > spread**2, strict=True
+        )
+        if ratio
+    ]
+    note = f"Estimation noise is over half of the variance across units of {listing(noisy, 20)}. "
+    note += "Outer quantiles then lie too far out, and their intervals do not allow for that."
+    return [note] * bool(noisy)

@@ -53,6 +53,7 @@ class Sample:
     estimates: Floats
     codes: Ints
     usable: Flags
+    errors: Floats | None = None  # of least squares
 
 
 def _usable(columns: Sequence[Floats]) -> Flags:
@@ -77,7 +78,13 @@ class LeastSquares:
     def sample(self, columns: Sequence[Floats]) -> Sample:
         found = self.model.fit(columns)[:, 0]
         codes = np.where(found[:, -1] >= EXACT, OK, found[:, -1]).astype(np.int64)
-        return Sample(self.model.names, found[:, : len(columns)], codes, _usable(columns))
+        return Sample(
+            self.model.names,
+            found[:, : len(columns)],
+            codes,
+            _usable(columns),
+            found[:, len(columns) : 2 * len(columns)],
+        )
 
     def refits(
         self, columns: Sequence[Floats], sample: Sample, keys: Ints, plan: Resampling, replicates: range

@@ -47,6 +47,7 @@ class UnitWork:
         return {
             "names": [sample.names],
             "estimates": [sample.estimates[used]] if used.any() else [],
+            "errors": [] if sample.errors is None else [sample.errors[used]],
             "by_unit": {name: [values] for name, values in by_unit.items()},
             "by_period": sample.usable[used].sum(axis=0),
             "audit": self.first.model.audit(block, columns),
