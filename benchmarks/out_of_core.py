@@ -1,5 +1,5 @@
-"""A store of 100 million unit-periods on two workers that could hold a fifth of it, and the bank study at ten times
-the paper's rows. Name the parts to run: funds, banks. The first needs 15 GB of disk.
+"""A store of 135 million unit-periods, four times the memory of its two workers, and the bank study at ten times
+the paper's rows. Name the parts to run: funds, banks. The first needs 20 GB of disk.
 """
 
 import sys
@@ -20,7 +20,7 @@ import daskpanel as dp
 from daskpanel.engine._cluster import local_cluster
 from daskpanel.simulate._banks import BINARY_COVARIATES
 
-MONTHS, SIZES, LIMIT = 500, (20_000, 200_000), "750MB"
+MONTHS, SIZES, LIMIT = 500, (27_000, 270_000), "1GB"
 X = [f"x{number}" for number in range(1, 8)]
 
 
@@ -43,16 +43,10 @@ def measured(client: Any, label: str, work: Callable[[], Any]) -> tuple[Any, flo
     with get_task_stream(client) as stream:
         result = work()
         wall = time.perf_counter() - wall
-    spans = [
-        (str(task["key"]), span)
-        for task in stream.data
-        for span in task["startstops"]
-        if span["action"] == "compute"
-    ]
-    busy = sum(span["stop"] - span["start"] for _, span in spans)
-    reading = sum(span["stop"] - span["start"] for key, span in spans if "read-" in key)
+    spans = [span for task in stream.data for span in task["startstops"] if span["action"] == "compute"]
+    busy = sum(span["stop"] - span["start"] for span in spans)
     print(
-        f"  {label}: {wall:.1f} s; {len(spans):,} tasks took {busy:.1f} s, of which reading {reading:.1f}; "
+        f"  {label}: {wall:.1f} s; {len(spans):,} tasks took {busy:.1f} s; "
         f"overhead {2 * wall / busy - 1:.0%}",
         flush=True,
     )

@@ -13,6 +13,7 @@ from dask.base import is_dask_collection
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
+from daskpanel.engine._chunks import StoredRows, stored_rows
 from daskpanel.engine._resources import active_checkpoint, block_bytes, cut, parallelism
 from daskpanel.engine._run import merge, merge_tree, run, task
 from daskpanel.engine._shared import Shared, references
@@ -62,7 +63,10 @@ class Blocks:
         if whole_keys:
             self.edges = [*np.unique(np.searchsorted(keys, keys[self.edges[:-1]])).tolist(), units]
         self._keys, self._shared = keys, tuple(shared or ())
-        self._parts = {name: _cut(array, self.edges) for name, array in arrays.items()}
+        self._parts: dict[str, list[Any]] = {
+            name: (is_dask_collection(array) and stored_rows(array, self.edges)) or _cut(array, self.edges)
+            for name, array in arrays.items()
+        }
         for name, array in (shared or {}).items():
             self._parts[name] = _cut(array, [0, len(array)]) * len(self)
 
@@ -84,12 +88,19 @@ class Blocks:
         return self.digest, self.edges, self._keys
 
     def tasks(self, name: str, step: Callable[[Block], Any]) -> list[Delayed]:
-        inputs = [_inputs(parts) for parts in self._parts.values()]
+        stored = {key: parts for key, parts in self._parts.items() if isinstance(parts[0], StoredRows)}
+        inputs = {key: _inputs(parts) for key, parts in self._parts.items() if key not in stored}
         return [
             task(
                 name,
-                partial(_apply, step, start, self.keys(i), tuple(self._parts)),
-                *(parts[i] for parts in inputs),
+                partial(
+                    _apply,
+                    step,
+                    start,
+                    self.keys(i),
+                    {key: stored[key][i] if key in stored else None for key in self._parts},
+                ),
+                *(parts[i] for parts in inputs.values()),
             )
             for i, start in enumerate(self.edges[:-1])
         ]
@@ -102,10 +113,15 @@ def _apply(
     step: Callable[[Block], Any],
     start: int,
     keys: NDArray[np.int64],
-    names: tuple[str, ...],
+    stored: Mapping[str, StoredRows | None],
     *parts: NDArray[Any],
 ) -> Any:
-    return step(Block(start, keys, dict(zip(names, parts, strict=True))))
+    given = iter(parts)
+    return step(
+        Block(
+            start, keys, {name: next(given) if rows is None else rows.read() for name, rows in stored.items()}
+        )
+    )
 
 
 def _edges(arrays: list[Any], units: int) -> list[int]:

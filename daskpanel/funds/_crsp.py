@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing, warn
 from daskpanel._options import one_of
-from daskpanel.engine._arrays import lazy_rows
+from daskpanel.engine._chunks import lazy_rows
 from daskpanel.engine._storage import PathLike
 from daskpanel.funds._variables import is_set
 from daskpanel.panel._build import Layout

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, counted, listing
-from daskpanel.engine._arrays import lazy_rows
+from daskpanel.engine._chunks import lazy_rows
 from daskpanel.engine._storage import Location, PathLike, StorageOptions, explained
 from daskpanel.panel import _format
 from daskpanel.panel._commits import is_leftover, latest_commit

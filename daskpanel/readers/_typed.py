@@ -2,14 +2,13 @@
 
 import re
 import struct
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
+from itertools import count
 from typing import Any
 from urllib.parse import unquote
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
@@ -27,11 +26,12 @@ _BATCH_CELLS = 4_000_000
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 _PARTITION = re.compile(r"/([^/=]+)=([^/]*)(?=/)")
 _NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
-_SAS_DATE = re.compile(
-    r"DATE$|(?:YYMMDD|MMDDYY|DDMMYY|YYMM|YYQ)[BCDNPS]?$|MONYY|YYMON|[BE]8601DA|WORDDAT|WEEKDAT"
-)
-_SAS_MOMENT = re.compile(r"DATETIME|[BE]8601DT")
-_IBM_ZERO = 1e-78  # pandas decodes a transport file's zero as 16^-65
+_SAS_DATES = [
+    f"{order}{separator}{width}"
+    for order in ("YYMMDD", "MMDDYY", "DDMMYY", "YYMM", "YYQ", "MONYY", "YYMON")
+    for separator in ("", *"BCDNPS")
+    for width in ("", *range(4, 11))
+]
 
 
 def parquet_batches(source: Source, options: ReadOptions, columns: Columns) -> Iterator[Batch]:
@@ -130,66 +130,34 @@ def _labelled(
 
 
 def sas_batches(source: Source, options: ReadOptions, columns: Columns) -> Iterator[Batch]:
-    kind = source.kind()
-    with source.open() as file, _explained(source), warnings.catch_warnings():
-        warnings.filterwarnings("error", "xport file may be corrupted")
-        try:
-            reader = pd.read_sas(
-                file,
-                format=kind,
-                iterator=True,
-                encoding=options.encoding or ("utf-8" if kind == "xport" else "infer"),
-            )
-        except UserWarning:
-            raise PanelError(f"{source.name} is cut or damaged") from None
-        if kind == "xport":
-            reader.nobs = _transport_rows(reader)
-        names = list(reader.columns if kind == "xport" else reader.column_names)
-        roles = options.roles(names, source.name)
+    """Through pyreadstat: pandas' readers can lose a transport file's last row and its zeros."""
+    import pyreadstat
+
+    transport = source.kind() == "xport"
+    with source.open() as file, _explained(source):
+        if transport and file.seek(0, 2) % 80:
+            raise ValueError("it ends within a record")
+
+        def read(**part: Any) -> Any:
+            file.seek(0)
+            try:
+                reader: Any = pyreadstat.read_xport if transport else pyreadstat.read_sas7bdat
+                return reader(file, encoding=options.encoding, extra_date_formats=_SAS_DATES, **part)
+            except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
+                raise ValueError(str(error)) from error
+
+        roles = options.roles(read(metadataonly=True)[1].column_names, source.name)
+        size = max(1, 2 * _BATCH_CELLS // len(roles.needed))  # each call skips through the rows before it
 
         def frames() -> Iterator[pd.DataFrame]:
-            rows, size = (
-                reader.nobs if kind == "xport" else reader.row_count,
-                max(1, _BATCH_CELLS // len(names)),
-            )
-            for start in range(0, rows, size):
-                frame = reader.read(min(size, rows - start))
-                if len(frame) < min(size, rows - start):
-                    raise PanelError(
-                        f"{source.name} is cut: it has fewer than the {rows:,} rows that it declares"
-                    )
-                yield _transported(frame, reader.fields) if kind == "xport" else frame
+            for start in count(0, size):
+                frame, _ = read(usecols=roles.needed, row_offset=start, row_limit=size)
+                if len(frame):
+                    yield frame
+                if len(frame) < size:
+                    return
 
         yield from _batches(source, (_arrays(frame, roles) for frame in frames()), roles, options, columns)
-
-
-def _transport_rows(reader: Any) -> int:
-    """Spaces pad the file to a multiple of 80 bytes. pandas takes those in the last rows for padding too."""
-    file, length = reader.filepath_or_buffer, reader.record_length
-    size = file.seek(0, 2) - reader.record_start
-    file.seek(-min(size, 79), 2)
-    tail = file.read()
-    file.seek(reader.record_start)
-    rows = -(-(size - len(tail) + len(tail.rstrip(b" "))) // length)
-    if rows * length > size:
-        raise ValueError("its last row is incomplete")
-    return rows
-
-
-def _transported(frame: pd.DataFrame, fields: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
-    for name, field in zip(frame, fields, strict=True):
-        if field["ntype"] == "numeric":
-            values, shown = (
-                frame[name].mask(frame[name].abs() < _IBM_ZERO, 0.0),
-                field["nform"].decode().upper(),
-            )
-            seconds = 86_400 if _SAS_DATE.match(shown) else 1 if _SAS_MOMENT.match(shown) else 0
-            frame[name] = (
-                np.datetime64("1960-01-01") + (values * seconds).to_numpy().astype("timedelta64[s]")
-                if seconds
-                else values
-            )
-    return frame
 
 
 def _batches(

@@ -4,6 +4,7 @@ import datetime
 import gzip
 import io
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -79,19 +80,26 @@ def test_stata_ids_as_floats_and_partly_labelled_numbers():
     np.testing.assert_array_equal(panel["time"], CLEAN["time"])
 
 
-def test_sas_transport_keeps_zeros_and_dates():
+@pytest.mark.parametrize("cells", [8, 12, 1000])
+def test_sas(cells, monkeypatch):
+    """The .sas7bdat file holds FRAME, with bare day numbers, as the readstat program writes it."""
+    monkeypatch.setattr(_typed, "_BATCH_CELLS", cells)
+    xr.testing.assert_equal(read(Path(__file__).with_name("simulated.sas7bdat.gz"), date_format="sas"), CLEAN)
     frame = FRAME.assign(month=(FRAME["month"] - pd.Timestamp("1960-01-01")).dt.days)
     pyreadstat.write_xport(frame, "funds.xpt", file_format_version=5, variable_format={"month": "YYMMDDN8."})
     xr.testing.assert_equal(read("funds.xpt"), CLEAN)
-    pyreadstat.write_xport(frame, "plain.xpt", file_format_version=5)
+    pyreadstat.write_xport(frame, "plain.xpt", file_format_version=8)
     xr.testing.assert_equal(read("plain.xpt", date_format="sas"), CLEAN)
 
 
-@pytest.mark.parametrize("name", ["funds.dta", "funds.xpt", "funds.xlsx"])
+@pytest.mark.parametrize("name", ["funds.dta", "funds.xpt", "funds.sas7bdat", "funds.xlsx"])
 def test_a_cut_file_is_refused(name, tmp_path):
     FRAME.to_stata("funds.dta", write_index=False, version=118)
     pyreadstat.write_xport(FRAME, "funds.xpt", file_format_version=5)
     workbook([HEADER, *ROWS])
+    (tmp_path / "funds.sas7bdat").write_bytes(
+        gzip.decompress(Path(__file__).with_name("simulated.sas7bdat.gz").read_bytes())
+    )
     content = (tmp_path / name).read_bytes()
     (tmp_path / name).write_bytes(content[: len(content) - 150])
     with pytest.raises(dp.PanelError, match=name):
