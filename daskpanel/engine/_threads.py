@@ -10,9 +10,11 @@ from dask.system import CPU_COUNT
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+THREADS = min(CPU_COUNT, 4)
+
 
 def ahead(
-    function: Callable[[Item], Result], items: Iterable[Item], threads: int = min(CPU_COUNT, 4)
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int = THREADS
 ) -> Generator[Result, None, None]:
     """`map`, with the next few items already at work on other threads."""
     pending: deque[Future[Result]] = deque()

@@ -9,13 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from daskpanel.kernels._jit import Bytes1, Floats2, InBytes1, InInts1, Ints1, Labels2, Words2, helper, kernel
+from daskpanel.kernels._jit import (
+    Bytes1,
+    Floats2,
+    InBytes1,
+    InInts1,
+    Ints1,
+    Labels2,
+    Words2,
+    helper,
+    kernel,
+    routine,
+)
 
 SKIPPED, NUMBER, LABEL = range(3)
 NOT_PLAIN, TABLE_FULL = -1, -2
 
 _QUOTE, _NEWLINE, _RETURN, _MINUS, _ZERO = b'"\n\r-0'
 _POWERS = 10.0 ** np.arange(16)
+_QUEUED = 256
 _EXACT_LENGTH = 15  # two words tell apart all labels up to this long
 
 
@@ -48,6 +60,45 @@ def _number(text: InBytes1, at: Any, mark: int) -> tuple[float, Any]:
     return whole / _POWERS[np.uint64(decimals)] * (1.0 - 2.0 * negative), at
 
 
+@routine
+def _look_up(
+    text: InBytes1,
+    queue: Words2,
+    table: Words2,
+    counts: Ints1,
+    codes: Labels2,
+    aside: Bytes1,
+    ends: Ints1,
+    owners: Ints1,
+    entries: int,
+) -> int:
+    """Code the queued labels: two words of text, a tag of length and column, a slot, a start and a row."""
+    for i in range(len(queue)):  # independent loads, whose cache misses overlap
+        queue[i, 6] = table[queue[i, 3], 2]
+    for i in range(len(queue)):
+        head, tail, tag, slot = queue[i, 0], queue[i, 1], queue[i, 2], queue[i, 3]
+        low, length, label = np.int64(queue[i, 4]), np.int64(tag) >> 24, (np.int64(tag) & 0xFFFFFF) - 1
+        while table[slot, 2] != 0:
+            if table[slot, 0] == head and table[slot, 1] == tail and table[slot, 2] == tag:
+                same = True
+                if length > _EXACT_LENGTH:
+                    first = ends[table[slot, 3] >> np.uint64(32)]
+                    for j in range(length):
+                        same &= aside[first + j] == text[low + j]
+                if same:
+                    break
+            slot = (slot + np.uint64(1)) & np.uint64(len(table) - 1)
+        if table[slot, 2] == 0:
+            table[slot, 0], table[slot, 1], table[slot, 2] = head, tail, tag
+            table[slot, 3] = entries << 32 | counts[label]
+            counts[label] += 1
+            _set_aside(text, low, low + length, aside, ends, entries)
+            owners[entries] = -1 - label
+            entries += 1
+        codes[label, queue[i, 5]] = table[slot, 3] & np.uint64(0xFFFFFFFF)
+    return entries
+
+
 @kernel
 def parse_plain(
     text: InBytes1,
@@ -66,8 +117,9 @@ def parse_plain(
     Entry i is `aside[ends[i] : ends[i + 1]]`. `owners[i]` is its flat position in `numbers`, or -1 - j for
     the next label of the j-th label column. `table` is an empty hash table whose length is a power of two.
     """
-    at, one, entries, labels = np.uint64(0), np.uint64(1), 0, 0
-    counts, mask = np.zeros(len(codes), np.uint64), np.uint64(len(table) - 1)
+    at, one, entries, waiting = np.uint64(0), np.uint64(1), 0, 0
+    counts, mask = np.zeros(len(codes), np.int64), np.uint64(len(table) - 1)
+    queue = np.empty((_QUEUED + len(codes), 7), np.uint64)
     ends[0] = 0
     for row in range(numbers.shape[1]):
         number = label = 0
@@ -98,27 +150,9 @@ def parse_plain(
                 tag = np.uint64((high - low) << 24 | (label + 1))
                 slot = (head * np.uint64(0x9E3779B97F4A7C15) + tail + tag) * np.uint64(0xBF58476D1CE4E5B9)
                 slot = (slot ^ slot >> np.uint64(29)) * np.uint64(0x94D049BB133111EB) >> np.uint64(32) & mask
-                while table[slot, 2] != 0:
-                    if table[slot, 0] == head and table[slot, 1] == tail and table[slot, 2] == tag:
-                        same = True
-                        if high - low > _EXACT_LENGTH:
-                            first = ends[table[slot, 3] >> np.uint64(32)]
-                            for i in range(high - low):
-                                same &= aside[first + i] == text[low + i]
-                        if same:
-                            break
-                    slot = (slot + one) & mask
-                if table[slot, 2] == 0:
-                    labels += 1
-                    if 2 * labels > len(table):
-                        return TABLE_FULL
-                    table[slot, 0], table[slot, 1], table[slot, 2] = head, tail, tag
-                    table[slot, 3] = np.uint64(entries) << np.uint64(32) | counts[label]
-                    counts[label] += one
-                    _set_aside(text, low, high, aside, ends, entries)
-                    owners[entries] = -1 - label
-                    entries += 1
-                codes[label, row] = table[slot, 3] & np.uint64(0xFFFFFFFF)
+                queue[waiting, 0], queue[waiting, 1], queue[waiting, 2] = head, tail, tag
+                queue[waiting, 3], queue[waiting, 4], queue[waiting, 5] = slot, start, row
+                waiting += 1
                 label += 1
 
             if quoted and text[at] != _QUOTE:
@@ -129,4 +163,9 @@ def parse_plain(
             if text[at] != (_NEWLINE if last else delimiter):
                 return NOT_PLAIN
             at += one
+        if waiting >= _QUEUED or row == numbers.shape[1] - 1:
+            if 2 * (counts.sum() + waiting) > len(table):
+                return TABLE_FULL
+            entries = _look_up(text, queue[:waiting], table, counts, codes, aside, ends, owners, entries)
+            waiting = 0
     return entries

@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from daskpanel._errors import PanelError
 from daskpanel._options import one_of
 from daskpanel.engine._resources import byte_setting
+from daskpanel.engine._threads import THREADS, ahead
 from daskpanel.panel._calendar import Calendar, frequency, infer_frequency
 from daskpanel.panel._checks import DIMENSIONS, checked
 from daskpanel.panel._dates import chronology, parse_times
@@ -28,6 +30,7 @@ from daskpanel.panel._units import check_text_ids, integers_if_plain, unit_label
 # A grid this large with this few of its cells filled comes from a mistaken column, not from a panel.
 _LARGE_GRID_CELLS = 50_000_000
 _MOST_CELLS_PER_ROW = 500
+_BUCKETS = 64  # or more, if memory is short. Small ones are filled within the cache
 _UNITS_SAMPLED_FOR_SPACING = 200
 
 
@@ -178,27 +181,39 @@ class _Collector:
                 name: writer.declare(name, DIMENSIONS, grid.dtype(name), self._attributes[name])
                 for name in grid.lookups
             }
-            size = max(1, units_in_memory // writer.rows) * writer.rows
-            starts = range(0, grid.shape[0], size)
-            buckets = [RowLog(folder / f"bucket-{start}") for start in starts]
-            bucket_of = (grid.unit_positions // size).astype(np.min_scalar_type(len(buckets)))
-            for rows in self._log:
-                homes = bucket_of[rows.unit]
-                ends = np.bincount(homes, minlength=len(buckets)).cumsum()
-                for bucket, chosen in zip(
-                    buckets, np.split(np.argsort(homes, kind="stable"), ends[:-1]), strict=True
-                ):
-                    if len(chosen):
-                        bucket.append(rows.take(chosen))
+            size = (
+                max(1, min(units_in_memory // THREADS, grid.shape[0] // _BUCKETS) // writer.rows)
+                * writer.rows
+            )
+            buckets = {start: RowLog(folder / f"bucket-{start}") for start in range(0, grid.shape[0], size)}
+            homes = (grid.unit_positions // size).astype(np.min_scalar_type(len(buckets)))
+            for parts in ahead(partial(_sorted_into, homes, len(buckets)), self._log):
+                for bucket, rows in zip(buckets.values(), parts, strict=True):
+                    if len(rows.time):
+                        bucket.append(rows)
             self._log.discard()
+
+            def fill(start: int) -> tuple[int, list[Any]]:
+                columns, count = grid.fill(buckets[start], start, min(start + size, grid.shape[0]))
+                buckets[start].discard()
+                return count, [array.write(start, columns.pop(name)) for name, array in arrays.items()]
+
             repeated = 0
-            for start, bucket in zip(starts, buckets, strict=True):
-                columns, count = grid.fill(bucket, start, min(start + size, grid.shape[0]))
+            for count, written in ahead(fill, buckets):
                 repeated += count
-                bucket.discard()
-                for name, array in arrays.items():
-                    writer.record(array.write(start, columns.pop(name)))
+                for files in written:
+                    writer.record(files)
             writer.commit(_duplicates_note(grid, repeated))
+
+
+def _sorted_into(homes: NDArray[Any], count: int, rows: Rows) -> list[Rows]:
+    """The rows of each bucket, in their order."""
+    places = homes.take(rows.unit)
+    ordered, ends = (
+        rows.take(np.argsort(places, kind="stable")),
+        np.bincount(places, minlength=count).cumsum(),
+    )
+    return [ordered.take(slice(start, stop)) for start, stop in pairwise([0, *ends])]
 
 
 def _lookup(vocabulary: Vocabulary | None) -> NDArray[Any] | None:

@@ -68,7 +68,7 @@ class Grid:
     def _cells(self, log: Iterable[Rows], start: int) -> Iterator[tuple[NDArray[np.int64], Rows]]:
         offsets = (self.unit_positions - start) * len(self.calendar)
         for rows in log:
-            yield offsets[rows.unit] + self.time_positions[rows.time], rows
+            yield offsets.take(rows.unit) + self.time_positions.take(rows.time), rows
 
     def _chosen(self, log: Iterable[Rows], start: int, size: int) -> Iterator[tuple[NDArray[np.int64], Rows]]:
         """One row per cell: the first or the last by date, and among equal dates by order in the input."""

@@ -23,7 +23,7 @@ from daskpanel.readers._plain import Plain
 from daskpanel.readers._sources import Source
 from daskpanel.readers._text_rows import LONGEST_LINE, text_rows
 
-_FIRST_PIECE, _PIECE = 2 << 20, 16 << 20
+_FIRST_PIECE, _PIECE = 2 << 20, 30 << 20
 # Where a byte that looks like a line end or a quote always is one.
 _CUTTABLE = ("utf-8", "ascii", "cp125", "iso8859")
 
@@ -52,7 +52,7 @@ def _pieces(file: IO[bytes], name: str, header_lines: int) -> Iterator[bytes]:
         if len(rest) == LONGEST_LINE:
             raise PanelError(f"{name} has a line of over {LONGEST_LINE >> 20} MB, which is the limit")
         yield piece + rest
-        size = min(4 * size, _PIECE)
+        size = min(2 * size, _PIECE)
 
 
 class _Joined(io.RawIOBase):
