@@ -16,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from daskpanel._errors import PanelError
 from daskpanel._identity import IDENTITY
+from daskpanel.engine._memory import watch_memory
 from daskpanel.engine._progress import Bar, progress_bar
 from daskpanel.engine._resources import active_checkpoint, active_client, inside_task, thread
 from daskpanel.engine._tokens import token
@@ -64,6 +65,7 @@ class _Call:
 
     def __call__(self, *inputs: Any) -> Any:
         refuse_other("a worker", IDENTITY, self.identity)
+        watch_memory()
         outer, thread.inside = inside_task(), True
         try:
             with _serial_blas:

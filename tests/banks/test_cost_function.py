@@ -345,3 +345,14 @@ def test_exactly_constant_returns_are_not_split_by_rounding_error(panel):
     assert table["p_value"].isna().all()
     with pytest.raises(dp.PanelError, match="quarterly period, such as '2006Q4'"):
         model.ray_scale("2006")
+
+
+def test_expansion_paths_of_chosen_banks_are_those_of_all():
+    panel = dp.simulate.bank_panel(banks=200, quarters=4)
+    model = dp.banks.cost_function(panel, **dp.banks.CALL_REPORT_MODEL, components=2, neighbors=90)
+    expected = model.expansion_path(reps=50).tidy()[::9].reset_index(drop=True)
+    pd.testing.assert_frame_equal(
+        model.expansion_path(units=expected["unit"], reps=50).tidy(), expected, rtol=1e-9
+    )
+    with pytest.raises(dp.PanelError, match="without a usable row then: -1"):
+        model.expansion_path(units=[-1])

@@ -14,7 +14,7 @@ import pytest
 from distributed import Security
 
 import daskpanel as dp
-from daskpanel.engine import _workers
+from daskpanel.engine import _run, _workers
 from daskpanel.engine._shared import map_tasks
 from tests.samples import FACTORS, as_panel, fund_frame
 
@@ -119,6 +119,13 @@ def test_a_worker_with_another_version_or_none_is_named(client, panel):
             )
 
 
+def test_a_task_refuses_a_worker_that_joins_with_other_code(monkeypatch):
+    call = _run._Call(abs)
+    monkeypatch.setattr(_run, "IDENTITY", "0.0.1")
+    with pytest.raises(dp.PanelError, match="a worker has daskpanel 0.0.1"):
+        call(-1)
+
+
 def test_tls_and_the_dashboard_on_loopback(tmp_path):
     made = Security.temporary()
     files = {name: tmp_path / name for name in ("ca-file", "client.cert", "client.key")}
@@ -126,7 +133,10 @@ def test_tls_and_the_dashboard_on_loopback(tmp_path):
         files.values(), (made.tls_ca_file, made.tls_client_cert, made.tls_client_key), strict=True
     ):
         path.write_text(text)
-    with dp.connect(workers=1, security=made, warm=False, memory_limit="1GB") as local:
+    with dp.connect(workers=1, security=made, memory_limit="1GB") as local:
+        assert all(
+            local.run(eval, "len(__import__('sys').modules['daskpanel.kernels._jit']._KERNELS) > 20").values()
+        )
         assert local.dashboard_link.startswith("http://127.0.0.1:")
         assert {each.laddr.ip for each in psutil.Process().net_connections() if each.status == "LISTEN"} == {
             "127.0.0.1"
