@@ -1,12 +1,15 @@
 """A store of 135 million unit-periods, four times the memory of its two workers, and the bank study at ten times
-the paper's rows. Name the parts to run: funds, banks. The first needs 20 GB of disk.
+the paper's rows. Name the part to run: funds, which needs 25 GB of disk; or banks or intervals, which need
+16 GB of memory.
 """
 
 import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -39,18 +42,26 @@ def lazy_panel(funds: int) -> xr.Dataset:
 
 def measured(client: Any, label: str, work: Callable[[], Any]) -> tuple[Any, float]:
     """Overhead is the workers' time that is not spent inside a task, over the time that is."""
-    wall = time.perf_counter()
+    wall, cpu = time.perf_counter(), time.process_time()
     with get_task_stream(client) as stream:
         result = work()
-        wall = time.perf_counter() - wall
+        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     spans = [span for task in stream.data for span in task["startstops"] if span["action"] == "compute"]
     busy = sum(span["stop"] - span["start"] for span in spans)
+    share = f"overhead {2 * wall / busy - 1:.0%}" if spans else "no overhead"
     print(
-        f"  {label}: {wall:.1f} s; {len(spans):,} tasks took {busy:.1f} s; "
-        f"overhead {2 * wall / busy - 1:.0%}",
+        f"  {label}: {wall:.1f} s; {len(spans):,} tasks took {busy:.1f} s; {share}; "
+        f"client and scheduler {cpu:.1f} CPU s",
         flush=True,
     )
     return result, wall
+
+
+def report_memory(client: Any, workers: set[str]) -> None:
+    print(
+        f"Restarts: {len(workers - set(client.nthreads()))}. Peak MB: workers "
+        f"{max(client.run(peak_memory_mb).values()):,.0f}, client {peak_memory_mb():,.0f}"
+    )
 
 
 def fund_jobs(panel: xr.Dataset, folder: str) -> dict[str, Callable[[], Any]]:
@@ -65,53 +76,66 @@ def fund_jobs(panel: xr.Dataset, folder: str) -> dict[str, Callable[[], Any]]:
 
 
 def funds() -> None:
-    walls: dict[str, list[float]] = {}
+    """The small store is timed before and after the large one, because the machine's speed drifts."""
     with tempfile.TemporaryDirectory() as folder, local_cluster(2, memory_limit=LIMIT) as client:
-        workers = set(client.nthreads())
-        for job in fund_jobs(lazy_panel(3000).persist(), folder).values():
+        workers, jobs = set(client.nthreads()), {}
+        for job in fund_jobs(lazy_panel(3000), folder).values():
             job()  # loads the kernels
         for size in SIZES:
-            store = Path(folder, "panel.zarr")
-            dp.save(lazy_panel(size), store, overwrite=True)
+            store = Path(folder, f"{size}.zarr")
+            dp.save(lazy_panel(size), store)
             gigabytes = sum(path.stat().st_size for path in store.rglob("*")) / 1e9
             print(f"{size * MONTHS:,} unit-periods, {gigabytes:.1f} GB on disk; two workers of {LIMIT}")
-            for name, job in fund_jobs(dp.load(store), folder).items():
-                walls.setdefault(name, []).append(measured(client, name, job)[1])
-        print(
-            "Ten times the rows:",
-            ", ".join(f"{name} {large / small:.1f}x" for name, (small, large) in walls.items()),
-        )
-        peaks = client.run(peak_memory_mb).values()
-        print(
-            f"Restarts: {len(workers - set(client.nthreads()))}. Peak MB: workers {max(peaks):,.0f}, "
-            f"client {peak_memory_mb():,.0f}"
-        )
+            jobs[size] = fund_jobs(dp.load(store), folder)
+        for name in jobs[SIZES[0]]:
+            before, large, after = (
+                measured(client, f"{name}, {size:,} funds", jobs[size][name])[1]
+                for size in (*SIZES, SIZES[0])
+            )
+            print(f"{name}: ten times the rows take {2 * large / (before + after):.1f} times as long")
+        report_memory(client, workers)
 
 
-def banks() -> None:
-    panel = dp.simulate.bank_panel(banks=140_000, quarters=92, rows=8_873_690)
-    model = {**dp.banks.CALL_REPORT_MODEL, "discrete": BINARY_COVARIATES, "components": 6}
-    print("8,873,690 bank-quarters")
-    with local_cluster(2) as client:
-        fit, _ = measured(
-            client,
-            "Gather, index, and search on 5,000 rows",
-            partial(dp.banks.cost_function, panel, **model, cv_rows=5000),
-        )
+def save_banks(store: str) -> None:
+    dp.save(dp.simulate.bank_panel(banks=140_000, quarters=92, rows=8_873_690), store)
+
+
+def banks(intervals: bool) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # so that the client's peak is the study's
+            pool.submit(save_banks, f"{folder}/banks.zarr").result()
+        panel = dp.load(f"{folder}/banks.zarr")
         alive = panel["unit"].to_numpy()[panel["cost"].isel(time=-1).notnull()]
         sample = np.random.default_rng(0).choice(alive, 2000, replace=False)
-        paths, _ = measured(
-            client, "Expansion paths of 2,000 banks", partial(fit.expansion_path, units=sample, reps=None)
+        fit = partial(
+            dp.banks.cost_function,
+            panel,
+            **dp.banks.CALL_REPORT_MODEL,
+            discrete=BINARY_COVARIATES,
+            components=6,
         )
-        measured(client, "Ray scale economies", partial(fit.ray_scale, reps=None))
-        print(f"  {fit.neighbors:,} neighbours; median measure {paths.tidy()['estimate'].median():.4f}")
-        print(
-            f"  Peak MB: workers {max(client.run(peak_memory_mb).values()):,.0f}, "
-            f"client {peak_memory_mb():,.0f}"
-        )
+        print("8,873,690 bank-quarters")
+        with local_cluster(2) as client:
+            workers = set(client.nthreads())
+            if intervals:
+                model, _ = measured(client, "Gather and index", partial(fit, neighbors=6477, smoothing=0.9))
+            else:
+                model, _ = measured(
+                    client, "Gather, index, and search on 5,000 rows", partial(fit, cv_rows=5000)
+                )
+            options: dict[str, Any] = {"reps": 1000, "pilot": None} if intervals else {"reps": None}
+            paths, _ = measured(
+                client,
+                "Expansion paths of 2,000 banks",
+                partial(model.expansion_path, units=sample, **options),
+            )
+            measured(client, "Ray scale economies", partial(model.ray_scale, **options))
+            print(f"  {model.neighbors:,} neighbours; median measure {paths.tidy()['estimate'].median():.4f}")
+            report_memory(client, workers)
 
+
+PARTS = {"funds": funds, "banks": partial(banks, False), "intervals": partial(banks, True)}
 
 if __name__ == "__main__":
     print(describe_machine())
-    for part in sys.argv[1:] or ("funds", "banks"):
-        {"funds": funds, "banks": banks}[part]()
+    PARTS[sys.argv[1]]()

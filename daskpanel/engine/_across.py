@@ -42,10 +42,18 @@ def across_blocks(
         for share in cut(part, min(threads // len(blocks), len(part) // LANES)):
             steps = blocks.tasks(name, partial(step, share))
             batches = cut(share, max(-(-len(share) // per_task), min(threads, len(blocks))))
+            # Regrouping takes a task for each pair of a part and a batch, so parts are made as large as
+            # batches.
+            groups = cut(range(len(steps)), len(batches)) if len(steps) > 2 * len(batches) > 2 else None
+            parts = (
+                steps
+                if groups is None
+                else [task(f"{name}-join", _join, *steps[each.start : each.stop]) for each in groups]
+            )
             for batch in batches:
                 within = slice(batch.start - share.start, batch.stop - share.start)
                 pieces = (
-                    [task(f"{name}-split", partial(_take, within), each) for each in steps]
+                    [task(f"{name}-split", partial(_take, within), each) for each in parts]
                     if len(batches) > 1
                     else steps
                 )
@@ -67,7 +75,9 @@ def _take(within: slice, arrays: Arrays) -> Arrays:
     return tuple(array[within].copy() for array in arrays)
 
 
+def _join(*pieces: Arrays) -> Arrays:
+    return tuple(np.concatenate(parts, axis=-1) for parts in zip(*pieces, strict=True))
+
+
 def _finish(finish: Callable[[Any, range, Arrays], Any], batch: range, context: Any, *pieces: Arrays) -> Any:
-    return finish(
-        context, batch, tuple(np.concatenate(parts, axis=-1) for parts in zip(*pieces, strict=True))
-    )
+    return finish(context, batch, _join(*pieces))

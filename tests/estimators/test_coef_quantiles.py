@@ -237,6 +237,20 @@ def test_order_labels_scale_blocks_and_passes_change_nothing(frame, options):
     np.testing.assert_allclose(scaled["statistic"], plain["statistic"], rtol=1e-8)
 
 
+def test_many_units_in_many_blocks_give_numpys_quantiles():
+    y = np.random.default_rng(0).integers(0, 50, (4000, 8)).astype(float)
+    panel, options = xr.Dataset({"y": (("unit", "time"), y)}), {"design": "both", "reps": 12}
+    with pytest.warns(dp.PanelWarning, match="far above"):
+        sorted_whole = dp.coef_quantiles(panel, "y", tau=np.arange(1, 20) / 20, **options)
+    with pytest.warns(dp.PanelWarning), dask.config.set({"daskpanel.block-size": "80kB", "num_workers": 2}):
+        selected = dp.coef_quantiles(panel, "y", tau=[0.1, 0.75], **options)
+    expected = quantiles(y.mean(axis=1)[:, None], [0.1, 0.75])
+    np.testing.assert_allclose(
+        selected.to_xarray()["estimate"].sel(design="stochastic"), expected, rtol=1e-12
+    )
+    xr.testing.assert_allclose(selected.draws(), sorted_whole.draws().sel(tau=[0.1, 0.75]), rtol=1e-12)
+
+
 def test_shared_periods_carry_a_common_shock():
     random = np.random.default_rng(0)
     y = random.normal(0, 0.1, (60, 1)) + random.normal(0, 2, 100) + random.normal(0, 0.5, (60, 100))

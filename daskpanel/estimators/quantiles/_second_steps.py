@@ -9,19 +9,26 @@ from daskpanel.engine._random import uniforms
 from daskpanel.estimators._linear import Floats, invert
 from daskpanel.estimators._quantile_regression import quantile_regression
 
+# With fewer, sorting all is faster than selecting the ranks.
+_UNITS_PER_SELECTED_RANK = 300
+
 
 def sample_quantiles(values: Floats, levels: Floats) -> Floats:
     """Check-loss minimisers of (replicate, term, unit) values at (term, level) levels, by (replicate, term, level).
 
-    Where units x level is whole, the two minimisers are averaged. `values` is sorted in place.
+    Where units x level is whole, the two minimisers are averaged. `values` is reordered in place.
     """
-    values.sort(axis=-1)
     count = values.shape[-1]
     position, terms = count * levels, np.arange(len(levels))[:, None]
     # 0.7 x 40 is not 28 in floating point.
     low, high = np.ceil(position * (1 - 1e-13)) - 1, np.floor(position * (1 + 1e-13))
-    ends = [values[:, terms, end.clip(0, count - 1).astype(np.intp)] for end in (low, high)]
-    return (ends[0] + ends[1]) / 2
+    ranks = np.array([low, high]).clip(0, count - 1).astype(np.intp)
+    wanted = np.unique(ranks)
+    if count > _UNITS_PER_SELECTED_RANK * len(wanted):
+        values.partition(wanted, axis=-1)
+    else:
+        values.sort(axis=-1)
+    return (values[:, terms, ranks[0]] + values[:, terms, ranks[1]]) / 2
 
 
 def unit_picks(seed: int, count: int, replicates: range) -> NDArray[np.intp]:
