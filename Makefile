@@ -24,9 +24,7 @@ benchmark: $(VENV)/.test
 	$(BIN)/python benchmarks/unit_fits.py
 	$(BIN)/python benchmarks/overlap.py
 	$(BIN)/python benchmarks/reading.py
-	$(BIN)/python benchmarks/out_of_core.py funds
-	$(BIN)/python benchmarks/out_of_core.py banks
-	$(BIN)/python benchmarks/out_of_core.py intervals
+	for part in funds billion banks intervals; do $(BIN)/python benchmarks/out_of_core.py $$part || exit; done
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "daskpanel needs Python 3.11 or later; set PYTHON=")'

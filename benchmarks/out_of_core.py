@@ -1,6 +1,6 @@
 """A store of 135 million unit-periods, four times the memory of its two workers, and the bank study at ten times
-the paper's rows. Name the part to run: funds, which needs 25 GB of disk; or banks or intervals, which need
-16 GB of memory.
+the paper's rows. Name the part to run: funds or billion, which need 30 GB of disk; or banks or intervals,
+which need 16 GB of memory.
 """
 
 import sys
@@ -64,14 +64,12 @@ def report_memory(client: Any, workers: set[str]) -> None:
     )
 
 
-def fund_jobs(panel: xr.Dataset, folder: str) -> dict[str, Callable[[], Any]]:
+def fund_jobs(panel: xr.Dataset, folder: str, x: list[str] = X) -> dict[str, Callable[..., Any]]:
     return {
         "one_step": partial(dp.one_step, panel, "ret", X[0], factors="mktrf", window=36, reps=1000),
-        "unit_ols": partial(
-            dp.unit_ols, panel, "ret", "mktrf", window=36, store=f"{folder}/fits.zarr", overwrite=True
-        ),
+        "unit_ols": lambda: dp.unit_ols(panel, "ret", "mktrf", window=36, store=tempfile.mkdtemp(dir=folder)),
         "coef_quantiles": partial(dp.coef_quantiles, panel, "ret", "mktrf", tau=[0.1, 0.5, 0.9]),
-        "ols": partial(dp.ols, panel, "ret", X, absorb=["unit", "time"], cluster=["unit", "time"]),
+        "ols": partial(dp.ols, panel, "ret", x, absorb=["unit", "time"], cluster=["unit", "time"]),
     }
 
 
@@ -93,6 +91,18 @@ def funds() -> None:
                 for size in (*SIZES, SIZES[0])
             )
             print(f"{name}: ten times the rows take {2 * large / (before + after):.1f} times as long")
+        report_memory(client, workers)
+
+
+def billion() -> None:
+    """One regressor, to spare the disk, and the one pass of the bootstrap that `coef_quantiles` repeats."""
+    with tempfile.TemporaryDirectory() as folder, local_cluster(2, memory_limit="4GB") as client:
+        workers = set(client.nthreads())
+        dp.save(lazy_panel(2_000_000)[["ret", X[0], "mktrf"]], f"{folder}/panel.zarr")
+        jobs = fund_jobs(dp.load(f"{folder}/panel.zarr"), folder, X[:1])
+        print("1,000,000,000 unit-periods; two workers of 4GB")
+        for name, options in (("one_step", {}), ("ols", {}), ("coef_quantiles", {"reps": 250})):
+            measured(client, name, partial(jobs[name], **options))
         report_memory(client, workers)
 
 
@@ -134,7 +144,12 @@ def banks(intervals: bool) -> None:
             report_memory(client, workers)
 
 
-PARTS = {"funds": funds, "banks": partial(banks, False), "intervals": partial(banks, True)}
+PARTS = {
+    "funds": funds,
+    "billion": billion,
+    "banks": partial(banks, False),
+    "intervals": partial(banks, True),
+}
 
 if __name__ == "__main__":
     print(describe_machine())
