@@ -194,15 +194,14 @@ class CostFunction(LocalResult):
             self._design, self._quadratic(neighbors, cv_rows, rows), bootstrap, rows, position, price
         )
 
-    def translog_test(self, time: Periods = None, *, covariance: str = "HC3") -> _translog.TranslogTest:
+    def translog_test(self, time: Periods = None, *, vcov: str = "HC3") -> _translog.TranslogTest:
         """In each period and cell, test that a translog has the same coefficients below and above the median size.
 
         Args:
             time: By default all periods.
-            covariance: "HC0" is White's, as published. It rejects a true translog far too often; "HC3" does
-                not.
+            vcov: "HC0" is White's, as published. It rejects a true translog far too often; "HC3" does not.
         """
-        leverage = one_of("covariance", covariance, ("HC0", "HC3")) == "HC3"
+        leverage = one_of("vcov", vcov, ("HC0", "HC3")) == "HC3"
         return _translog.translog_test(self._design, self._model, time, leverage)
 
     def describe(self, time: Periods = None) -> pd.DataFrame:

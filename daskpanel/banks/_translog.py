@@ -99,7 +99,7 @@ class TranslogTest(TableResult):
         if about["covariance"] == "HC0":
             notes.append(
                 "With this many coefficients White's covariance rejects a true translog far too often; "
-                "see covariance='HC3'."
+                "see vcov='HC3'."
             )
         return Summary(
             "Translog: the same coefficients for small and large banks?",

@@ -93,7 +93,7 @@ def _translog_experiment(random: np.random.Generator) -> list[dict[str, Any]]:
         panel["cost"] = panel["price_labor"] * panel["securities"] * np.exp(random.normal(0, 0.2, (banks, 1)))
         model = cost_function(panel, **CALL_REPORT_MODEL, neighbors=100)
         for covariance in ("HC0", "HC3"):
-            rejects = model.translog_test(covariance=covariance).tidy()["p_value"][0] <= 0.05
+            rejects = model.translog_test(vcov=covariance).tidy()["p_value"][0] <= 0.05
             rows.append({"banks": banks, "covariance": covariance, "rejects at 5%": float(rejects)})
     return rows
 

@@ -217,7 +217,7 @@ def test_translog_statistic_equals_an_interacted_regression_in_statsmodels(panel
     )
     expected = peer.wald_test(np.eye(30)[15:], use_f=False, scalar=True)
     model = dp.banks.cost_function(panel, **MODEL | {"discrete": ()}, neighbors=K)
-    row = model.translog_test(covariance=covariance).tidy().iloc[0]
+    row = model.translog_test(vcov=covariance).tidy().iloc[0]
     assert (row["statistic"], row["p_value"], row["df"]) == pytest.approx(
         (expected.statistic, expected.pvalue, 15), rel=1e-6
     )
