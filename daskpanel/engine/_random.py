@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from daskpanel.kernels._random import fill_counts, fill_uniform
+from daskpanel.kernels._random import fill_picks, fill_uniform
 
 WILD_WEIGHTS = ("rademacher", "mammen", "webb", "normal")
 _EQUALLY_LIKELY = {
@@ -64,13 +64,19 @@ def resample_counts(seed: int, count: int, replicates: range) -> NDArray[np.floa
     return np.bincount(cells.ravel(), minlength=picks.size).reshape(picks.shape).astype(float)
 
 
-def row_counts(
+def tally(picks: NDArray[np.int64], count: int) -> NDArray[np.float64]:
+    """How often each of `count` items is among the (replicate, draw) picks. A pick of -1 is none."""
+    cells = picks + count * np.arange(len(picks))[:, None]
+    return np.bincount(cells[picks >= 0], minlength=count * len(picks)).reshape(-1, count).astype(float)
+
+
+def row_picks(
     seed: int, key: int, rows: int, replicates: NDArray[np.int64], attempt: int = 0
-) -> NDArray[np.float64]:
-    """How often each of one key's rows is among as many draws with replacement, by (replicate, row)."""
-    counts = np.empty((len(replicates), rows))
-    fill_counts(np.uint64(seed), key, replicates, attempt, counts)
-    return counts
+) -> NDArray[np.int64]:
+    """As many draws with replacement as one key has rows, by (replicate, draw)."""
+    picks = np.empty((len(replicates), rows), np.int64)
+    fill_picks(np.uint64(seed), key, replicates, attempt, picks)
+    return picks
 
 
 def generator(seed: int, replicate: int) -> np.random.Generator:

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
-from daskpanel._errors import PanelError, warn
+from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import whole_number
+from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.quantiles._coef_quantiles import coef_quantiles
-from daskpanel.panel._calendar import period_numbers
+from daskpanel.panel._calendar import period_labels, period_numbers, period_starts
 from daskpanel.panel._checks import checked, require_dataset
 from daskpanel.panel._evaluate import time_series
 from daskpanel.panel._magnitudes import log_magnitude, unit_mismatch
@@ -38,9 +40,22 @@ def _series(data: Any, term: str, freq: str, option: str) -> pd.Series:
     )
 
 
-def _surprise(monthly: pd.Series, history: int) -> pd.Series:
-    whole = monthly.reindex(range(monthly.index[0], monthly.index[-1] + 1))
-    return whole - whole.rolling(history).mean().shift()
+def _surprise(name: str, state: pd.Series, months: NDArray[np.int64], history: int) -> Floats:
+    """The state less its mean over the `history` months before, in these months."""
+    whole = state.reindex(range(state.index[0], state.index[-1] + 1))
+    surprise = (whole - whole.rolling(history).mean().shift()).reindex(months)
+    if surprise.isna().all():
+        raise PanelError(f"{name} covers no month of the panel together with the {history} months before it")
+    inner = whole.loc[whole.first_valid_index() : whole.last_valid_index()].loc[
+        months[0] - history : months[-1]
+    ]
+    if len(gaps := inner.index[inner.isna()].to_numpy()):
+        warn(
+            f"{name} gives no value for {counted(len(gaps), 'month')} "
+            f"({listing(period_labels(period_starts(gaps, 'monthly'), 'monthly'))}). Its timing term is missing "
+            f"there and for the {history} months after, and fits leave those months out."
+        )
+    return surprise.to_numpy()
 
 
 def timing_terms(
@@ -75,12 +90,7 @@ def timing_terms(
     }
     terms = [monthly**2]
     for name, state in states.items():
-        surprise = _surprise(state, history).reindex(months)
-        if surprise.isna().all():
-            raise PanelError(
-                f"{name} covers no month of the panel together with the {history} months before it"
-            )
-        terms.append(monthly * xr.DataArray(surprise.to_numpy(), dims="time"))
+        terms.append(monthly * xr.DataArray(_surprise(name, state, months, history), dims="time"))
     return panel.assign({name: term.drop_attrs() for name, term in zip(TIMING_TERMS, terms, strict=True)})
 
 

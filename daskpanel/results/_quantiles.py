@@ -141,7 +141,8 @@ class QuantileResult(Shown):
     def bands(self, *, level: float | None = None) -> pd.DataFrame:
         """Simultaneous bands: for each design and term, they cover the quantiles at all `tau` at once.
 
-        The critical value is that of the draws' largest standardised distance from their mean.
+        A band is the estimate +- `std_error` times a critical value, under the basic and percentile intervals
+        too. The critical value is that of the draws' largest standardised distance from their mean.
         """
         return self._table(self._banded(self._about["level"] if level is None else check_level(level)))
 

@@ -124,14 +124,16 @@ class UnitOlsResult(UnitResult):
     def ks_test(self, term: str = "intercept") -> pd.DataFrame:
         """Kolmogorov-Smirnov tests that the term's rescaled estimates are standard normal across units.
 
-        Scaled by each unit's standard error, the null is that every true coefficient is zero. Scaled by their
-        root mean square, it is that they are normal around zero; that p-value is conservative. Both take
+        Scaled by each unit's standard error, the null is that every true coefficient is zero; each t ratio is
+        taken to the normal score with the same p-value. Scaled by their root mean square, the null is that the
+        estimates share one normal distribution around zero, which unequal precision alone can break. Both take
         units as independent. With windows, the last one is tested.
         """
-        from scipy.stats import kstest
+        from scipy.stats import kstest, norm
 
         fits = self._last.sel(term=self._term(term))
-        ratios = fits["statistic"].dropna("unit").to_numpy()
+        tested = fits[["statistic", "p_value"]].dropna("unit")
+        ratios = np.copysign(norm.isf(tested["p_value"] / 2), tested["statistic"].to_numpy())
         estimates = fits["estimate"].dropna("unit").to_numpy()
         if len(ratios) < 2:
             raise PanelError(f"fewer than two units have {term!r} with a standard error")

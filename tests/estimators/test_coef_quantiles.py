@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import dask
 import numpy as np
@@ -7,9 +8,10 @@ import pytest
 import statsmodels.api as sm
 import xarray as xr
 from scipy.optimize import linprog
+from scipy.signal import lfilter
 
 import daskpanel as dp
-from daskpanel.engine._random import row_counts
+from daskpanel.engine._random import row_picks, tally
 from daskpanel.estimators._quantile_regression import quantile_regression
 from daskpanel.estimators.quantiles._first_steps import Resampling
 from daskpanel.estimators.quantiles._second_steps import unit_picks
@@ -42,21 +44,21 @@ def literal_refits(frame, fit, reps, block=None, seed=0, least=4):
     estimates, refits, redrawn, kept = [], [], 0, 0
     frame = frame.dropna(subset=["y", *X])
     span = range(frame["t"].min(), frame["t"].max() + 1)
-    shared = Resampling(seed, block, span).period_counts(range(reps), span.stop)
+    shared = Resampling(seed, block, span).period_picks(range(reps))
     for key, (_, rows) in enumerate(frame.groupby("fund")):
         if len(rows) < least:
             continue
         y, x = rows["y"].to_numpy(), rows[X].to_numpy()
         estimates.append(fit(y, x))
         refits.append([])
+        places = {t: row for row, t in enumerate(rows["t"])}
         for b in range(reps):
             for attempt in range(1 if block else 20):
-                counts = (
-                    shared[b, rows["t"]]
+                drawn = (
+                    [places[t] for t in shared[b] if t in places]
                     if block
-                    else row_counts(seed, key, len(y), np.array([b]), attempt)[0]
+                    else row_picks(seed, key, len(y), np.array([b]), attempt)[0]
                 )
-                drawn = np.repeat(np.arange(len(y)), counts.astype(int))
                 redrawn += attempt == 1
                 if len(set(drawn)) > len(X):
                     refits[-1].append(fit(y[drawn], x[drawn]))
@@ -77,6 +79,7 @@ def frame():
     return frame[(frame["fund"] != 2) | (frame.groupby("fund").cumcount() < 4)]
 
 
+@pytest.mark.filterwarnings("ignore:.*fewer than 10 blocks")
 @pytest.mark.parametrize("block", [None, 1, 4])
 @pytest.mark.parametrize("first_step", ["ols", least_squares])
 def test_equals_literal_refits(frame, block, first_step):
@@ -99,11 +102,11 @@ def test_equals_literal_refits(frame, block, first_step):
 
 
 def test_draws_are_uniform_and_blocks_are_consecutive():
-    counts = row_counts(0, 3, 7, np.arange(40_000))
+    counts, others = (tally(row_picks(0, key, 7, np.arange(40_000)), 7) for key in (3, 4))
     np.testing.assert_allclose(counts.mean(axis=0), 1, atol=0.02)
     np.testing.assert_allclose(np.cov(counts.T), np.eye(7) - 1 / 7, atol=0.02)
-    assert abs(np.corrcoef(counts[:, 0], row_counts(0, 4, 7, np.arange(40_000))[:, 0])[0, 1]) < 0.02
-    shared = Resampling(0, 5, range(2, 52)).period_counts(range(20_000), 60)
+    assert abs(np.corrcoef(counts[:, 0], others[:, 0])[0, 1]) < 0.02
+    shared = tally(Resampling(0, 5, range(2, 52)).period_picks(range(20_000)), 60)
     assert (shared.sum(axis=1) == 50).all()
     np.testing.assert_allclose(shared.mean(axis=0), (np.arange(60) >= 2) & (np.arange(60) < 52), atol=0.03)
     np.testing.assert_allclose(
@@ -225,7 +228,7 @@ def test_a_users_function_names_its_values_and_may_fail(frame):
         dp.coef_quantiles(as_panel(frame), "y", tau=0.5, first_step=lambda y, x: None)
 
 
-@pytest.mark.parametrize("options", [{}, {"block": 3}, {"characteristics": "flow", "centered": True}])
+@pytest.mark.parametrize("options", [{}, {"block": 2}, {"characteristics": "flow", "centered": True}])
 def test_order_labels_scale_blocks_and_passes_change_nothing(frame, options):
     options = {"tau": TAU, "design": "both", "reps": 70} | options
     plain = dp.coef_quantiles(as_panel(frame), "y", X, **options).tidy()
@@ -249,6 +252,21 @@ def test_many_units_in_many_blocks_give_numpys_quantiles():
         selected.to_xarray()["estimate"].sel(design="stochastic"), expected, rtol=1e-12
     )
     xr.testing.assert_allclose(selected.draws(), sorted_whole.draws().sel(tau=[0.1, 0.75]), rtol=1e-12)
+
+
+def test_a_users_function_gets_its_blocks_whole():
+    y = lfilter([1], [1, -0.3], np.random.default_rng(0).normal(size=(30, 400)))
+    y[0, :50] = np.nan
+
+    def autocorrelation(y, x):
+        return np.corrcoef(y[1:], y[:-1])[0, 1]
+
+    panel = xr.Dataset({"y": (("unit", "time"), y)})
+    run = partial(dp.coef_quantiles, panel, "y", tau=0.5, first_step=autocorrelation, reps=30)
+    fit = run(block=20)
+    assert fit.draws().mean() == pytest.approx(fit.tidy()["estimate"][0] * 19 / 20, abs=0.02)
+    with pytest.warns(dp.PanelWarning, match="400 rows hold fewer than 10 blocks of 41"):
+        assert "Take shorter blocks" in " ".join(str(run(block=41).summary()).split())
 
 
 def test_shared_periods_carry_a_common_shock():

@@ -85,6 +85,14 @@ def test_keeps_its_size_where_least_squares_does_not():
     assert len(fit.plot().axes[0].lines[0].get_ydata()) == 2000
 
 
+def test_short_units_draw_a_warning():
+    panel = as_panel(fund_frame(units=3, periods=40, missing=0))
+    panel["y"][1, 24:] = panel["y"][2, 3:] = np.nan
+    with pytest.warns(dp.PanelWarning, match=r"fewer than 24 rows in 1 unit \(1\)"):
+        assert "min_periods=24" in dp.ivx(panel, "y", "size", factors=["f1", "f2"]).summary()
+    assert "1 used" in dp.ivx(panel, "y", "size", factors=["f1", "f2"], min_periods=24).summary()
+
+
 def test_a_constant_predictor_has_a_status():
     panel = as_panel(fund_frame(units=2, missing=0))
     panel["size"][0] = 3.0

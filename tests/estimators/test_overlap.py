@@ -220,6 +220,20 @@ def test_units_that_cannot_gain_keep_least_squares(reps):
     assert data["estimate"][4:7].isnull().all()
 
 
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [(slice(7, None), "outside the overlap is below 20 periods"), (slice(3), "fewer than 20 rows")],
+)
+def test_too_few_periods_outside_or_of_its_own_draw_a_warning(rows, message):
+    market, long, values = np.random.default_rng(0).normal(size=(3, 140))
+    y = np.full((1, 140), np.nan)
+    y[0, rows] = values[rows]
+    panel = xr.Dataset({"y": (BOTH, y), "market": ("time", market), "long": ("time", long)})
+    with pytest.warns(dp.PanelWarning, match=message):
+        fit = dp.overlap_ols(panel, "y", "market", auxiliary="long", reps=None)
+    assert [message in note for note in fit.to_xarray().attrs["notes"]] == [True]
+
+
 @pytest.mark.parametrize("reps", [None, 60])
 def test_a_repeated_auxiliary_adds_nothing(reps):
     once, twice = (

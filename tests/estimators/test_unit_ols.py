@@ -53,6 +53,16 @@ def test_newey_west_counts_calendar_periods(lags):
         np.testing.assert_allclose(table.loc[table["unit"] == unit, "std_error"], expected, rtol=1e-9)
 
 
+def test_newey_west_lags_follow_each_units_rows():
+    frame = fund_frame(units=4, periods=300, missing=0)
+    frame = frame[frame["t"] < frame["fund"].map({0: 20, 1: 300, 2: 100, 3: 50})]
+    table = dp.unit_ols(as_panel(frame), "y", X, vcov="newey-west").tidy()
+    for (unit, rows), lags in zip(frame.groupby("fund"), [2, 5, 4, 3], strict=True):
+        options = {"maxlags": lags, "use_correction": True}
+        peer = sm.OLS(rows["y"], sm.add_constant(rows[X])).fit(cov_type="HAC", cov_kwds=options)
+        np.testing.assert_allclose(table.loc[table["unit"] == unit, "std_error"], peer.bse, rtol=1e-9)
+
+
 @pytest.mark.parametrize("vcov", ["iid", "HC0"])
 def test_windows_equal_rolling_ols(vcov):
     frame = fund_frame(units=18, periods=50, missing=0)
@@ -164,11 +174,17 @@ def test_large_output_streams_to_a_store(tmp_path):
 def test_ks_test_is_scipys_on_the_scaled_alphas():
     fit = dp.unit_ols(as_panel(fund_frame(missing=0)), "y", X)
     alphas = fit.tidy().query("term == 'intercept'")
-    scaled = (alphas["statistic"], alphas["estimate"] / np.sqrt((alphas["estimate"] ** 2).mean()))
+    scores = stats.norm.ppf(stats.t.cdf(alphas["statistic"], alphas["n_rows"] - 4))
+    scaled = (scores, alphas["estimate"] / np.sqrt((alphas["estimate"] ** 2).mean()))
     assert fit.ks_test()["p_value"].tolist() == pytest.approx(
         [stats.kstest(z, "norm").pvalue for z in scaled]
     )
     assert len(fit.plot().axes) == 4
+
+
+def test_ks_test_accepts_a_true_null_in_short_units():
+    y = np.random.default_rng(0).normal(size=(20_000, 5))
+    assert dp.unit_ols(xr.Dataset({"y": (("unit", "time"), y)}), "y").ks_test()["p_value"][0] > 0.05
 
 
 def test_percent_beside_decimals_warns_only_for_factors():

@@ -34,6 +34,16 @@ def test_timing_terms_follow_equation_7_1():
         funds.timing_terms(panel, daily=daily, liquidity=liquidity.isel(time=slice(40, None)))
 
 
+def test_a_gap_in_the_daily_returns_is_named():
+    panel, daily, liquidity = dp.simulate.timing_panel(funds=2, months=90)
+    month = panel["time"].to_index()[10].strftime("%Y-%m")
+    gapped = daily.isel(time=daily["time"].to_index().strftime("%Y-%m") != month)
+    with pytest.warns(dp.PanelWarning, match=rf"daily gives no value for 1 month \({month}\)"):
+        timed = funds.timing_terms(panel, daily=gapped, liquidity=liquidity)
+    assert np.flatnonzero(timed["volatility_timing"].isnull()).tolist() == list(range(10, 71))
+    funds.timing_terms(panel.isel(time=slice(71, None)), daily=gapped, liquidity=liquidity)
+
+
 def test_timing_model_finds_the_simulated_skill():
     panel, daily, liquidity = dp.simulate.timing_panel()
     table = (

@@ -20,7 +20,7 @@ from daskpanel.estimators.overlap._auxiliary import (
 from daskpanel.estimators.overlap._curves import Curve, Nonlinear, Start
 from daskpanel.estimators.overlap._outcomes import Outcomes, Transform
 from daskpanel.estimators.overlap._sample import Work, joined
-from daskpanel.estimators.units._model import panel_shape, specify
+from daskpanel.estimators.units._model import panel_shape, short_histories, specify
 from daskpanel.kernels._moments import RANK_TOLERANCE
 from daskpanel.panel._calendar import period_numbers
 from daskpanel.panel._evaluate import time_series
@@ -30,6 +30,8 @@ from daskpanel.results._overlap import OverlapResult
 
 # Estimating h from m periods raises the variance, and lowers its estimate, each by about (scores)/m.
 _ROWS_PER_SCORE = 25
+# Periods outside the overlap carry the whole gain. With fewer, chance in their scores outweighs it.
+_OUTSIDE_PER_SCORE = 10
 _MOST_FAILED = 0.05
 
 
@@ -131,7 +133,7 @@ def overlap_ols(
     data = _dataset(by_unit, fitted, level).assign_coords(
         coordinates | {"auxiliary": np.array(names, dtype=object), "lag": np.arange(1, order + 1)}
     )
-    about = model.about(totals["audit"]) | {
+    about: dict[str, Any] = model.about(totals["audit"]) | {
         "x": regressors,
         "auxiliary": names,
         "auxiliary_rows": [len(other.periods) for other in others],
@@ -145,6 +147,8 @@ def overlap_ols(
         "units_used": int(by_unit["sound"].sum()),
     }
     _finish_account(about, by_unit, coordinates["unit"], scores)
+    sound = by_unit["sound"]
+    about["notes"] += short_histories(by_unit["n_rows"][sound], coordinates["unit"][sound], size)
     return OverlapResult(data if order else data.drop_dims("lag"), about)
 
 
@@ -207,14 +211,15 @@ def _finish_account(about: dict[str, Any], by_unit: Mapping[str, Any], units: An
     if about["rows_used"] > used:
         about["rows_left_out"]["a lag is missing, or the unit cannot be fitted"] = about["rows_used"] - used
     about["rows_used"] = used
-    short = (by_unit["helps"] & (by_unit["overlap"] < _ROWS_PER_SCORE * scores)).any(axis=1)
-    if short.any():
-        caution = (
-            f"The overlap is below {_ROWS_PER_SCORE * scores} periods for "
-            f"{counted(int(short.sum()), 'unit')} "
-            f"({listing(units[short])}). That is too short to estimate h well: the gain is overstated, "
-            "and the "
-            "intervals are too narrow."
-        )
-        warn(caution)
-        about["notes"].append(caution)
+    for count, least, what in (
+        ("overlap", _ROWS_PER_SCORE * scores, "The overlap"),
+        ("outside", _OUTSIDE_PER_SCORE * scores, "The auxiliary's history outside the overlap"),
+    ):
+        short = units[(by_unit["helps"] & (by_unit[count] < least)).any(axis=1)]
+        if len(short):
+            caution = (
+                f"{what} is below {least} periods for {counted(len(short), 'unit')} ({listing(short)}). "
+                "That is too short to estimate h well: the gain is overstated, and the intervals are too narrow."
+            )
+            warn(caution)
+            about["notes"].append(caution)

@@ -65,6 +65,7 @@ class Work:
             "sound": sound,
             "n_rows": masks.sum(axis=1),
             "overlap": inside,
+            "outside": outside,
             "helps": (reasons < 0) & sound[:, None],
         }
         fitted: dict[str, Floats] = {}

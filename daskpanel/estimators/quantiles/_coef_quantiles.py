@@ -35,6 +35,7 @@ from daskpanel.results._quantiles import QuantileResult, check_interval
 DESIGNS = ("stochastic", "deterministic")
 _DRAWS_WORTH_A_TASK = 4_000_000
 _SINGULAR_SHARE = 0.05
+_FEWEST_BLOCKS = 10
 
 
 @resumable
@@ -75,7 +76,7 @@ def coef_quantiles(
             estimate, in place of `tau`. It takes a second pass over the refits.
         first_step: "ols", "mean" (without x), "quantile", or a function of a unit's (rows,) y and (rows,
             terms) x that returns a number, a vector or a dictionary. NaN or a `LinAlgError` marks singular
-            rows.
+            rows. A resample's rows come in the order drawn, so one that depends on their order needs `block`.
         quantile: The level of the "quantile" first step; 0.5 by default.
         second_step: "quantile", or "mean", which takes no `tau`.
         characteristics: Terms on which the quantile, or the mean, depends linearly. One that varies over
@@ -260,6 +261,11 @@ def _cautions(about: Mapping[str, Any], designs: Sequence[str], rows: Any) -> li
                 "a quantile rests on one "
                 "unit, and its interval is that unit's."
             )
+    if (about["block"] or 1) > max(1, np.median(rows) / _FEWEST_BLOCKS):
+        cautions.append(
+            f"The median unit's {np.median(rows):,.0f} rows hold fewer than {_FEWEST_BLOCKS} blocks of "
+            f"{about['block']}, so the intervals are too narrow. Take shorter blocks."
+        )
     troubled = max(about["resamples_redrawn"], about["resamples_singular"])
     if troubled > _SINGULAR_SHARE * units * about["reps"]:
         cautions.append(

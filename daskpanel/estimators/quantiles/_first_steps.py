@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, calling
-from daskpanel.engine._random import row_counts, uniforms
+from daskpanel.engine._random import row_picks, tally, uniforms
 from daskpanel.estimators._linear import Flags, Floats
 from daskpanel.estimators._quantile_regression import quantile_regression
 from daskpanel.estimators.units._model import UnitModel
@@ -33,16 +33,12 @@ class Resampling:
     block: int | None
     span: range
 
-    def period_counts(self, replicates: range, periods: int) -> Floats:
-        """How often each period is drawn, by (replicate, period)."""
+    def period_picks(self, replicates: range) -> Ints:
+        """The periods drawn, by (replicate, draw)."""
         length, block = len(self.span), self.block or 1
         draws = uniforms(self.seed, _PERIOD_STREAMS - np.array(replicates), range(-(-length // block)))
         picks = ((draws * length).astype(np.intp)[..., None] + np.arange(block)) % length
-        cells = self.span.start + picks.reshape(len(replicates), -1)[:, :length]
-        cells += periods * np.arange(len(replicates))[:, None]
-        return (
-            np.bincount(cells.ravel(), minlength=periods * len(replicates)).reshape(-1, periods).astype(float)
-        )
+        return self.span.start + picks.reshape(len(replicates), -1)[:, :length]
 
 
 @dataclass(frozen=True)
@@ -95,7 +91,9 @@ class LeastSquares:
         redrawn, shared = np.zeros(len(replicates), np.int64), np.empty((0, periods, LANES))
         if plan.block:
             padded = range(replicates.start, replicates.start + -(-len(replicates) // LANES) * LANES)
-            shared = plan.period_counts(padded, periods).reshape(-1, LANES, periods).swapaxes(1, 2).copy()
+            shared = (
+                tally(plan.period_picks(padded), periods).reshape(-1, LANES, periods).swapaxes(1, 2).copy()
+            )
         places = np.where(used, used.cumsum() - 1, -1)
         for number, tile in tiles(columns):
             lanes = slice(number * LANES, (number + 1) * LANES)
@@ -109,7 +107,8 @@ class LeastSquares:
 class _UnitByUnit:
     model: UnitModel
 
-    def _fit(self, x: Floats, y: Floats, counts: Floats, estimate: Floats) -> Floats:
+    def _fit(self, x: Floats, y: Floats, picks: Ints, estimate: Floats) -> Floats:
+        """A fit for each replicate's picks of rows. A pick of -1 is a period that the unit lacks."""
         raise NotImplementedError
 
     def refits(
@@ -119,17 +118,17 @@ class _UnitByUnit:
         used, numbers = sample.codes == OK, np.array(replicates)
         out = np.empty((len(replicates), sample.estimates.shape[1], int(used.sum())))
         redrawn = np.zeros(len(replicates), np.int64)
-        shared = plan.period_counts(replicates, sample.usable.shape[1]) if plan.block else None
+        shared = plan.period_picks(replicates) if plan.block else None
         for place, (unit, x, y) in enumerate(_histories(columns, sample.usable, used)):
             pending = np.arange(len(replicates))
             for attempt in range(ATTEMPTS if shared is None else 1):
-                counts = (
-                    row_counts(plan.seed, keys[unit], len(y), numbers[pending], attempt)
+                picks = (
+                    row_picks(plan.seed, keys[unit], len(y), numbers[pending], attempt)
                     if shared is None
-                    else shared[:, sample.usable[unit]]
+                    else np.where(sample.usable[unit], sample.usable[unit].cumsum() - 1, -1)[shared]
                 )
                 redrawn[pending] += attempt == 1
-                out[pending, :, place] = fits = self._fit(x, y, counts, sample.estimates[unit])
+                out[pending, :, place] = fits = self._fit(x, y, picks, sample.estimates[unit])
                 pending = pending[np.isnan(fits).any(axis=1)]
                 if len(pending) == 0:
                     break
@@ -143,12 +142,12 @@ class Quantile(_UnitByUnit):
     def sample(self, columns: Sequence[Floats]) -> Sample:
         sample = LeastSquares(self.model).sample(columns)
         for unit, x, y in _histories(columns, sample.usable, sample.codes == OK):
-            sample.estimates[unit] = self._fit(x, y, np.ones((1, len(y))), sample.estimates[unit])[0]
+            sample.estimates[unit] = self._fit(x, y, np.arange(len(y))[None], sample.estimates[unit])[0]
             sample.codes[unit] = COLLINEAR if np.isnan(sample.estimates[unit]).any() else OK
         return sample
 
-    def _fit(self, x: Floats, y: Floats, counts: Floats, estimate: Floats) -> Floats:
-        return quantile_regression(x, y[None], counts, self.level, estimate)
+    def _fit(self, x: Floats, y: Floats, picks: Ints, estimate: Floats) -> Floats:
+        return quantile_regression(x, y[None], tally(picks, len(y)), self.level, estimate)
 
 
 @dataclass(frozen=True)
@@ -188,10 +187,10 @@ class Custom(_UnitByUnit):
             names = [f"value_{position}" for position in range(1, len(values) + 1)]
         return dict(zip(names, values.tolist(), strict=True)) if np.isfinite(values).all() else {}
 
-    def _fit(self, x: Floats, y: Floats, counts: Floats, estimate: Floats) -> Floats:
-        fits = np.full((len(counts), len(estimate)), np.nan)
-        for fit, drawn in zip(fits, counts.astype(np.intp), strict=True):
-            rows = np.repeat(np.arange(len(y)), drawn)
+    def _fit(self, x: Floats, y: Floats, picks: Ints, estimate: Floats) -> Floats:
+        fits = np.full((len(picks), len(estimate)), np.nan)
+        for fit, drawn in zip(fits, picks, strict=True):
+            rows = drawn[drawn >= 0]
             found = self._call(x[rows], y[rows]) if len(rows) >= len(self.model.terms) else {}
             if len(found) not in (0, len(estimate)):
                 raise PanelError(

@@ -11,7 +11,7 @@ from daskpanel._errors import PanelError
 from daskpanel._options import check_level
 from daskpanel.engine._blocks import Block, reduce_blocks, rows_for
 from daskpanel.estimators._linear import Floats, diagonals, invert
-from daskpanel.estimators.units._model import UnitModel, panel_shape, specify
+from daskpanel.estimators.units._model import UnitModel, panel_shape, short_histories, specify
 from daskpanel.kernels._unit_fits import OK
 from daskpanel.panel._evaluate import Evaluator
 from daskpanel.panel._terms import Term, Terms, term_list
@@ -74,12 +74,14 @@ def ivx(
         | {"covariance": (("unit", "term", "other_term"), fit["covariance"])},
         {"unit": bound.panel["unit"].to_numpy(), "term": terms, "other_term": terms},
     )
-    about = model.about(found["audit"]) | {
+    used = fit["status"] == "ok"
+    about: dict[str, Any] = model.about(found["audit"]) | {
         "predictors": predictors,
         "errors": "IVX",
         "level": level,
-        "units_used": int((fit["status"] == "ok").sum()),
+        "units_used": int(used.sum()),
     }
+    about["notes"] += short_histories(fit["n_rows"][used], data["unit"].to_numpy()[used], len(model.terms))
     return IvxResult(data, about)
 
 

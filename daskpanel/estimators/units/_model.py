@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskpanel._errors import PanelError, warn
+from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import whole_number
 from daskpanel.engine._blocks import Block
 from daskpanel.estimators._linear import Floats
@@ -72,6 +72,22 @@ class UnitModel:
             "rows_left_out": {reason: count for reason, count in audit["left_out"].items() if count},
             "notes": notes,
         }
+
+
+def short_histories(rows: NDArray[np.int64], units: NDArray[Any], coefficients: int) -> list[str]:
+    """Warn of fitted units that are too short for normal inference, and return the same as notes.
+
+    At the limit, a test of nominal size 5% that ignores the lost degrees of freedom has a size of about 8%.
+    """
+    least = max(20, 6 * coefficients)
+    if not (short := units[rows < least]).size:
+        return []
+    caution = (
+        f"There are fewer than {least} rows in {counted(len(short), 'unit')} ({listing(short)}). "
+        f"Their tests reject too often, and their intervals are too narrow; min_periods={least} leaves them out."
+    )
+    warn(caution)
+    return [caution]
 
 
 def panel_shape(panel: xr.Dataset) -> tuple[int, int]:

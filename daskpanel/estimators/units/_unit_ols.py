@@ -14,6 +14,7 @@ from daskpanel._options import check_lags, check_level, one_of, whole_number
 from daskpanel.engine._blocks import Block, reduce_blocks, rows_for
 from daskpanel.engine._resources import byte_setting
 from daskpanel.engine._storage import PathLike
+from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.units._model import UnitModel, panel_shape, specify
 from daskpanel.kernels import _unit_fits
 from daskpanel.panel._checks import checked, require_dataset
@@ -66,7 +67,8 @@ def unit_ols(
         min_periods: The rows that a fit needs; by default one more than its coefficients.
         step: Periods between windows.
         vcov: "iid"; White's "HC0" to "HC3"; or "newey-west", which like HC1 is scaled by n/(n - k).
-        lags: For "newey-west", in calendar periods; by default floor(4 (T/100)^(2/9)) for a window of T.
+        lags: For "newey-west", in calendar periods; by default floor(4 (T/100)^(2/9)), with T the window or,
+            without one, the unit's rows.
         store: Stream the results to this Zarr store. Without it, results beyond `daskpanel.result-memory` go
             to a temporary one.
         overwrite: Replace an existing `store`.
@@ -83,9 +85,15 @@ def unit_ols(
         raise PanelError("lags applies to vcov='newey-west'")
     units, periods = panel_shape(checked(require_dataset(panel)[["unit", "time"]]))
     width = window or periods
-    if vcov == "newey-west":
-        lags = int(4 * (width / 100) ** (2 / 9)) if lags is None else whole_number("lags", lags, 0)
+    errors = vcov
+    if vcov != "newey-west":
+        lags = 0
+    elif lags is None and window is None:
+        errors += ", lags by each unit's rows"
+    else:
+        lags = int(_default_lags(width)) if lags is None else whole_number("lags", lags, 0)
         check_lags(lags, width)
+        errors += f", {lags} lags"
 
     size, windows = len(regressors) + 1, max(periods - width, 0) // step + 1
     result_bytes = 8 * windows * (3 * size + 3)
@@ -106,18 +114,23 @@ def unit_ols(
         }
     )
     options = {
-        "errors": vcov + (f", {lags} lags" if vcov == "newey-west" else ""),
+        "errors": errors,
         "window": window,
         "step": step,
         "level": level,
         "freq": time.attrs["freq"],
     }
-    work = _Work(model, _COVARIANCES[vcov], lags or 0)
+    work = _Work(model, _COVARIANCES[vcov], lags)
     if destination is None:
         found = reduce_blocks("unit-ols", bound.blocks, work)
         arrays = {name: (_LAYOUT[name][0], _joined(parts)) for name, parts in found["arrays"].items()}
         return UnitOlsResult(skeleton.assign(arrays), _about(model, found) | options)
     return _streamed(work, bound, StoreWriter(destination, skeleton, chunk), destination, options)
+
+
+def _default_lags(rows: Any) -> Any:
+    """Newey and West's (1994) rule."""
+    return np.floor(4 * (rows / 100) ** (2 / 9)).astype(int)
 
 
 def _joined(parts: list[NDArray[Any]]) -> NDArray[Any]:
@@ -129,12 +142,23 @@ def _joined(parts: list[NDArray[Any]]) -> NDArray[Any]:
 class _Work:
     model: UnitModel
     kind: int
-    lags: int
+    lags: int | None
     writers: Mapping[str, ArrayWriter] | None = None
+
+    def _fit(self, columns: list[Floats]) -> Floats:
+        """Without `lags`, each unit's rows set its own, so that the panel's other units change nothing."""
+        if self.lags is not None:
+            return self.model.fit(columns, self.kind, self.lags)
+        found = self.model.fit(columns)
+        lags = _default_lags(found[:, 0, -2])
+        for count in np.unique(lags).tolist():
+            chosen = lags == count
+            found[chosen] = self.model.fit([values[chosen] for values in columns], self.kind, count)
+        return found
 
     def __call__(self, block: Block) -> dict[str, Any]:
         columns = self.model.columns(block)
-        found, size = self.model.fit(columns, self.kind, self.lags), len(columns)
+        found, size = self._fit(columns), len(columns)
         parts = [*np.split(found[..., : 3 * size], 3, axis=-1), *np.moveaxis(found[..., 3 * size :], -1, 0)]
         arrays: dict[str, NDArray[Any]] = {
             name: part.astype(dtype, copy=False)
