@@ -30,7 +30,7 @@ def test_notebook_runs_and_shows_each_plot_once(path, tmp_path, monkeypatch):
         assert len(images) == cell.source.count(".plot"), cell.source
 
 
-@pytest.mark.filterwarnings("ignore:The instruments are weak")
+@pytest.mark.filterwarnings("ignore:The instruments are weak", "ignore:'tna' is left missing")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "data", tmp_path / "data")

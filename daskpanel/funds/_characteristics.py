@@ -6,7 +6,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError
 from daskpanel._options import check_level
-from daskpanel.funds._variables import grid, hundred_percent, refuse_taken, variable
+from daskpanel.funds._variables import grid, hundred_percent, latest, lifetime, refuse_taken, variable
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
 from daskpanel.panel._evaluate import evaluate
 from daskpanel.panel._terms import Terms, term_list
@@ -40,7 +40,8 @@ def family_size(
 ) -> xr.Dataset:
     """Add the assets of the other funds in each fund's family, among those in the panel; so do this before filtering.
 
-    A fund alone in its family has 0, whose log is not finite: use `log1p`. It is computed in memory.
+    A fund whose assets have a gap counts there with its last ones. A fund alone in its family has 0, whose
+    log is not finite: use `log1p`. It is computed in memory.
     """
     panel = checked(require_dataset(panel))
     refuse_taken(panel, name)
@@ -48,10 +49,13 @@ def family_size(
     if "unit" not in labels.dims:
         raise PanelError(f"{family!r} must give each fund's family")
     codes = pd.factorize(labels.to_numpy().ravel())[0].reshape(len(size), -1)
-    known = np.isfinite(size) & (codes >= 0)
+    reported = np.isfinite(size)
+    size, codes = latest(size, reported), latest(np.broadcast_to(codes, size.shape), reported | (codes >= 0))
+    known = lifetime(reported) & (codes >= 0)
     cells = (codes * size.shape[1] + np.arange(size.shape[1]))[known]
     others = np.full(size.shape, np.nan)
     others[known] = np.bincount(cells, size[known])[cells] - size[known]
+    others[~reported] = np.nan
     return panel.assign({name: (DIMENSIONS, others)})
 
 

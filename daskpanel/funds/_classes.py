@@ -1,7 +1,7 @@
 """Share classes to funds."""
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskpanel._errors import PanelError, warn
+from daskpanel._errors import PanelError, counted, warn
+from daskpanel._options import real_number
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
-from daskpanel.estimators._linear import Floats
-from daskpanel.funds._variables import variable
+from daskpanel.estimators._linear import Flags, Floats
+from daskpanel.funds._variables import latest, lifetime, variable
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
 from daskpanel.panel._dates import parse_times
 from daskpanel.panel._terms import Terms, term_list
@@ -28,20 +29,26 @@ def combine_classes(
     returns: str = "ret",
     codes: Terms = ("family", "ioc", "objective"),
     drop: Terms = ("nav",),
+    max_unreported: float = 0.01,
 ) -> xr.Dataset:
     """Combine share classes into funds, which are held in memory. The classes are streamed.
 
-    Assets are summed, and are missing if a class with a return lacks them. Other numbers are averaged with
-    the assets at the start of the period as weights; if no class has those, with the current ones, and then
-    equally. Text comes from the largest class, a flag from any, and a date from the earliest. `n_classes`
-    counts the classes, and `age` is the oldest class's: the panel's own, or else years from `first_offer` or
-    an earlier first row.
+    Assets are summed. Other numbers are averaged with each class's last assets before the period as weights.
+    A class without any takes its current ones, less its return if that has `attrs["units"]`; if no class has
+    assets, they count equally. Text comes from the largest class, a flag from any, and a date from the
+    earliest. `n_classes` counts the classes, and `age` is the oldest class's: the panel's own, or else years
+    from `first_offer` or an earlier first row.
 
     Args:
         by: Each class's fund. A class without one is left out, with a warning.
         codes: Numbers that are labels, and are treated as text is.
         drop: Variables that mean nothing for a fund.
+        max_unreported: Between its first and last rows, a class that lacks assets counts with its last ones.
+            If such classes are more than this share of the fund, its assets are missing, with a warning. A
+            class is judged by its first assets before it has any, and as the whole fund if it never has.
     """
+    if not 0 <= real_number("max_unreported", max_unreported) <= 1:
+        raise PanelError(f"max_unreported must be a share from 0 to 1, not {max_unreported!r}")
     panel = checked(require_dataset(panel))
     ids, assets = variable(panel, by, numbers=False), str(variable(panel, assets).name)
     places, labels = pd.factorize(_one_per_class(ids), sort=True)
@@ -50,7 +57,9 @@ def combine_classes(
     if unlinked := int((places < 0).sum()):
         warn(f"left out for want of a {by!r}: {unlinked:,} of {len(places):,} share classes")
     order = np.argsort(places, kind="stable")[unlinked:]
-    returns = str(variable(panel, returns).name) if returns != "ret" else returns
+    has_returns = returns != "ret" or any(str(name).casefold() == "ret" for name in panel.data_vars)
+    earned = variable(panel, returns) if has_returns else xr.DataArray(name=returns)
+    scale = {"percent": 100.0, "decimal": 1.0}.get(earned.attrs.get("units", ""), np.inf)
     if "first_offer" in panel and panel["first_offer"].dtype.kind != "M":
         panel["first_offer"] = _as_dates(panel["first_offer"])
     classes = panel.drop_vars([str(ids.name), *term_list("drop", drop)], errors="ignore").isel(unit=order)
@@ -60,9 +69,13 @@ def combine_classes(
     found = reduce_blocks(
         "share-classes",
         Blocks(arrays, places[order], whole_keys=True),
-        partial(_combine, assets, returns, term_list("codes", codes)),
+        _Combine(assets, str(earned.name), scale, term_list("codes", codes), max_unreported),
     )
-    incomplete = found.pop("incomplete")
+    if incomplete := found.pop("incomplete"):
+        warn(
+            f"{assets!r} is left missing in {counted(incomplete, 'row')} where classes without it may be over "
+            f"{100 * max_unreported:g}% of their fund; max_unreported=1 takes their last assets instead"
+        )
     variables = {
         name: (
             DIMENSIONS[: parts[0].ndim],
@@ -122,52 +135,78 @@ def _age(funds: xr.Dataset) -> xr.DataArray:
     """At the start of each period."""
     alive, times = funds["n_classes"] > 0, funds["time"]
     born = times.to_numpy()[alive.to_numpy().argmax(axis=1)]
+    undated = born == times.to_numpy()[0]
     if "first_offer" in funds and "unit" in funds["first_offer"].dims:
-        born = np.fmin(born, np.fmin.reduce(funds["first_offer"].to_numpy().reshape(len(born), -1), axis=1))
+        offered = np.fmin.reduce(funds["first_offer"].to_numpy().reshape(len(born), -1), axis=1)
+        born, undated = np.fmin(born, offered), undated & np.isnat(offered)
     return (
         ((times - xr.DataArray(born, dims="unit")) / _YEAR)
         .where(alive)
         .transpose(*DIMENSIONS)
         .drop_attrs(deep=False)
+        .assign_attrs(funds_of_unknown_age=int(undated.sum()))
     )
 
 
-def _combine(assets: str, returns: str, codes: Sequence[str], block: Block) -> dict[str, Any]:
-    starts = np.flatnonzero(np.diff(block.keys, prepend=-1))
-    size = np.where(block.variables[assets] > 0, block.variables[assets], 0.0)
-    before = np.pad(size[:, :-1], ((0, 0), (1, 0)))
-    known = ~np.isnan(block.variables[assets])
-    alive = known | pd.notna(block.variables.get(returns, np.nan))
-    counts, reporting = (np.add.reduceat(flags, starts, dtype=np.int64) for flags in (alive, known))
-    combined: dict[str, Any] = {}
-    for name, values in block.variables.items():
-        weights = (
-            (before * alive, size, alive * 1.0)
-            if values.ndim == 2
-            else (size.mean(axis=1), np.ones(len(size)))
+@dataclass(frozen=True)
+class _Combine:
+    """`scale` is the return that doubles assets, and infinite if unknown."""
+
+    assets: str
+    returns: str
+    scale: float
+    codes: Sequence[str]
+    max_unreported: float
+
+    def _total(self, assets: Floats, alive: Flags, starts: NDArray[np.intp]) -> tuple[Floats, int]:
+        """Each fund's assets, and the count of those that are missing although a class reports."""
+        known = ~np.isnan(assets)
+        unreported, last = lifetime(alive) & ~known, latest(assets, known)
+        nearest = np.where(np.isnan(last), assets[np.arange(len(assets)), known.argmax(axis=1), None], last)
+        reported, carried, doubtful = (
+            np.add.reduceat(np.where(chosen, values, 0.0), starts)
+            for chosen, values in ((known, assets), (unreported, np.nan_to_num(last)), (unreported, nearest))
         )
-        if name == assets:
-            combined[name] = np.where(
-                (reporting == counts) & (counts > 0), np.add.reduceat(size, starts), np.nan
-            )
-        elif values.dtype.kind in "bM":
-            combined[name] = (np.logical_or if values.dtype.kind == "b" else np.fmin).reduceat(values, starts)
-        elif name == "age" and values.dtype.kind in "iuf":
-            combined[name] = np.fmax.reduceat(values, starts)
-        elif values.dtype.kind in "iuf" and name not in codes:
-            combined[name] = _weighted(values.astype(float), weights, starts)
-        else:
-            present = pd.notna(values) & (alive if values.ndim == 2 else True)
-            combined[name] = _largest(
-                values, np.where(present, size if values.ndim == 2 else weights[0], -1.0), starts
-            )
-    return {
-        "variables": {
-            name: [values]
-            for name, values in (combined | {"n_classes": np.where(counts > 0, counts, np.nan)}).items()
-        },
-        "incomplete": int(((reporting > 0) & (reporting < counts)).sum()),
-    }
+        reporting = np.logical_or.reduceat(known, starts)
+        sound = (doubtful <= self.max_unreported * (reported + doubtful)) | (self.max_unreported == 1)
+        return np.where(reporting & sound, reported + carried, np.nan), int((reporting & ~sound).sum())
+
+    def _opening(self, assets: Floats, returns: Any) -> Floats:
+        """Each class's assets at the start of the period."""
+        last = np.pad(latest(assets, ~np.isnan(assets))[:, :-1], ((0, 0), (1, 0)), constant_values=np.nan)
+        growth = 1 + np.nan_to_num(returns) / self.scale
+        return np.nan_to_num(np.where(np.isnan(last), assets / np.where(growth > 0, growth, 1.0), last))
+
+    def __call__(self, block: Block) -> dict[str, Any]:
+        starts = np.flatnonzero(np.diff(block.keys, prepend=-1))
+        assets, returns = (
+            np.maximum(block.variables[self.assets], 0.0),
+            block.variables.get(self.returns, np.nan),
+        )
+        size, alive = np.nan_to_num(assets), ~np.isnan(assets) | pd.notna(returns)
+        counts = np.add.reduceat(alive, starts, dtype=np.int64)
+        total, incomplete = self._total(assets, alive, starts)
+        by_period = (self._opening(assets, returns) * alive, size, alive * 1.0)
+        combined: dict[str, Any] = {}
+        for name, values in block.variables.items():
+            weights = by_period if values.ndim == 2 else (size.mean(axis=1), np.ones(len(size)))
+            if name == self.assets:
+                combined[name] = total
+            elif values.dtype.kind in "bM":
+                combined[name] = (np.logical_or if values.dtype.kind == "b" else np.fmin).reduceat(
+                    values, starts
+                )
+            elif name == "age" and values.dtype.kind in "iuf":
+                combined[name] = np.fmax.reduceat(values, starts)
+            elif values.dtype.kind in "iuf" and name not in self.codes:
+                combined[name] = _weighted(values.astype(float), weights, starts)
+            else:
+                present = pd.notna(values) & (alive if values.ndim == 2 else True)
+                combined[name] = _largest(
+                    values, np.where(present, size if values.ndim == 2 else weights[0], -1.0), starts
+                )
+        combined["n_classes"] = np.where(counts > 0, counts, np.nan)
+        return {"variables": {name: [values] for name, values in combined.items()}, "incomplete": incomplete}
 
 
 def _weighted(values: Floats, choices: Sequence[Floats], starts: NDArray[np.intp]) -> Floats:

@@ -1,7 +1,7 @@
 """Exports of the CRSP mutual fund database and of MFLINKS, as a panel of share classes."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,12 @@ from daskpanel.funds._variables import is_set
 from daskpanel.panel._build import Layout
 from daskpanel.panel._checks import checked
 from daskpanel.panel._dates import parse_times
-from daskpanel.readers._options import ReadOptions
+from daskpanel.readers._options import ReadOptions, as_tuple
 from daskpanel.readers._read import read_panel, read_table
 
 Paths = PathLike | Sequence[PathLike]
 
-_ID, _CODES = "crsp_fundno", (-99, "R")
+_ID, _CODES = "crsp_fundno", (-99, "R", ".R")
 _MONTHLY = {"mret": "ret", "mtna": "tna", "mnav": "nav"}
 _DESCRIPTIONS = {
     "fund_name": "name",
@@ -30,6 +30,7 @@ _DESCRIPTIONS = {
     "et_flag": "etf",
     "index_fund_flag": "index_fund",
 }
+_DATES = ("begdt", "enddt", "first_offer_dt", "chgdt", "caldt")
 _OPEN_ENDED = r"[BE]|9999.*|.*[^0-9]9999"
 
 
@@ -44,27 +45,39 @@ def read_crsp(
     several_links: str = "drop",
     date_format: str | None = None,
     duplicates: str = "error",
+    missing: Sequence[str | float] = (),
+    invalid: str = "error",
     encoding: str | None = None,
 ) -> xr.Dataset:
     """Make a monthly panel of share classes, by `crsp_fundno`, from files in any format that `read` takes.
 
     -99, "R" and zero assets are missing. Only then are returns and ratios multiplied by 100, to match
     French's factors. A dated interval covers the months whose 15th it holds; of two, the one that began
-    later.
+    later. The options from `date_format` on are those of `read`.
 
     Args:
         monthly: `caldt`, `mret`, `mtna`, `mnav`, which become `ret`, `tna` (USD million) and `nav`.
         fees: `begdt`, `enddt`, `exp_ratio`, `turn_ratio`, which become `expense` and `turnover`.
         styles: `begdt`, `enddt`, `crsp_obj_cd`, which becomes `objective`.
         header: `fund_name`, `mgmt_name`, `first_offer_dt`, `et_flag`, `index_fund_flag`, which become `name`,
-            `family`, `first_offer`, and the flags `etf` and `index_fund`.
+            `family`, `first_offer`, and the flags `etf` and `index_fund`. In a history, dated by `chgdt` or
+            `caldt`, the name and family hold from their date on, the first also before it; a flag counts if it
+            was ever set.
         holdings: `caldt`, `per_com`; each class's mean is its `equity_share`.
         links: MFLINKS' `wficn`.
         several_links: For a class linked to several funds: "drop" the link, or take the "lowest" number.
     """
     one_of("several_links", several_links, ("drop", "lowest"))
     options = ReadOptions(
-        _ID, "caldt", tuple(_MONTHLY), (), tuple(_MONTHLY), _CODES, encoding=encoding, lenient=True
+        _ID,
+        "caldt",
+        tuple(_MONTHLY),
+        (),
+        tuple(_MONTHLY),
+        (*_CODES, *as_tuple(missing)),
+        invalid,
+        encoding,
+        lenient=True,
     )
     raw = read_panel(monthly, options, Layout(_ID, "caldt", "monthly", date_format, duplicates))
     raw = raw.rename({name: _MONTHLY[str(name).casefold()] for name in raw.data_vars})
@@ -80,7 +93,7 @@ def read_crsp(
             )
         panel["ret"] = (100 * panel["ret"]).assign_attrs(units="percent")
 
-    tables = _Tables(panel, date_format, encoding)
+    tables = _Tables(panel, date_format, options)
     if fees is not None:
         table = tables.read(fees, "fees", ("begdt", "enddt"), ("exp_ratio", "turn_ratio"), dated=True)
         if "exp_ratio" in table and table["exp_ratio"].median() > 0.1:
@@ -96,7 +109,7 @@ def read_crsp(
     if header is not None:
         panel = panel.assign(
             tables.descriptions(
-                tables.read(header, "header", (*_DESCRIPTIONS, "first_offer_dt", "chgdt"), ())
+                tables.read(header, "header", (*_DESCRIPTIONS, "first_offer_dt", "chgdt", "caldt"), ())
             )
         )
     if holdings is not None:
@@ -132,7 +145,7 @@ def _ids(labels: Any, table: str) -> NDArray[np.int64]:
 class _Tables:
     panel: xr.Dataset
     date_format: str | None
-    encoding: str | None
+    options: ReadOptions
 
     @property
     def units(self) -> pd.Index:
@@ -141,11 +154,11 @@ class _Tables:
     def read(
         self, path: Paths, name: str, text: tuple[str, ...], numbers: tuple[str, ...], dated: bool = False
     ) -> pd.DataFrame:
-        options = ReadOptions(
-            None, _ID, text + numbers, text, numbers, (-99,), encoding=self.encoding, lenient=True
+        options = replace(
+            self.options, unit=None, time=_ID, columns=text + numbers, text=text, numbers=numbers
         )
         table = read_table(path, options).rename(columns=str.casefold)
-        values = [column for column in text + numbers if column not in ("begdt", "enddt")]
+        values = [column for column in text + numbers if column not in ("begdt", "enddt", "chgdt", "caldt")]
         if lacking := [column for column in ("begdt", "enddt") * dated if column not in table] or (
             [] if set(values) & set(table) else values
         ):
@@ -154,11 +167,7 @@ class _Tables:
         table = table[table["key"].isin(self.units)]
         if table.empty:
             raise PanelError(f"no {_ID} of the {name} file is in the monthly file")
-        return table.assign(
-            **self._dates(
-                table[[column for column in ("begdt", "enddt", "first_offer_dt", "chgdt") if column in table]]
-            )
-        )
+        return table.assign(**self._dates(table[[column for column in _DATES if column in table]]))
 
     def _dates(self, columns: pd.DataFrame) -> dict[str, Any]:
         """Day and month order is decided on all of a table's dates together."""
@@ -172,24 +181,40 @@ class _Tables:
         }
 
     def descriptions(self, table: pd.DataFrame) -> Mapping[str, Any]:
-        """From a table with a history, the latest entry."""
-        table = table.sort_values("chgdt", kind="stable", na_position="first") if "chgdt" in table else table
-        last, found = table.groupby("key").last().reindex(self.units), {}
-        for column, name in _DESCRIPTIONS.items():
-            if column in last:
-                flag = column.endswith("flag")
+        dated = next((column for column in ("chgdt", "caldt") if column in table), None)
+        history = dated if table["key"].duplicated().any() else None
+        found: dict[str, Any] = {}
+        for column in (column for column in _DESCRIPTIONS if column in table):
+            name, entries = _DESCRIPTIONS[column], table.dropna(subset=column)
+            if column.endswith("flag"):
                 found[name] = (
                     "unit",
-                    is_set(last[column].to_numpy()) if flag else last[column].to_numpy(dtype=object),
+                    self.units.isin(table["key"][is_set(table[column].to_numpy(), column)]),
                 )
-        if "first_offer_dt" in last:
-            found["first_offer"] = ("unit", last["first_offer_dt"].to_numpy(dtype="datetime64[us]"))
+            elif history:
+                entries = entries.sort_values(history, kind="stable", na_position="first")
+                begins = entries[history].where(entries["key"].duplicated())
+                found[name] = self.by_month(
+                    entries.assign(begdt=begins, enddt=begins.mask(begins.notna())),
+                    entries[column].to_numpy(dtype=object),
+                )
+            else:
+                values = entries.groupby("key")[column]
+                if len(several := values.nunique().loc[lambda counts: counts > 1]):
+                    raise PanelError(
+                        f"the header file gives several {column!r} for {_ID} {listing(several.index)}; "
+                        "export 'chgdt' too, to date them"
+                    )
+                found[name] = ("unit", values.last().reindex(self.units).to_numpy(dtype=object))
+        if "first_offer_dt" in table:
+            offered = table.groupby("key")["first_offer_dt"].min().reindex(self.units)
+            found["first_offer"] = ("unit", offered.to_numpy(dtype="datetime64[us]"))
         return found
 
     def by_month(self, table: pd.DataFrame, values: NDArray[Any]) -> xr.DataArray:
         middles = self.panel["time"].to_numpy() + np.timedelta64(14, "D")
         begins, ends = (
-            table["begdt"].fillna(middles[0]).to_numpy(),
+            table["begdt"].fillna(np.datetime64("1700-01-01")).to_numpy(),
             table["enddt"].fillna(middles[-1]).to_numpy(),
         )
         units, order = self.units.get_indexer(table["key"]), np.lexsort((ends, begins))

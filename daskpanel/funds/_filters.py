@@ -2,16 +2,18 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskpanel._errors import PanelError, listing, warn
+from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import one_of, real_number, whole_number
 from daskpanel.funds._variables import grid, is_set, variable
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
+from daskpanel.panel._terms import term_list
 
 PASSIVE_NAMES = (
     r"\b(?:index\w*|indx|idx|inde|ind|ix|etfs?|etns?|exchange[- ]traded|ishares|spdrs?|holdrs|s ?& ?p|russell \d+|"
@@ -100,6 +102,12 @@ def filter_sample(
             f"filters were skipped, because the panel lacks {listing(map(repr, skipped), 10)}; "
             "set them to None if you mean that"
         )
+    by_age = incubation and not isinstance(incubation, str) and "age" in panel
+    if by_age and (undated := panel["age"].attrs.get("funds_of_unknown_age")):
+        warn(
+            f"the age of {counted(undated, 'fund')} counts from the panel's first period, for want of a "
+            "'first_offer', so the incubation filter drops their first years however old they are"
+        )
     earned = variable(panel, returns)
     return panel.assign({earned.name: earned.where(xr.DataArray(kept, dims=DIMENSIONS))}).isel(
         unit=kept.any(axis=1)
@@ -123,8 +131,8 @@ def _matches(texts: Any, pattern: str, fill: bool = False) -> Any:
     return (pd.DataFrame(found).ffill(axis=1).bfill(axis=1).to_numpy() if fill else found) == 1
 
 
-def _ever(flags: Any) -> Any:
-    return is_set(flags[:, :1] if flags.strides[1] == 0 else flags).any(axis=1, keepdims=True)
+def _never(name: str, flags: Any) -> Any:
+    return ~is_set(flags[:, :1] if flags.strides[1] == 0 else flags, name).any(axis=1, keepdims=True)
 
 
 def _large(size: Any, least: float, rule: str) -> Any:
@@ -146,7 +154,7 @@ def _filters(
     assets_rule: str,
 ) -> Iterator[Filter]:
     if objectives is not None:
-        prefixes = [objectives] if isinstance(objectives, str) else list(objectives)
+        prefixes = list(map(str, term_list("objectives", objectives)))
         pattern = f"^(?:{'|'.join(map(re.escape, prefixes))})"
         yield (
             f"objective {', '.join(prefixes)}",
@@ -168,9 +176,9 @@ def _filters(
             lambda shares: ~(pd.DataFrame(shares).mean(axis=1).to_numpy()[:, None] < min_equity),
         )
     for flag in [passive_flags] if isinstance(passive_flags, str) else passive_flags or ():
-        yield f"not flagged as {flag}", (flag,), lambda flags: ~_ever(flags)
+        yield f"not flagged as {flag}", (flag,), partial(_never, flag)
     if passive_names is not None:
-        yield "not passive by name", ("name",), lambda names: ~_ever(_matches(names, passive_names))
+        yield "not passive by name", ("name",), lambda names: _never("name", _matches(names, passive_names))
     if isinstance(incubation, str):
         if variable(panel, incubation, numbers=False).dtype.kind != "M":
             raise PanelError(f"incubation={incubation!r} must be a variable of dates")

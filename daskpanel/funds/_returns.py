@@ -14,6 +14,7 @@ from daskpanel.estimators._linear import Floats
 from daskpanel.funds._variables import hundred_percent, refuse_taken, variable
 from daskpanel.panel._calendar import FREQUENCIES, Calendar, frequency, period_numbers, period_starts
 from daskpanel.panel._checks import checked, require_dataset
+from daskpanel.panel._dates import parse_times
 from daskpanel.panel._terms import Terms, term_list
 
 _LOST_SHARE = 0.02
@@ -92,10 +93,8 @@ def _on_dates(panel: xr.Dataset, dates: Any) -> xr.Dataset:
     ours = panel.get_index("time")
     if np.isscalar(dates):
         raise PanelError(f"dates takes a list of days, or a daily series, not {dates!r}")
-    days = pd.DatetimeIndex(
-        dates.get_index("time") if isinstance(dates, xr.Dataset | xr.DataArray) else dates
-    )
-    days = days.tz_localize(None).normalize().unique().sort_values()
+    labels = dates.get_index("time") if isinstance(dates, xr.Dataset | xr.DataArray) else pd.Index(dates)
+    days = pd.DatetimeIndex(np.unique(parse_times(labels, "dates", "daily").values) if len(labels) else [])
     days = days[(days >= ours[0]) & (days <= ours[-1])]
     if not days.isin(ours).any():
         raise PanelError("none of the dates is a day of the panel")
@@ -142,6 +141,8 @@ def compound(
         scale = hundred_percent(values, percent)
         found[name] = _over_time(partial(_compounded, starts, needed, scale), values, len(starts))
         found[name].attrs = {"units": "percent" if scale > 1 else "decimal"}
+        if min_periods is None and source == "daily":
+            _warn_of_skipped_days(name, _over_time(partial(_known, starts), values, len(starts)), needed)
     for name in term_list("last", last):
         values = (
             variable(panel, name, numbers=False)
@@ -175,12 +176,25 @@ def _cut_short(first: Any, last: Any, source: str, target: str) -> Any:
     return cut | (missed > _MOST_HOLIDAYS)
 
 
+def _known(starts: Any, values: Floats) -> Floats:
+    return np.add.reduceat(np.isfinite(values), starts, axis=-1, dtype=float)
+
+
 def _compounded(starts: Any, needed: Any, scale: float, values: Floats) -> Floats:
-    known = np.isfinite(values)
-    growth = np.multiply.reduceat(np.where(known, 1 + values / scale, 1.0), starts, axis=-1)
-    return np.where(
-        np.add.reduceat(known, starts, axis=-1, dtype=np.int64) >= needed, scale * (growth - 1), np.nan
-    )
+    growth = np.multiply.reduceat(np.where(np.isfinite(values), 1 + values / scale, 1.0), starts, axis=-1)
+    return np.where(_known(starts, values) >= needed, scale * (growth - 1), np.nan)
+
+
+def _warn_of_skipped_days(name: str, counts: xr.DataArray, needed: Any) -> None:
+    """A fund's first and last periods are partial anyway, so only those between two others count."""
+    inner = (counts > 0) & (counts.shift(time=1) > 0) & (counts.shift(time=-1) > 0)
+    short = inner & (counts < xr.DataArray(needed, dims="time"))
+    lost, whole = map(int, xr.Dataset({"lost": short.sum(), "whole": inner.sum()}).compute().values())
+    if lost > _LOST_SHARE * whole:
+        warn(
+            f"{lost:,} of {counted(whole, 'period')} inside funds' lives lack a day of {name!r}, and are left "
+            "missing; give returns_from_navs the trading days as dates=, or accept fewer days with min_periods="
+        )
 
 
 def _over_time(function: Callable[[Floats], Floats], values: xr.DataArray, size: int) -> xr.DataArray:

@@ -38,9 +38,21 @@ def refuse_taken(panel: xr.Dataset, name: str) -> None:
         raise PanelError(f"the panel already has {name!r}; drop it, or give another name=")
 
 
-def is_set(flags: Any) -> Any:
-    """Anything but a missing value, zero, or a word for no."""
+def is_set(flags: Any, name: str) -> Any:
+    """Anything but a missing value, zero, or a word for no. In CRSP's `et_flag`, F is an ETF and N an ETN."""
     places, labels = pd.factorize(flags.ravel())
-    return np.array([*(str(label).strip().casefold() not in _NO for label in labels), False])[places].reshape(
-        flags.shape
-    )
+    words = [str(label).strip().casefold() for label in labels]
+    coded = name.casefold() == "et_flag" and set(words) <= {"", "f", "n"}
+    found = [bool(word) if coded else word not in _NO for word in words]
+    return np.array([*found, False])[places].reshape(flags.shape)
+
+
+def latest(values: Any, known: Any) -> Any:
+    """By (unit, period), the last known value up to each period; before any, the first period's."""
+    periods = np.maximum.accumulate(np.where(known, np.arange(values.shape[1]), 0), axis=1)
+    return np.take_along_axis(values, periods, axis=1)
+
+
+def lifetime(seen: Any) -> Any:
+    """By (unit, period), from the first period seen to the last."""
+    return np.logical_or.accumulate(seen, axis=1) & np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]

@@ -1,5 +1,7 @@
 """Adding periods to a store."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import xarray as xr
 
@@ -15,16 +17,16 @@ from daskpanel.panel._staging import Destination
 def append(panel: xr.Dataset, path: PathLike, *, storage_options: StorageOptions = None) -> None:
     """Add a panel's periods to a store, matching units by their ids. Units may be new, or absent.
 
-    The store is written anew and then swapped in, so the change is all or nothing. Periods that the store
-    has, other variables, and values that contradict a variable over units alone are refused.
+    The store is written anew and then swapped in, so the change is all or nothing. Periods in which the
+    store has values, other variables, and values that contradict a variable over units alone are refused.
     """
     destination = Destination.at(path, True, storage_options)
     old, new = (
         require_dataset(load(destination.location), ("time",)),
         checked(require_dataset(panel, ("time",))),
     )
-    _require_new_periods(new, old["time"].attrs["freq"], old["time"].to_numpy())
     changing = [name for name in old.data_vars if "time" in old[name].dims]
+    old = _without_periods(old, changing, new)
     for name in [*changing, *new.data_vars]:
         if name not in old or name not in new:
             raise PanelError(
@@ -32,11 +34,21 @@ def append(panel: xr.Dataset, path: PathLike, *, storage_options: StorageOptions
                 "both need the same"
             )
         ours, theirs = (_described(side[name]) for side in (old, new))
-        if ours != theirs and new[name].notnull().any():
+        if ours == theirs:
+            continue
+        # A blank column has no type of its own.
+        blank, typed = (old, new[name]) if new[name].notnull().any() else (new, old[name])
+        if blank is old and (old[name].dims != typed.dims or old[name].notnull().any()):
             raise PanelError(f"variable {name!r} is {ours} in the store, but {theirs} in the new periods")
-        if new[name].dims == old[name].dims and ours != theirs:  # a blank column has no type of its own
-            new[name] = xr.full_like(
-                new[name], np.datetime64("NaT") if old[name].dtype.kind == "M" else np.nan, old[name].dtype
+        if blank[name].dims == typed.dims:
+            kind = typed.dtype.kind
+            filler, dtype = (
+                (np.datetime64("NaT"), typed.dtype)
+                if kind == "M"
+                else (np.nan, float if kind in "biuf" else object)
+            )
+            blank[name] = (
+                xr.full_like(blank[name], filler, dtype).drop_attrs(deep=False).assign_attrs(typed.attrs)
             )
     if "unit" in old.dims and "unit" in new.dims:
         old, new = _on_all_units(old, new)
@@ -72,22 +84,37 @@ def _described(variable: xr.DataArray) -> str:
     return f"{kind}{units} over {' and '.join(map(str, variable.dims)) or 'nothing'}"
 
 
-def _require_new_periods(new: xr.Dataset, freq: str, times: np.ndarray) -> None:
+def _without_periods(old: xr.Dataset, changing: list[Hashable], new: xr.Dataset) -> xr.Dataset:
+    """The store less the new periods, which its calendar may hold as long as they are empty."""
+    freq = old["time"].attrs["freq"]
     if (theirs := new["time"].attrs["freq"]) != freq:
         raise PanelError(
             f"the store is {freq}, but the new periods are {theirs}; "
             "if they are too few to show their spacing, "
             f"build them with freq={freq!r}"
         )
-    if len(repeated := np.intersect1d(new["time"].to_numpy(), times)):
+    shared = old["time"].isin(new["time"]).to_numpy()
+    if not shared.any():
+        return old
+    present = old[changing].isel(time=shared).notnull().to_dataarray()
+    filled = present.any(set(present.dims) - {"time"}).to_numpy()
+    if len(repeated := present["time"].to_numpy()[filled]):
         raise PanelError(
             f"the store already has the periods {listing(period_labels(repeated[:6], freq))}; "
             "append only new ones"
         )
+    return old.isel(time=~shared)
 
 
 def _on_all_units(old: xr.Dataset, new: xr.Dataset) -> list[xr.Dataset]:
     ours, theirs = old.get_index("unit"), new.get_index("unit")
+    if ours.dtype.kind == "O" and theirs.dtype.kind in "iu":  # the new rows happen to have only plain ids
+        theirs = theirs.astype(str)
+        new = new.assign_coords(unit=theirs.to_numpy(dtype=object))
+        if len(unpadded := theirs.difference(ours).intersection(ours.str.lstrip("0"))):
+            raise PanelError(
+                f"the ids {listing(unpadded)} have leading zeros in the store, but not in the new periods"
+            )
     if (ours.dtype.kind == "O") != (theirs.dtype.kind == "O") or not theirs.isin(ours).any():
         raise PanelError(
             "no unit matches: "

@@ -14,7 +14,9 @@ from daskpanel.panel._dates import parse_times
 from daskpanel.panel._frames import from_frame
 from daskpanel.panel._magnitudes import FACTOR_NAME, log_magnitude, unit_mismatch
 
-_RETURN_NAME = re.compile(r"(?:^|[^a-z])[md]?ret(?:urns?)?(?:$|[^a-z])", re.IGNORECASE)
+_RETURN_NAME = re.compile(
+    r"(?:^|[^a-z])(?:(?:[md]|ex|excess)?ret(?:x|urns?)?|excess)(?:$|[^a-z])", re.IGNORECASE
+)
 _UNITS_SAMPLED = 500
 _FEWEST_DATES_THAT_FIX_A_FREQUENCY = 3
 
@@ -47,6 +49,7 @@ def join(panel: xr.Dataset, other: Any) -> xr.Dataset:
     if problems:
         warn(f"join: {'; '.join(problems)}")
     _check_magnitudes(panel, other)
+    _check_magnitudes(other, panel)
     return panel.assign({name: other[name].variable for name in other.data_vars}).assign_attrs(join=counts)
 
 
@@ -138,13 +141,13 @@ def _match_units(
     return other.reindex(unit=ours)
 
 
-def _check_magnitudes(panel: xr.Dataset, other: xr.Dataset) -> None:
+def _check_magnitudes(with_returns: xr.Dataset, with_factors: xr.Dataset) -> None:
     def magnitudes(side: xr.Dataset, pattern: Any) -> dict[str, Any]:
         sample = side.isel(unit=slice(_UNITS_SAMPLED), missing_dims="ignore")
         names = [str(name) for name in side.data_vars if side[name].dtype.kind == "f" and pattern(str(name))]
         return {name: log_magnitude(np.atleast_2d(sample[name].to_numpy())) for name in names}
 
-    factors = magnitudes(other, FACTOR_NAME.fullmatch)
-    for name, returns in magnitudes(panel, _RETURN_NAME.search).items() if factors else ():
+    factors = magnitudes(with_factors, FACTOR_NAME.fullmatch)
+    for name, returns in magnitudes(with_returns, _RETURN_NAME.search).items() if factors else ():
         if message := unit_mismatch(name, returns, factors):
             warn(message)

@@ -11,7 +11,7 @@ from daskpanel.engine._blocks import Block
 from daskpanel.panel._evaluate import Evaluator
 from daskpanel.panel._terms import Term
 
-FACTOR_NAME = re.compile(r"mkt[-_]?(?:rf)?|market|smb|hml|rmw|cma|umd|mom", re.IGNORECASE)
+FACTOR_NAME = re.compile(r"mkt[-_]?(?:rf)?|market|smb|hml|rmw|cma|umd|mom|liq_traded", re.IGNORECASE)
 # Percent is 100 times decimal. Real returns and factors in one unit differ by far less than this.
 _SUSPECT_RATIO = 20.0
 # A return is seldom much smaller than the interest rate or benchmark that is taken from it.

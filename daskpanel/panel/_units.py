@@ -28,9 +28,9 @@ def unit_labels(labels: pd.Index, column: str) -> NDArray[Any]:
 
 
 def integers_if_plain(labels: NDArray[Any]) -> NDArray[Any]:
-    """Ids read as text become integers only if that loses nothing, such as a leading zero."""
-    if labels.dtype == object and all(_PLAIN_INTEGER.fullmatch(label) for label in labels):
-        return labels.astype(np.int64)
+    """Ids read as text become integers only if that loses nothing, such as a leading zero. 7.0 is 7."""
+    if labels.dtype == object and all(_PLAIN_INTEGER.fullmatch(label.removesuffix(".0")) for label in labels):
+        return np.array([int(label.removesuffix(".0")) for label in labels], np.int64)
     return labels
 
 
@@ -43,7 +43,9 @@ def check_text_ids(labels: NDArray[Any], column: str) -> None:
         raise PanelError(f"column {column!r} has missing ids, written {words[0]!r}; fill or remove such rows")
     spellings: dict[str, list[str]] = {}
     for label in labels:
-        plain = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        plain = (
+            " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".").removesuffix(".0")
+        )
         spellings.setdefault(plain.lstrip("0") if plain.isdecimal() else plain, []).append(label)
     alike = [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]
     if alike:

@@ -63,7 +63,7 @@ def crsp_exports(folder: PathLike, *, funds: int = 80, months: int = 96, seed: S
             ],
             mgmt_name=[f"Simulated Family {fund // 6}" for fund in owner],
             first_offer_dt=offered.strftime("%Y%m%d"),
-            et_flag="",
+            et_flag=np.where((kind == 2) & (owner % 4 == 1), "F", ""),
             index_fund_flag=np.where((kind == 2) & (owner % 2 == 0), "D", ""),
         ),
         "holdings": by_class.assign(

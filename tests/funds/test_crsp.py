@@ -38,7 +38,19 @@ def exports(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def combined(exports):
-    return funds.family_size(funds.flows(funds.combine_classes(funds.read_crsp(**exports))))
+    return as_funds(funds.read_crsp(**exports))
+
+
+def as_funds(classes):
+    with pytest.warns(dp.PanelWarning, match="'tna' is left missing"):
+        return funds.family_size(funds.flows(funds.combine_classes(classes)))
+
+
+def one_fund(tna, ret=1.0, **options):
+    both, tna = ("unit", "time"), np.array(tna, float)
+    variables = {"TNA": (both, tna), "RET": (both, ret + np.zeros(tna.shape), {"units": "percent"})}
+    panel = xr.Dataset(variables | {"wficn": ("unit", np.ones(len(tna)))})
+    return funds.combine_classes(panel, **options).isel(unit=0)
 
 
 def test_codes_go_before_scaling_and_intervals_may_overlap(files):
@@ -83,12 +95,14 @@ def test_stata_files_and_a_panel_on_disk_give_the_same(exports, combined, tmp_pa
     ):
         classes = funds.read_crsp(**paths)
         assert len(classes["objective"].chunks[0]) > 3
-        xr.testing.assert_allclose(funds.family_size(funds.flows(funds.combine_classes(classes))), combined)
+        xr.testing.assert_allclose(as_funds(classes), combined)
 
 
 def test_funds_equal_a_literal_aggregation(exports, combined):
     rows = funds.read_crsp(**exports).to_dataframe().reset_index()
-    rows["before"] = rows.groupby("unit")["tna"].shift()
+    rows["before"] = rows.groupby("unit")["tna"].transform(lambda tna: tna.ffill().shift())
+    rows["before"] = rows["before"].fillna(rows["tna"] / (1 + rows["ret"].fillna(0) / 100))
+    sizes = combined["tna"].to_pandas().ffill(axis=1, limit_area="inside")
     rows = rows[rows["ret"].notna() | rows["tna"].notna()]
     for (fund, time), group in list(rows.groupby(["wficn", "time"]))[::37]:
         ours = combined.sel(unit=int(fund), time=time)
@@ -104,7 +118,7 @@ def test_funds_equal_a_literal_aggregation(exports, combined):
         assert ours["age"] == pytest.approx(
             max((time - group["first_offer"].min()).days / 365.25, 0), abs=0.09
         )
-        family = combined["tna"].sel(time=time).where(combined["family"] == ours["family"])
+        family = sizes[time][(combined["family"] == ours["family"]).values]
         np.testing.assert_allclose(ours["family_tna"], family.sum() - ours["tna"], atol=1e-9)
     growth = combined["tna"] / combined["tna"].shift(time=1)
     np.testing.assert_allclose(combined["flow"], 100 * (growth - 1 - combined["ret"] / 100), atol=1e-10)
@@ -141,7 +155,7 @@ def test_filters_equal_their_definitions_and_add_up(combined):
     xr.testing.assert_equal(sample["ret"], combined["ret"].where(keep).isel(unit=keep.any("time")))
     xr.testing.assert_equal(sample["tna"], combined["tna"].sel(unit=sample["unit"]))
     assert table["returns_removed"].sum() == combined["ret"].count() - keep.sum()
-    assert (table["returns_removed"] > 0).sum() == 7
+    assert (table["returns_removed"] > 0).sum() == 8
     assert funds.filter_sample(combined, assets_rule="reached")[1]["returns"].iloc[-1] > keep.sum()
 
 
@@ -202,10 +216,70 @@ def test_codes_ages_and_flags_from_a_long_file():
     )
 
 
-def test_the_latest_header_counts_and_fees_in_percent_are_refused(files):
-    header = "crsp_fundno,chgdt,mgmt_name,index_fund_flag\n7,20200101,New,N\n7,19900101,Old,\n"
+@pytest.mark.parametrize("date", ["chgdt", "caldt"])
+def test_a_header_history_does_not_look_ahead(files, date):
+    header = (
+        f"crsp_fundno,{date},mgmt_name,index_fund_flag\n7,20050420,New,\n7,20050510,,\n7,20050201,Old,D\n"
+    )
     panel = funds.read_crsp(**files(monthly=MONTHLY, header=header))
-    assert (panel["family"].item(), panel["index_fund"].item()) == ("New", False)
+    assert panel["family"][0, [0, 1, 3, 4]].values.tolist() == ["Old", "Old", "Old", "New"]
+    assert panel["index_fund"].item()
+    with pytest.raises(dp.PanelError, match="several 'mgmt_name' for crsp_fundno 7"):
+        funds.read_crsp(**files(monthly=MONTHLY, header=header.replace(date, "other")))
+
+
+@pytest.mark.parametrize(("flags", "expected"), [("FN ", [1, 1, 0]), ("YNN", [1, 0, 0])])
+def test_exchange_traded_funds_and_notes_are_flagged(files, flags, expected):
+    monthly = "crsp_fundno,caldt,mret\n1,20050131,0\n2,20050228,0\n3,20050331,0\n"
+    header = "crsp_fundno,et_flag\n" + "".join(f"{i},{flag}\n" for i, flag in enumerate(flags, 1))
+    panel = funds.read_crsp(**files(monthly=monthly, header=header))
+    assert panel["etf"].values.tolist() == expected
+    raw = panel.assign(ET_FLAG=("unit", np.array(list(flags), dtype=object)))
+    off = dict.fromkeys(
+        ["objectives", "min_equity", "passive_names", "incubation", "min_assets", "min_periods"]
+    )
+    assert funds.filter_sample(raw, passive_flags="ET_FLAG", **off)[0].sizes["unit"] == 3 - sum(expected)
+
+
+def test_a_large_class_without_assets_blanks_the_fund_and_a_small_one_does_not():
+    tna, ret = [[5000, NAN, 5000, 5000, 5000], [NAN, 1, 2, NAN, 3]], np.ones((2, 5))
+    ret[0, 1] = NAN
+    with pytest.warns(dp.PanelWarning, match="'TNA' is left missing in 1 row "):
+        np.testing.assert_array_equal(one_fund(tna, ret)["TNA"], [5000, NAN, 5002, 5002, 5003])
+    np.testing.assert_array_equal(one_fund(tna, ret, max_unreported=1)["TNA"], [5000, 5001, 5002, 5002, 5003])
+    with pytest.warns(dp.PanelWarning, match="3 rows"):
+        assert one_fund(tna, ret, max_unreported=0)["TNA"].count() == 2
+    with pytest.warns(dp.PanelWarning, match="2 rows"):
+        assert one_fund([[5000, 5000], [NAN, NAN]])["TNA"].count() == 0
+    assert one_fund([[5000, 5000], [2000, NAN]], [[1, 1], [1, NAN]])["TNA"].values.tolist() == [7000, 5000]
+
+
+def test_weights_survive_a_gap_and_never_hold_the_periods_own_return():
+    gapped = one_fund([[99, NAN, 99], [1, 1, 1]], [[1] * 3, [9] * 3], max_unreported=1)
+    assert gapped["RET"][2] == pytest.approx(1.08)
+    assert one_fund([[150, 150], [50, 50]], [[50, 0], [-50, 0]])["RET"][0] == pytest.approx(0)
+
+
+def test_a_siblings_gap_does_not_shrink_the_family():
+    both = ("unit", "time")
+    family = np.array([["F", None, "F", None], ["F"] * 4], dtype=object)
+    panel = xr.Dataset({"tna": (both, [[50, NAN, 70, NAN], [1, 2, 3, 4]]), "family": (both, family)})
+    np.testing.assert_array_equal(funds.family_size(panel)["family_tna"], [[1, NAN, 3, NAN], [50, 50, 70, 0]])
+
+
+def test_incubation_warns_of_ages_that_count_from_the_first_month(exports):
+    undated = as_funds(funds.read_crsp(**exports).drop_vars("first_offer"))
+    with pytest.warns(dp.PanelWarning, match=f"age of {int(undated['age'][:, 0].count())} funds"):
+        funds.filter_sample(undated)
+    with pytest.raises(dp.PanelError, match="objectives takes"):
+        funds.filter_sample(undated, objectives=3)
+
+
+def test_other_missing_codes_and_fees_in_percent(files):
+    fees = "crsp_fundno,begdt,enddt,exp_ratio\n7,20050101,20050131,.R\n7,20050201,20051231,Z\n"
+    with pytest.raises(dp.PanelError, match="missing="):
+        funds.read_crsp(**files(monthly=MONTHLY, fees=fees))
+    assert funds.read_crsp(**files(monthly=MONTHLY, fees=fees), missing="Z")["expense"].count() == 0
     with pytest.raises(dp.PanelError, match="looks like percent"):
         funds.read_crsp(
             **files(monthly=MONTHLY, fees="crsp_fundno,begdt,enddt,exp_ratio\n7,20050101,20051231,1.2%\n")

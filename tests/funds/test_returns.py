@@ -33,6 +33,16 @@ def test_one_funds_weekend_is_no_gap_on_trading_days():
     np.testing.assert_allclose(returns[:, 1:], [[0, 10], [0, 20]])
 
 
+def test_dates_are_read_as_a_whole_column():
+    days = pd.bdate_range("2020-01-02", "2020-03-31")
+    panel = panel_of(days, nav=np.arange(100, 100 + len(days)))
+    expected = funds.returns_from_navs(panel)
+    for dates in (list(days.strftime("%d/%m/%Y")), days.date, days.tz_localize("UTC"), days.to_series()):
+        xr.testing.assert_equal(funds.returns_from_navs(panel, dates=dates), expected)
+    with pytest.raises(dp.PanelError, match="'x'"):
+        funds.returns_from_navs(panel, dates=["2020-01-02", "x"])
+
+
 def test_wild_returns_warn_or_are_blanked():
     panel = panel_of(pd.bdate_range("2020-01-06", periods=4), nav=[10, 1000, 10, 10.1])
     with pytest.warns(dp.PanelWarning, match="2 returns below"):
@@ -48,7 +58,8 @@ def test_daily_returns_compound_to_month_end_ratios(lazy):
     nav[1, 40] = NAN
     panel = panel_of(days, nav=nav).assign(style=("unit", ["a", "b", "c"]))
     daily = funds.returns_from_navs(panel.chunk(unit=2) if lazy else panel)
-    monthly = funds.compound(daily, last="nav")
+    with pytest.warns(dp.PanelWarning, match="1 of 12 periods inside funds' lives lack a day"):
+        monthly = funds.compound(daily, last="nav")
     ends = pd.DataFrame(nav.T, days).resample("MS").last()
     expected = 100 * ends.pct_change().to_numpy().T
     expected[:, -1] = expected[1, 2] = NAN

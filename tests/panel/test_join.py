@@ -58,6 +58,16 @@ def test_decimal_returns_beside_percent_factors_warn():
     assert joined["mktrf"].values.tolist() == [1, 2, 3]
 
 
+@pytest.mark.parametrize(("name", "factor"), [("exret", "mktrf"), ("RETX", "liq_traded")])
+def test_other_names_and_either_order_warn_of_percent(name, factor):
+    returns = funds(ret=0.01).rename(ret=name)
+    series = xr.Dataset({factor: ("time", [1.0, 2, 3])}, {"time": returns["time"]})
+    with pytest.warns(dp.PanelWarning, match="percent"):
+        dp.join(returns, series)
+    with pytest.warns(dp.PanelWarning, match="percent"):
+        dp.join(series.assign_coords(unit=returns["unit"]), returns)
+
+
 def test_years_match_yearly_dates():
     panel = dp.from_frame(pd.DataFrame({"id": 1, "t": [2019, 2020], "v": 1}), unit="id", time="t")
     assert dp.join(panel, factors(pd.date_range("2018", periods=3, freq="YE")))["mktrf"].values.tolist() == [

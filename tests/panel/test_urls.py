@@ -180,6 +180,23 @@ def test_a_refused_append_changes_nothing(change, message, tmp_path):
     xr.testing.assert_identical(dp.load(tmp_path / "p.zarr"), old)
 
 
+def test_append_fills_an_empty_month_and_a_blank_column_and_matches_plain_ids(tmp_path):
+    def read(name, text):
+        (tmp_path / name).write_text("id,month,ret,style\n" + text)
+        return dp.read(tmp_path / name, unit="id", time="month", freq="monthly")
+
+    old, new, store = (
+        "001,2020-01,1,\n100,2020-03,2,\n",
+        "100,2020-02,3,x\n20,2020-02,4,y\n",
+        tmp_path / "p.zarr",
+    )
+    dp.save(read("old.csv", old), store)
+    dp.append(read("new.csv", new), store)
+    xr.testing.assert_identical(dp.load(store), read("all.csv", old + new))
+    with pytest.raises(dp.PanelError, match="ids 1 have leading zeros in the store"):
+        dp.append(read("stripped.csv", "1,2020-04,1,x\n100,2020-04,1,x\n"), store)
+
+
 def test_import_appends_a_single_day(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "old.csv").write_text("id,day,nav\n1,2020-01-02,1\n1,2020-01-03,2\n1,2020-01-06,3\n")

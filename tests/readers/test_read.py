@@ -218,3 +218,13 @@ def test_real_files(real_data):
     assert index["Close"].sel(time="1990-07-03") == 279.02
     pensions = dp.read(real_data / "funds/israel_pensianet_monthly.csv.gz", unit="ID_KRN", time="TKF_DIVUACH")
     assert (pensions.sizes["unit"], pensions["time"].attrs["freq"]) == (44, "monthly")
+
+
+def test_ids_saved_as_floats_are_the_same_units(tmp_path):
+    (tmp_path / "a.csv").write_text("id,t,y\n101,1,1\n102,1,2\n")
+    (tmp_path / "b.csv").write_text("id,t,y\n101.0,2,3\n102.0,2,4\n")
+    panel = dp.read(tmp_path / "*.csv", unit="id", time="t")
+    assert (panel["unit"].values.tolist(), panel["y"].values.tolist()) == ([101, 102], [[1, 3], [2, 4]])
+    (tmp_path / "c.csv").write_text("id,t,y\nA1,1,5\n")
+    with pytest.warns(dp.PanelWarning, match="'101' and '101.0'"):
+        dp.read(tmp_path / "*.csv", unit="id", time="t")
