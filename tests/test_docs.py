@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shlex
 import shutil
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 from nbclient import NotebookClient
 
 import daskpanel as dp
+from daskpanel.cli._main import main
 
 ROOT = Path(__file__).parent.parent
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -35,10 +37,20 @@ def test_notebook_runs_and_shows_each_plot_once(path, tmp_path, monkeypatch):
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "data", tmp_path / "data")
     monkeypatch.chdir(tmp_path)
-    scope = {}
+    scope = {"__name__": "__main__"}
     for example in EXAMPLE.findall(page.read_text("utf-8")):
         exec(example, scope)
     assert scope["dp"] is dp
+
+
+def test_the_readmes_command_runs(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "data", tmp_path / "data")
+    monkeypatch.chdir(tmp_path)
+    (command,) = re.findall(
+        r"^```sh\ndaskpanel (.*?)^```", (ROOT / "README.md").read_text("utf-8"), re.S | re.M
+    )
+    assert main(shlex.split(command.replace("\\\n", ""))) == 0
+    assert (tmp_path / "scale.csv").exists()
 
 
 def test_every_public_name_resolves_and_is_documented():

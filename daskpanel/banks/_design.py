@@ -101,7 +101,7 @@ class Design:
         if time is None:
             return [int(observed[-1])]
         wanted = list(time) if pd.api.types.is_list_like(time) and np.ndim(time) > 0 else [time]
-        found = [find_period(period, self.times, self.rows.freq, "time") for period in wanted]
+        found = [find_period(period, self.times, self.rows.freq, "each time asked for") for period in wanted]
         lacking = [period for period, position in zip(wanted, found, strict=True) if position not in observed]
         if lacking or not wanted:
             first, last = period_labels(self.times[observed[[0, -1]]], self.rows.freq)

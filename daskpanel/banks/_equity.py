@@ -97,10 +97,13 @@ class EquityTest(TableResult):
     ) -> pd.DataFrame:
         """The percentage of banks with each verdict, by period, size class and significance.
 
+        Banks without a test, as with `reps=None`, are `unknown`.
+
         Args:
             sizes: The limits of the classes; by default the published ones, in thousands of dollars.
         """
         table, rows = self._table, []
+        kinds = (*_VERDICTS, *["unknown"] * bool((table["verdict"] == "unknown").any()))
         classes = {"all": np.ones(len(table), bool)}
         for low, high in pairwise([-np.inf, *sorted(sizes), np.inf]):
             label = (
@@ -114,7 +117,7 @@ class EquityTest(TableResult):
                 banks = table[inside & (table["time"] == time)]
                 for level in np.atleast_1d(significance) if len(banks) else ():
                     verdicts = _verdicts(banks, check_level(level, "significance"))
-                    shares = {name.replace(" ", "_"): 100 * (verdicts == name).mean() for name in _VERDICTS}
+                    shares = {name.replace(" ", "_"): 100 * (verdicts == name).mean() for name in kinds}
                     rows.append(
                         {"time": time, "size": label, "banks": len(banks), "significance": level} | shares
                     )

@@ -9,6 +9,7 @@ from daskpanel.cli._arguments import (
     add_output,
     add_reading,
     add_running,
+    replicates,
 )
 
 
@@ -68,7 +69,11 @@ def add_bank_scale(parser: argparse.ArgumentParser) -> None:
     add_list(measures, "--periods", "PERIOD", "such as 2019Q4 (default: the first, the middle and the last)")
     measures.add_argument("--scale-fixed", action="store_true", help="let fixed inputs grow with outputs")
     measures.add_argument(
-        "--reps", type=int, default=1000, metavar="N", help="bootstrap replicates (default: 1000)"
+        "--reps",
+        type=replicates,
+        default=1000,
+        metavar="N",
+        help="bootstrap replicates, or 'none' (default: 1000)",
     )
     measures.add_argument("--by", metavar="WHAT", help="a bootstrap weight per unit (default) or per row")
     measures.add_argument(

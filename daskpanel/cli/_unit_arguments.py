@@ -74,7 +74,7 @@ def _add_quantiles(parser: argparse.ArgumentParser, model: "Any", tau: str, desi
 def _coef_quantiles(parser: argparse.ArgumentParser) -> None:
     model = add_model(parser, False, _REGRESSORS, None)
     model.add_argument("--second-step", metavar="KIND", help="quantile (default) or mean")
-    _add_quantiles(parser, model, "", "stochastic")
+    _add_quantiles(parser, model, " (required for quantiles)", "stochastic")
 
 
 def _timing(parser: argparse.ArgumentParser) -> None:

@@ -66,7 +66,13 @@ def connect(
     if scheduler is None and workers is None:
         scheduler = dask.config.get("scheduler-address", None)
     if scheduler is None:
-        client = _local(workers, whole_number("threads", threads, 1), memory_limit, dashboard, security)
+        try:
+            client = _local(workers, whole_number("threads", threads, 1), memory_limit, dashboard, security)
+        except RuntimeError as error:
+            raise PanelError(
+                f"the local cluster did not start ({' '.join(str(error).split())[:80]}). Each worker imports "
+                "the script that starts it, so put a script's work under if __name__ == '__main__':"
+            ) from error
     else:
         try:
             # A client that fails to connect would stay the default, and break every later call.

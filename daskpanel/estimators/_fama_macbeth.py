@@ -18,7 +18,7 @@ from daskpanel.kernels._tiles import by_tile, by_unit, tiles
 from daskpanel.panel._evaluate import Evaluator, bind
 from daskpanel.panel._magnitudes import measure_returns, return_mismatches
 from daskpanel.panel._sample import audit_rows
-from daskpanel.panel._terms import Term, Terms, refuse_repeats, term_list
+from daskpanel.panel._terms import Term, Terms, refuse_repeats, regressor_list
 from daskpanel.results._coefficients import CoefficientResult, coefficient_table
 
 
@@ -43,7 +43,7 @@ def fama_macbeth(
         lags: Of the Bartlett kernel; 0 gives the classical Fama-MacBeth errors.
         min_periods: The rows that a unit needs for its loadings; by default the number of factors plus two.
     """
-    regressors, loaded = term_list("x", x), term_list("factors", factors)
+    regressors, loaded = regressor_list("x", x), regressor_list("factors", factors)
     refuse_repeats([y, *regressors, *loaded, "intercept"])
     lags, level = whole_number("lags", lags, 0), check_level(level)
     if min_periods is not None and not loaded:

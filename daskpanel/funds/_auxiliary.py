@@ -24,7 +24,7 @@ from daskpanel.panel._terms import Terms, term_list
 def longest_lived_mean(
     panel: xr.Dataset, y: str, *, count: int | None = None, name: str = "long_lived"
 ) -> xr.DataArray:
-    """The mean of y in each period over the funds that have it most often; `join` it for `overlap_ols`.
+    """The mean of y in each period over the funds that have it most often; `join` it for `overlap_ols` of that y.
 
     Args:
         count: Take this many funds, and any tied with the last. By default, as in the paper, only those tied
@@ -40,7 +40,7 @@ def longest_lived_mean(
     return (
         (sums["total"] / sums["count"].where(sums["count"] > 0))
         .rename(name)
-        .assign_attrs(funds=chosen.sizes["unit"])
+        .assign_attrs(funds=chosen.sizes["unit"], mean_of=y)
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskpanel._errors import PanelError, listing
+from daskpanel._errors import PanelError, listing, warn
 from daskpanel.panel._calendar import FREQUENCIES, Calendar, infer_frequency, period_labels
 from daskpanel.panel._dates import parse_times
 from daskpanel.panel._units import unit_labels
@@ -26,7 +26,7 @@ def require_dataset(panel: object, needs: Collection[str] = DIMENSIONS) -> xr.Da
         if dimension not in panel.dims:
             raise PanelError(
                 f"the panel has no {dimension!r} dimension (it has {listing(panel.dims) or 'none'}); "
-                "name its dimensions 'unit' and 'time' with Dataset.rename"
+                f"read a file with {dimension}=, or name a Dataset's dimensions 'unit' and 'time' with rename"
             )
     return panel.reset_coords(
         [name for name in panel.coords if name not in panel.xindexes and name not in DIMENSIONS]
@@ -87,6 +87,7 @@ def _whole_calendar(panel: xr.Dataset) -> xr.Dataset:
         calendar = Calendar.spanning(stamps.values, stamps.freq or infer_frequency(stamps.values), "time")
         if recorded != calendar.freq:
             calendar.warn_if_sparse(stamps.values, "time")
+            _warn_if_thinned(recorded, calendar.freq)
 
     positions = pd.Index(calendar.positions(stamps.values))
     if positions.has_duplicates:
@@ -96,6 +97,18 @@ def _whole_calendar(panel: xr.Dataset) -> xr.Dataset:
     if not positions.equals(pd.RangeIndex(len(calendar))):
         panel = panel.assign_coords(time=positions.to_numpy()).reindex(time=np.arange(len(calendar)))
     return panel.assign_coords(time=("time", calendar.times, attributes))
+
+
+def _warn_if_thinned(recorded: object, freq: str) -> None:
+    """Selecting every January and resampling to years leave the same dates."""
+    if recorded in ("quarterly", "monthly", "weekly") and FREQUENCIES.index(freq) < FREQUENCIES.index(
+        str(recorded)
+    ):
+        warn(
+            f"the panel was {recorded}, but its dates are now {freq}, and so are its lags and windows. If you "
+            f"resampled it, confirm with panel['time'].attrs['freq'] = {freq!r}. If you selected periods and "
+            f"want {recorded} lags, blank the other periods of y with where instead"
+        )
 
 
 def find_name(wanted: str, names: Collection[str], what: str) -> str:

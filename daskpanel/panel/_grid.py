@@ -120,6 +120,7 @@ class Grid:
         return (
             f"repeated rows for {'' if whole else 'at least '}{cells} on the {self.calendar.freq} calendar: "
             f"{examples}; "
+            f"{'name the column of ids with unit=, or ' * (self.units is None)}"
             "remove them, give a finer freq, or combine them with duplicates='first', 'last', 'mean', "
             "'sum' or 'drop'"
         )

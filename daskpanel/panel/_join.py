@@ -100,7 +100,8 @@ def _match_periods(
     too_few_to_tell = len(stamps) < _FEWEST_DATES_THAT_FIX_A_FREQUENCY and "integer" not in (freq, theirs)
     if freq != theirs and not (too_few_to_tell and len(set(period_numbers(stamps, freq))) == len(stamps)):
         raise PanelError(
-            f"the panel is {freq} but the other side is {theirs}; bring it to the panel's frequency first, "
+            f"the panel is {freq} but the other side is {theirs}; bring it to the panel's frequency first "
+            "(daskpanel.funds.compound does that for returns), "
             "or give freq when building it if that was inferred wrongly"
         )
     positions = Calendar(freq, period_numbers(ours, freq)).positions(stamps)

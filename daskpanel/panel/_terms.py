@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from daskpanel._errors import PanelError
+from daskpanel._errors import PanelError, warn
 from daskpanel.panel._checks import find_name
 
 Terms = str | Sequence[str]
@@ -26,6 +26,7 @@ FUNCTIONS: dict[str, tuple[str, float | None] | None] = {
 }
 _MOST_TOKENS = 400
 _MOST_NESTING = 40
+_QUOTED, _BRACKETED, _NAME = map(re.compile, (r"`[^`]*`", r"\([^()]*\)", r"\b[^\W\d]"))
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
     r"|`(?P<quoted>[^`]+)`|(?P<sign>\*\*|[-+*/(),=])|(?P<other>\S))"
@@ -57,6 +58,21 @@ def term_list(option: str, terms: Terms) -> list[str]:
     if not isinstance(terms, list | tuple | np.ndarray) and not hasattr(terms, "to_list"):
         raise PanelError(f"{option} takes a term or a list of terms, not {type(terms).__name__}")
     return [str(term) if isinstance(term, str) else term for term in terms]
+
+
+def regressor_list(option: str, terms: Terms) -> list[str]:
+    """`term_list`, with a warning for "a + b", which in other packages' formulas is two regressors."""
+    listed = term_list(option, terms)
+    for text in (text for text in listed if isinstance(text, str)):
+        outer, count = _QUOTED.sub("x", text), 1
+        while count:
+            outer, count = _BRACKETED.subn("x", outer)
+        if sum(bool(_NAME.search(part)) for part in outer.split("+")) > 1:
+            warn(
+                f"{text!r} in {option} is one regressor, a sum. For several, give a list (on the command line, "
+                "with commas); if you mean the sum, put it in parentheses"
+            )
+    return listed
 
 
 def refuse_repeats(labels: Sequence[object]) -> None:
@@ -91,7 +107,8 @@ class _Parser:
         if self._next >= len(self._tokens):
             self._fail(f"it ends where {wanted} should follow")
         found = self._tokens[self._next][1]
-        hint = "write a power as **" if found == "^" else "put a name with spaces or signs in backticks"
+        hints = {"^": "write a power as **", ",": "give several terms as a list"}
+        hint = hints.get(found, "put a name with spaces or signs in backticks")
         self._fail(f"{found!r} stands where {wanted} should; {hint}")
 
     def _peek(self, ahead: int = 0) -> tuple[str, str]:

@@ -203,6 +203,11 @@ def test_equity_that_saves_nothing_is_too_much_and_equity_that_saves_more_than_i
     assert test.shares().query("size == 'all' and significance == 0.1")[verdict.replace(" ", "_")].item() > 50
 
 
+def test_equity_shares_without_a_bootstrap_are_unknown(panel):
+    model = dp.banks.cost_function(panel, **dp.banks.CALL_REPORT_MODEL, neighbors=300)
+    assert (model.equity_test(neighbors=400, reps=None).shares()["unknown"] == 100).all()
+
+
 @pytest.mark.parametrize("covariance", ["HC0", "HC3"])
 def test_translog_statistic_equals_an_interacted_regression_in_statsmodels(panel, covariance):
     rows = Literal(panel).frame.query("clock == 1")

@@ -114,3 +114,12 @@ def test_persistence_plot_shows_the_longest_units_autocorrelations():
 def test_a_partly_lagged_term_is_refused():
     with pytest.raises(dp.PanelError, match="only part of"):
         dp.ivx(as_panel(fund_frame()), "y", "lag(size) * flow")
+
+
+@pytest.mark.parametrize("estimator", [dp.ivx, dp.unit_ols])
+def test_series_over_time_alone_are_one_unit(estimator):
+    panel = as_panel(fund_frame(units=3, missing=0))
+    expected = estimator(panel.sel(unit=[2]), "y", "size").tidy()
+    pd.testing.assert_frame_equal(estimator(panel.sel(unit=2), "y", "size").tidy(), expected)
+    unnamed = estimator(panel.sel(unit=2, drop=True), "y", "size").tidy()
+    pd.testing.assert_frame_equal(unnamed, expected.assign(unit=0))

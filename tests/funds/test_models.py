@@ -68,6 +68,12 @@ def test_longest_lived_mean():
         series = funds.longest_lived_mean(panel, "ret", count=count)
         np.testing.assert_allclose(series, panel["ret"][:taken].to_pandas().mean())
         assert series.attrs["funds"] == taken
+    panel = dp.simulate.garch_panel(funds=3, days=[300, 100, 100], start=0, auxiliary_days=300).assign(
+        rf=0.01
+    )
+    panel["mean"] = funds.longest_lived_mean(panel, "ret")
+    with pytest.warns(dp.PanelWarning, match="a mean of 'ret', but y is 'ret - rf'"):
+        dp.overlap_ols(panel, "ret - rf", "market", auxiliary="mean", reps=None)
 
 
 def test_garch_screen_equals_arch_by_hand():

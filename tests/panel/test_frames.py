@@ -201,7 +201,8 @@ def test_a_users_dataset_gets_a_whole_calendar_and_is_checked():
 
 def test_a_resampled_panel_takes_its_new_frequency():
     quarterly = series(pd.date_range("2020-01-01", periods=9, freq="MS")).resample(time="QS").sum()
-    np.testing.assert_array_equal(dp.evaluate(quarterly, "lag(v)"), [[np.nan, 3, 12]])
+    with pytest.warns(dp.PanelWarning, match="now quarterly"):
+        np.testing.assert_array_equal(dp.evaluate(quarterly, "lag(v)"), [[np.nan, 3, 12]])
 
 
 @pytest.mark.parametrize(("rule", "freq"), [("BME", "monthly"), ("W-FRI", "weekly")])

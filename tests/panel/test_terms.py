@@ -101,3 +101,25 @@ def test_terms_are_lazy_and_read_only_what_they_name():
 def test_bad_terms(term, message):
     with pytest.raises(dp.PanelError, match=message):
         dp.evaluate(PANEL, term)
+
+
+def test_a_sum_of_regressors_warns_unless_it_is_in_parentheses():
+    panel = as_panel(fund_frame(missing=0))
+    for call in (dp.ols, dp.unit_ols, dp.one_step):
+        with pytest.warns(dp.PanelWarning, match="one regressor, a sum"):
+            call(panel, "y", "log(abs(size)) + flow")
+    with pytest.warns(dp.PanelWarning, match="in factors"):
+        dp.one_step(panel, "y", "size", factors="f1+`f2`")
+    for term in ("(size + flow)", "1e+3 + size * 2e+1", "abs(size + flow) + 1"):
+        assert len(dp.ols(panel, "y + f1", term).tidy()) == 2
+    with pytest.raises(dp.PanelError, match="as a list"):
+        dp.ols(panel, "y", "size,flow")
+
+
+def test_selecting_every_january_warns_that_lags_become_years():
+    panel = dp.simulate.fund_panel(funds=3, months=60)
+    january = panel.sel(time=panel["time"].dt.month == 1)
+    with pytest.warns(dp.PanelWarning, match="was monthly, but its dates are now yearly"):
+        dp.evaluate(january, "lag(ret)")
+    january["time"].attrs["freq"] = "yearly"
+    np.testing.assert_array_equal(dp.evaluate(january, "lag(ret)")[:, 1:], january["ret"][:, :-1])

@@ -9,7 +9,7 @@ from daskpanel.engine._storage import PathLike
 from daskpanel.estimators.local._model import Data, Neighbors, Options, Smoothing, fit_model
 from daskpanel.estimators.local._result import LocalPolyResult
 from daskpanel.panel._gather import gather_rows
-from daskpanel.panel._terms import Terms, refuse_repeats, term_list
+from daskpanel.panel._terms import Terms, refuse_repeats, regressor_list, term_list
 
 
 @resumable
@@ -55,7 +55,7 @@ def local_poly(
         seed: Fixes the sample of `cv_rows`.
         checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
     """
-    continuous, categories = term_list("x", x), term_list("discrete", discrete)
+    continuous, categories = regressor_list("x", x), term_list("discrete", discrete)
     if not continuous:
         raise PanelError("x needs at least one term")
     refuse_repeats([y, *continuous, *categories])

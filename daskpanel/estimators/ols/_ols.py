@@ -20,7 +20,7 @@ from daskpanel.estimators.ols._fit import Fit, fit_model
 from daskpanel.estimators.ols._survey import Model, overall_moments
 from daskpanel.panel._checks import DIMENSIONS, require_dataset
 from daskpanel.panel._magnitudes import return_mismatches
-from daskpanel.panel._terms import Terms, refuse_repeats, term_list
+from daskpanel.panel._terms import Terms, refuse_repeats, regressor_list, term_list
 from daskpanel.results._bootstrap import BootstrapResult, compare
 from daskpanel.results._coefficients import CoefficientResult, coefficient_table
 
@@ -69,7 +69,7 @@ def ols(
         lags: For Driscoll-Kraay; by default floor(4 (T/100)^(2/9)).
         level: The coverage of the intervals.
     """
-    regressors, loaded = term_list("x", x), term_list("factors", factors)
+    regressors, loaded = regressor_list("x", x), regressor_list("factors", factors)
     effects = tuple(dict.fromkeys(one_of("absorb", name, DIMENSIONS) for name in term_list("absorb", absorb)))
     refuse_repeats([y, *regressors, *loaded, *["intercept"] * (not effects)])
     if effects and not regressors:

@@ -40,9 +40,12 @@ class Model:
         labels = [name for name in dict.fromkeys((*self.cluster, *also)) if name not in DIMENSIONS]
         for name in labels:
             if name.isidentifier():
-                find_name(
-                    name, [*DIMENSIONS, *map(str, self.panel.data_vars)], "cluster dimension or variable"
-                )
+                try:
+                    find_name(
+                        name, [*DIMENSIONS, *map(str, self.panel.data_vars)], "cluster dimension or variable"
+                    )
+                except PanelError as error:
+                    raise PanelError(f"{error}. A file's ids and dates become 'unit' and 'time'") from None
         bound = bind(self.panel, numbers, labels)
         if bound.evaluator.spans(bound.terms[0]) != set(DIMENSIONS):
             raise PanelError(f"y ({self.y!r}) must vary over both units and periods")

@@ -24,7 +24,7 @@ from daskpanel.estimators.units._model import panel_shape, short_histories, spec
 from daskpanel.kernels._moments import RANK_TOLERANCE
 from daskpanel.panel._calendar import period_numbers
 from daskpanel.panel._evaluate import time_series
-from daskpanel.panel._terms import Terms, refuse_repeats, term_list
+from daskpanel.panel._terms import Terms, refuse_repeats, regressor_list, term_list
 from daskpanel.results._inference import normal_inference
 from daskpanel.results._overlap import OverlapResult
 
@@ -78,7 +78,7 @@ def overlap_ols(
         min_periods: The rows that a unit needs; by default one more than its parameters.
         checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
     """
-    regressors, names = term_list("x", x), term_list("auxiliary", auxiliary)
+    regressors, names = regressor_list("x", x), term_list("auxiliary", auxiliary)
     if not names:
         raise PanelError("auxiliary needs at least one series")
     refuse_repeats([y, *names])
@@ -87,6 +87,12 @@ def overlap_ols(
     if function is None and start is not None:
         raise PanelError("start gives the first guesses of a nonlinear function; give function too")
     units, periods = panel_shape(panel)
+    for name in names:
+        averaged = panel[name].attrs.get("mean_of", y) if name in panel else y
+        if str(averaged).replace(" ", "").casefold() != str(y).replace(" ", "").casefold():
+            warn(
+                f"{name!r} is a mean of {averaged!r}, but y is {y!r}; any drift between the two passes for luck"
+            )
     own = None if function is None else Nonlinear.of(function, start, "")
     curve: Curve = own or linear_curve(regressors, time_series(panel, regressors))
     theirs = own if auxiliary_function is None else None

@@ -29,7 +29,7 @@ from daskpanel.estimators.quantiles._refits import STATUSES, Across, UnitWork
 from daskpanel.estimators.quantiles._second_steps import SecondStep
 from daskpanel.estimators.units._model import UnitModel, panel_shape, specify
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
-from daskpanel.panel._terms import Terms, refuse_repeats, term_list
+from daskpanel.panel._terms import Terms, refuse_repeats, regressor_list
 from daskpanel.results._quantiles import QuantileResult, check_interval
 
 DESIGNS = ("stochastic", "deterministic")
@@ -86,7 +86,7 @@ def coef_quantiles(
         min_periods: The rows that a unit needs; by default one more than its coefficients.
         checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
     """
-    regressors, conditions = term_list("x", x), term_list("characteristics", characteristics)
+    regressors, conditions = regressor_list("x", x), regressor_list("characteristics", characteristics)
     refuse_repeats([*conditions, "intercept"])
     levels, designs = _levels(tau, second_step, centered), _designs(design)
     reps, level, seed = whole_number("reps", reps, 2), check_level(level), check_seed(seed)

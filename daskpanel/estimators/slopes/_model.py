@@ -17,7 +17,7 @@ from daskpanel.kernels._tiles import tiles
 from daskpanel.panel._evaluate import Evaluator, Values, bind
 from daskpanel.panel._magnitudes import measure_returns
 from daskpanel.panel._sample import audit_windows
-from daskpanel.panel._terms import Term, Terms, term_list
+from daskpanel.panel._terms import Term, Terms, regressor_list
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ def specify(
     level: float,
     seed: int,
 ) -> Model:
-    regressors, loaded = term_list("x", x), term_list("factors", factors)
+    regressors, loaded = regressor_list("x", x), regressor_list("factors", factors)
     if not regressors:
         raise PanelError("x needs at least one term")
     step = whole_number("step", step, 1)

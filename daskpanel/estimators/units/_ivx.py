@@ -11,10 +11,10 @@ from daskpanel._errors import PanelError
 from daskpanel._options import check_level
 from daskpanel.engine._blocks import Block, reduce_blocks, rows_for
 from daskpanel.estimators._linear import Floats, diagonals, invert
-from daskpanel.estimators.units._model import UnitModel, panel_shape, short_histories, specify
+from daskpanel.estimators.units._model import UnitModel, panel_shape, short_histories, specify, with_units
 from daskpanel.kernels._unit_fits import OK
 from daskpanel.panel._evaluate import Evaluator
-from daskpanel.panel._terms import Term, Terms, term_list
+from daskpanel.panel._terms import Term, Terms, regressor_list
 from daskpanel.results._inference import normal_inference, student_inference
 from daskpanel.results._ivx import IvxResult
 from daskpanel.results._unit_ols import STATUSES
@@ -45,9 +45,10 @@ def ivx(
         factors: Stationary regressors of the same period as y. Centred, they are their own instruments.
         min_periods: The rows that a unit needs; by default one more than its coefficients.
     """
-    predictors, loaded, level = term_list("x", x), term_list("factors", factors), check_level(level)
+    predictors, loaded, level = regressor_list("x", x), regressor_list("factors", factors), check_level(level)
     if not predictors:
         raise PanelError("x needs at least one term")
+    panel = with_units(panel)
     units, periods = panel_shape(panel)
     rows = rows_for(units, 8 * periods * _WORKING_COPIES * (len(predictors) + len(loaded) + 1), 200)
     model, bound = specify(panel, y, [*predictors, *loaded], min_periods, rows=rows)

@@ -90,6 +90,14 @@ def short_histories(rows: NDArray[np.int64], units: NDArray[Any], coefficients: 
     return [caution]
 
 
+def with_units(panel: xr.Dataset) -> xr.Dataset:
+    """Series over time alone, such as one unit selected from a panel, are a panel of one unit."""
+    panel = require_dataset(panel, needs=("time",))
+    if set(panel.dims) != {"time"} or ("unit" in panel and panel["unit"].ndim):
+        return require_dataset(panel)
+    return panel.assign_coords(unit=[panel["unit"].item() if "unit" in panel else 0])
+
+
 def panel_shape(panel: xr.Dataset) -> tuple[int, int]:
     """The units and periods, to size blocks by. A calendar with gaps will still grow."""
     sizes = require_dataset(panel).sizes

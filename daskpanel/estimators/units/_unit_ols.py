@@ -15,14 +15,14 @@ from daskpanel.engine._blocks import Block, reduce_blocks, rows_for
 from daskpanel.engine._resources import byte_setting
 from daskpanel.engine._storage import PathLike
 from daskpanel.estimators._linear import Floats
-from daskpanel.estimators.units._model import UnitModel, panel_shape, specify
+from daskpanel.estimators.units._model import UnitModel, panel_shape, specify, with_units
 from daskpanel.kernels import _unit_fits
-from daskpanel.panel._checks import checked, require_dataset
+from daskpanel.panel._checks import checked
 from daskpanel.panel._evaluate import Binding
 from daskpanel.panel._load import load
 from daskpanel.panel._save import ArrayWriter, StoreWriter, chunk_rows
 from daskpanel.panel._staging import Destination
-from daskpanel.panel._terms import Terms, term_list
+from daskpanel.panel._terms import Terms, regressor_list
 from daskpanel.results._base import recorded
 from daskpanel.results._unit_ols import STATUSES, UnitOlsResult
 
@@ -73,7 +73,7 @@ def unit_ols(
             to a temporary one.
         overwrite: Replace an existing `store`.
     """
-    regressors, level = term_list("x", x), check_level(level)
+    regressors, level = regressor_list("x", x), check_level(level)
     one_of("vcov", vcov, _COVARIANCES)
     step, window = (
         whole_number("step", step, 1),
@@ -83,7 +83,8 @@ def unit_ols(
         raise PanelError("step moves a rolling window; give window too")
     if lags is not None and vcov != "newey-west":
         raise PanelError("lags applies to vcov='newey-west'")
-    units, periods = panel_shape(checked(require_dataset(panel)[["unit", "time"]]))
+    panel = with_units(panel)
+    units, periods = panel_shape(checked(panel[["unit", "time"]]))
     width = window or periods
     errors = vcov
     if vcov != "newey-west":
