@@ -10,15 +10,16 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskpanel._errors import PanelError, listing
+from daskpanel._errors import PanelError, listing, warn
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.estimators._linear import Floats
 from daskpanel.panel._calendar import period_labels
-from daskpanel.panel._checks import DIMENSIONS, require_dataset
+from daskpanel.panel._checks import DIMENSIONS, find_name, require_dataset
 from daskpanel.panel._dates import find_period
 from daskpanel.panel._evaluate import bind
 from daskpanel.panel._join import join
 from daskpanel.panel._sample import present_rows
+from daskpanel.panel._terms import Terms, term_list
 
 _OUTPUTS = ("consumer_loans", "business_loans", "real_estate_loans", "securities", "off_balance")
 _PRICES = ("price_funds", "price_deposits", "price_labor")
@@ -55,17 +56,36 @@ _REQUIRED = (
     "RIAD0093",
 )
 _REQUIRED += (*_CONSUMER, *_CORE, "RCONJ473", "RCONJ474")  # type: ignore[assignment]
-ITEMS = (*_REQUIRED, *_REAL_ESTATE, *_BORROWED, "RCFD1410", "JJ34", "1754", "JA22", "RIADA518", "RIADHK03")
+ITEMS = (
+    *_REQUIRED,
+    *_REAL_ESTATE,
+    *_BORROWED,
+    "RCFD1410",
+    "2123",
+    "JJ34",
+    "1754",
+    "JA22",
+    "RIADA518",
+    "RIADHK03",
+)
 _DESCRIPTIONS = ("name", "state", "form")
 
 
-def from_call_reports(panel: xr.Dataset, *, deflator: Any = None, base_period: Any = None) -> xr.Dataset:
+def from_call_reports(
+    panel: xr.Dataset,
+    *,
+    deflator: Any = None,
+    base_period: Any = None,
+    gross_loans: bool = False,
+    keep: Terms = (),
+) -> xr.Dataset:
     """The variables of the cost model, from a quarterly panel of MDRM items in thousands of dollars.
 
     A consolidated (RCFD) item is used where a bank reports it, else the domestic one (RCON). Year-to-date
     income items become each quarter's flow, times four. A bank-quarter with a missing or impossible value is
-    dropped; `attrs["rows_dropped"]` counts these by their first reason. `CALL_REPORT_MODEL` names the
-    result's variables as `cost_function` takes them.
+    dropped; `attrs["rows_dropped"]` counts these by their first reason. `attrs["cost_spikes"]` counts the
+    kept ones whose cost is over twice that of both neighbouring quarters, as after a merger.
+    `CALL_REPORT_MODEL` names the result's variables as `cost_function` takes them.
 
     Args:
         panel: From `read_ffiec`, or from `read` on a file with such columns. `name`, `state` and `form` are
@@ -73,17 +93,28 @@ def from_call_reports(panel: xr.Dataset, *, deflator: Any = None, base_period: A
         deflator: A quarterly price index, as a pandas Series or a DataArray over time, to state dollars in
             the prices of `base_period`.
         base_period: By default the panel's last quarter.
+        gross_loans: Add unearned income (2123) back to total loans. The other loan items include it, so
+            without this all of it comes out of business loans, which can then be negative.
+        keep: Further variables to keep, such as your own covariates.
     """
     panel = require_dataset(panel)
     known = {str(name).upper(): str(name) for name in panel.data_vars}
     names = [known[name] for item in ITEMS for name in _spellings(item) if name in known]
-    lacking = [item for item in _REQUIRED if not any(name in known for name in _spellings(item))]
+    lacking = [item for item in (*_REQUIRED, *["2123"] * gross_loans) if not _has(known, item)]
     if lacking:
         raise PanelError(
             f"the panel lacks the call-report items {listing(lacking, 12)}; read schedules RC, RCB, RCCI, "
             "RCE and RI"
         )
+    expected = (
+        _BORROWED if "RCFD2170" in known else _BORROWED[1:]
+    )  # only consolidated filers have foreign offices
+    if absent := [item for item in expected if not _has(known, item)]:
+        warn(
+            f"the panel lacks the borrowing items {listing(absent, 6)}; they count as zero, which inflates price_funds"
+        )
     kept = [name for name in _DESCRIPTIONS if name in panel.data_vars]
+    kept += [find_name(name, list(known.values()), "variable") for name in term_list("keep", keep)]
     bound = bind(panel, list(dict.fromkeys(names)), kept)
     times = bound.panel["time"]
     if times.attrs["freq"] != "quarterly":
@@ -92,7 +123,9 @@ def from_call_reports(panel: xr.Dataset, *, deflator: Any = None, base_period: A
             "flows need successive quarters"
         )
     index = _deflator(bound.panel, deflator, base_period)
-    step = partial(_block_variables, times.dt.quarter.to_numpy(), times.dt.year.to_numpy() >= 2017, index)
+    step = partial(
+        _block_variables, times.dt.quarter.to_numpy(), times.dt.year.to_numpy() >= 2017, index, gross_loans
+    )
     found = reduce_blocks("call-reports", bound.blocks, step)
     dropped = {reason: count for reason, count in found["dropped"].items() if count}
     if found["rows"] == 0:
@@ -105,10 +138,20 @@ def from_call_reports(panel: xr.Dataset, *, deflator: Any = None, base_period: A
         for name, parts in found["variables"].items()
     }
     usable = xr.DataArray(~np.isnan(variables["cost"][1]), dims=DIMENSIONS)
+    if taken := [name for name in kept if name in variables]:
+        raise PanelError(
+            f"keep names {listing(map(repr, taken))}, which the cost model makes itself; rename it"
+        )
+    cost = variables["cost"][1]
+    spikes = int((cost[:, 1:-1] > 2 * np.maximum(cost[:, :-2], cost[:, 2:])).sum())
     result = xr.Dataset(variables, bound.panel.coords).assign(
-        {name: bound.panel[name].where(usable) for name in kept}
+        {name: bound.panel[name].where(usable).transpose(*DIMENSIONS) for name in kept}
     )
-    return result.assign_attrs(rows_kept=found["rows"], rows_dropped=dropped)
+    return result.assign_attrs(rows_kept=found["rows"], rows_dropped=dropped, cost_spikes=spikes)
+
+
+def _has(known: Mapping[str, str], item: str) -> bool:
+    return any(name in known for name in _spellings(item))
 
 
 def _spellings(item: str) -> tuple[str, ...]:
@@ -167,7 +210,7 @@ class _Items:
 
 
 def _block_variables(
-    quarters: NDArray[np.int64], from_2017: NDArray[np.bool_], index: Floats, block: Block
+    quarters: NDArray[np.int64], from_2017: NDArray[np.bool_], index: Floats, gross: bool, block: Block
 ) -> dict[str, Any]:
     items = _Items(block, quarters)
     consumer = items.total(*_CONSUMER)
@@ -185,7 +228,7 @@ def _block_variables(
     dollars = {
         "cost": interest + pay,
         "consumer_loans": consumer,
-        "business_loans": items.first("2122") - real_estate - consumer,
+        "business_loans": items.first("2122") + gross * items.optional("2123") - real_estate - consumer,
         "real_estate_loans": real_estate,
         "securities": items.first("JJ34", "1754") + items.first("1773") + items.optional("JA22"),
         "off_balance": items.flow(items.first("RIAD4079") - items.first("RIAD4080")),

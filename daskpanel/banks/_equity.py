@@ -25,7 +25,7 @@ _PUBLISHED_SIZES = (300e3, 2e6, 10e6, 50e6)
 
 
 def equity_position(design: Design, equity: str | None, price: Sequence[float]) -> int:
-    if len(price) != 2 or not 0 <= price[0] <= price[1]:
+    if np.shape(price) != (2,) or not 0 <= price[0] <= price[1]:
         raise PanelError(
             f"price is the lowest and the highest price of equity, such as (0.14, 0.18), not {price!r}"
         )
@@ -97,15 +97,15 @@ class EquityTest(TableResult):
     ) -> pd.DataFrame:
         """The percentage of banks with each verdict, by period, size class and significance.
 
-        Banks without a test, as with `reps=None`, are `unknown`.
+        Banks are `unknown` without a test, or at a significance below 1/(reps + 1), which no p-value reaches.
 
         Args:
             sizes: The limits of the classes; by default the published ones, in thousands of dollars.
         """
-        table, rows = self._table, []
-        kinds = (*_VERDICTS, *["unknown"] * bool((table["verdict"] == "unknown").any()))
+        table, rows, kinds = self._table, [], (*_VERDICTS, "unknown")
+        least = 1 / (1 + (self._about["reps"] or 0))
         classes = {"all": np.ones(len(table), bool)}
-        for low, high in pairwise([-np.inf, *sorted(sizes), np.inf]):
+        for low, high in pairwise([-np.inf, *np.sort(np.ravel(sizes)), np.inf]):
             label = (
                 f"up to {high:,.10g}"
                 if low == -np.inf
@@ -117,11 +117,13 @@ class EquityTest(TableResult):
                 banks = table[inside & (table["time"] == time)]
                 for level in np.atleast_1d(significance) if len(banks) else ():
                     verdicts = _verdicts(banks, check_level(level, "significance"))
+                    verdicts = np.where(level >= least, verdicts, "unknown")
                     shares = {name.replace(" ", "_"): 100 * (verdicts == name).mean() for name in kinds}
                     rows.append(
                         {"time": time, "size": label, "banks": len(banks), "significance": level} | shares
                     )
-        return pd.DataFrame(rows)
+        found = pd.DataFrame(rows)
+        return found if found["unknown"].any() else found.drop(columns="unknown")
 
     def summary(self) -> Summary:
         """The verdicts by size class."""

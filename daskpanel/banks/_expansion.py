@@ -1,5 +1,6 @@
 """Expansion-path scale economies: each bank's returns to scale at its own output mix."""
 
+from collections.abc import Set
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -45,12 +46,16 @@ def expansion_path(
         .rank(method="average", pct=True)
         .to_numpy()
     )
+    complete = None
     if units is not None:
-        ids, wanted = pd.Index(design.row_labels(rows)["unit"]), pd.Index(np.ravel(units))
+        ids = pd.Index(design.row_labels(rows)["unit"])
+        wanted = pd.Index(np.ravel(list(units) if isinstance(units, Set) else units))
         if len(wanted) == 0 or not wanted.isin(ids).all():
             raise PanelError(
                 f"units names no bank, or one without a usable row then: {listing(wanted.difference(ids))}"
             )
+        places = pd.Series(-design.size[rows]).groupby(design.rows.time[rows]).rank(method="min")
+        complete = None if ids.isin(wanted).all() else int(places[~ids.isin(wanted)].min()) - 1
         rows, ranks = rows[ids.isin(wanted)], ranks[ids.isin(wanted)]
     codes = data.cells.codes[data.row_cells[rows]]
     levels, periods = design.levels[rows], design.rows.time[rows]
@@ -69,7 +74,9 @@ def expansion_path(
     table["cost"] = design.cost[rows]
     table["outside"] = data.extent.outside(data.x[rows], data.groups[rows])
     return ExpansionPath(
-        table, ("unit", "time"), measure_about(design, model, bootstrap, scale_fixed) | {"step": step}
+        table,
+        ("unit", "time"),
+        measure_about(design, model, bootstrap, scale_fixed) | {"step": step, "largest_included": complete},
     )
 
 
@@ -98,12 +105,18 @@ class ExpansionPath(TableResult):
         """The yearly cost of splitting each bank above `cap` into the fewest equal parts within it.
 
         A part's cost follows from the mean measure of the period's `largest` banks. The parts share the fixed
-        inputs too, so the measure that fits is the one with `scale_fixed`.
+        inputs too, so the measure that fits is the one with `scale_fixed`. The cost is the period's
+        own, so a merger's spike carries over.
         """
         if not cap > 0:
             raise PanelError(f"cap must be a positive size, not {cap!r}")
-        table = self._table
-        top = table.sort_values("size").groupby("time").tail(whole_number("largest", largest, 1))
+        table, included = self._table, self._about["largest_included"]
+        if whole_number("largest", largest, 1) > (largest if included is None else included):
+            raise PanelError(
+                f"size_cap needs the {largest} largest banks, and units= kept only the first {included}; "
+                "include them, or lower largest="
+            )
+        top = table.sort_values("size").groupby("time").tail(largest)
         over = table.loc[table["size"] > cap, ["unit", "time", "size", "cost"]]
         over["measure"] = top.groupby("time")["estimate"].mean().reindex(over["time"]).to_numpy()
         over["parts"] = np.ceil(over["size"] / cap).astype(int)

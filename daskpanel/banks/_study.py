@@ -79,7 +79,13 @@ class Study:
         )
         if self.cap is not None:
             split = expansion.size_cap(self.cap)
-            add(paths, table(f"Splitting {counted(len(split), 'bank')} above {self.cap:,.10g}", split))
+            if model._design.fixed and not self.scale_fixed:
+                growing = model.expansion_path(periods, scale_fixed=True, reps=None)
+                split["if fixed inputs split too"] = growing.size_cap(self.cap)["extra_cost"]
+            add(
+                paths,
+                table(f"Splitting {counted(split['unit'].nunique(), 'bank')} above {self.cap:,.10g}", split),
+            )
 
         ray = model.ray_scale(periods, scale_fixed=self.scale_fixed, **self.inference)
         add(rays, ray.summary())

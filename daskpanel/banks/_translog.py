@@ -18,6 +18,8 @@ from daskpanel.results._summary import Summary, Table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_BANKS_PER_COEFFICIENT = 5
+
 
 def translog_test(design: Design, model: LocalModel, time: Periods, leverage: bool) -> "TranslogTest":
     periods = np.unique(design.rows.time).tolist() if time is None else design.periods(time)
@@ -100,6 +102,11 @@ class TranslogTest(TableResult):
             notes.append(
                 "With this many coefficients White's covariance rejects a true translog far too often; "
                 "see vcov='HC3'."
+            )
+        elif small := int((tested["banks"] < _BANKS_PER_COEFFICIENT * tested["df"]).sum()):
+            notes.append(
+                f"Cells tested with under {_BANKS_PER_COEFFICIENT} banks per coefficient: {small:,}. HC3 has "
+                "little power there, so not rejecting says little."
             )
         return Summary(
             "Translog: the same coefficients for small and large banks?",

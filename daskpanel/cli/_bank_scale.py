@@ -1,6 +1,8 @@
 """The `bank-scale` command."""
 
+import re
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +33,12 @@ def bank_scale(arguments: Namespace) -> None:
     dropped = panel.attrs.get("rows_dropped")
     if dropped is not None:
         reasons = Table(pd.DataFrame({"dropped because": list(dropped), "rows": list(dropped.values())}))
-        dropped = Summary("Call reports", {"Rows": f"{panel.attrs['rows_kept']:,} kept"}, [reasons])
+        facts = {"Rows": f"{panel.attrs['rows_kept']:,} kept"}
+        if spikes := panel.attrs.get("cost_spikes"):
+            facts["Spikes"] = f"{spikes:,} of them cost over twice as much as both neighbouring quarters"
+        if arguments.deflator:
+            facts["Dollars"] = f"of the last quarter, by {Path(arguments.deflator).name}"
+        dropped = Summary("Call reports", facts, [reasons])
         _show(dropped)
 
     custom = arguments.outputs is not None
@@ -95,15 +102,23 @@ def _bank_panel(arguments: Namespace) -> xr.Dataset:
     else:
         arguments.unit, arguments.time = arguments.unit or "IDRSSD", arguments.time or "date"
         panel = open_panel(arguments)
-    if arguments.outputs is not None or not any(
-        str(name).upper().startswith("RIAD") for name in panel.data_vars
-    ):
-        if arguments.deflator:
-            raise PanelError("--deflator applies to call reports; deflate these variables beforehand")
+    own_model = arguments.outputs is not None and (arguments.cost is not None or "cost" in panel)
+    if own_model or not any(str(name).upper().startswith("RIAD") for name in panel.data_vars):
+        if arguments.deflator or arguments.gross_loans:
+            raise PanelError(
+                "--deflator and --gross-loans apply to call reports; adjust these variables beforehand"
+            )
         return panel
+    words = re.findall(r"\w+", " ".join([*(arguments.discrete or ()), arguments.size or ""]))
+    convert = partial(
+        from_call_reports,
+        panel,
+        gross_loans=arguments.gross_loans,
+        keep=[w for w in words if w in panel.data_vars],
+    )
     if not arguments.deflator:
-        return from_call_reports(panel)
+        return convert()
     series = daskpanel.read(arguments.deflator, unit=None, time="date")
     if len(series.data_vars) != 1:
         raise PanelError(f"{arguments.deflator} must have two columns: date, and the price index")
-    return from_call_reports(panel, deflator=next(iter(series.data_vars.values())))
+    return convert(deflator=next(iter(series.data_vars.values())))

@@ -64,6 +64,7 @@ def add_bank_scale(parser: argparse.ArgumentParser) -> None:
     add_list(data, "--discrete", "TERM", "discrete covariates, such as form")
     data.add_argument("--size", metavar="TERM", help="what sorts banks by size (default: assets)")
     data.add_argument("--deflator", metavar="FILE", help="a table of date and a quarterly price index")
+    data.add_argument("--gross-loans", action="store_true", help="add unearned income back to business loans")
     _add_fit(parser, "6, as published; none with --outputs")
     measures = parser.add_argument_group("measures")
     add_list(measures, "--periods", "PERIOD", "such as 2019Q4 (default: the first, the middle and the last)")

@@ -34,7 +34,7 @@ def combine_classes(
     """Combine share classes into funds, which are held in memory. The classes are streamed.
 
     Assets are summed. Other numbers are averaged with each class's last assets before the period as weights.
-    A class without any takes its current ones, less its return if that has `attrs["units"]`; if no class has
+    A class without any takes its first ones, less its return if that has `attrs["units"]`; if no class has
     assets, they count equally. Text comes from the largest class, a flag from any, and a date from the
     earliest. `n_classes` counts the classes, and `age` is the oldest class's: the panel's own, or else years
     from `first_offer` or an earlier first row.
@@ -158,11 +158,12 @@ class _Combine:
     codes: Sequence[str]
     max_unreported: float
 
-    def _total(self, assets: Floats, alive: Flags, starts: NDArray[np.intp]) -> tuple[Floats, int]:
+    def _total(
+        self, assets: Floats, nearest: Floats, alive: Flags, starts: NDArray[np.intp]
+    ) -> tuple[Floats, int]:
         """Each fund's assets, and the count of those that are missing although a class reports."""
         known = ~np.isnan(assets)
         unreported, last = lifetime(alive) & ~known, latest(assets, known)
-        nearest = np.where(np.isnan(last), assets[np.arange(len(assets)), known.argmax(axis=1), None], last)
         reported, carried, doubtful = (
             np.add.reduceat(np.where(chosen, values, 0.0), starts)
             for chosen, values in ((known, assets), (unreported, np.nan_to_num(last)), (unreported, nearest))
@@ -171,11 +172,11 @@ class _Combine:
         sound = (doubtful <= self.max_unreported * (reported + doubtful)) | (self.max_unreported == 1)
         return np.where(reporting & sound, reported + carried, np.nan), int((reporting & ~sound).sum())
 
-    def _opening(self, assets: Floats, returns: Any) -> Floats:
+    def _opening(self, assets: Floats, nearest: Floats, returns: Any) -> Floats:
         """Each class's assets at the start of the period."""
         last = np.pad(latest(assets, ~np.isnan(assets))[:, :-1], ((0, 0), (1, 0)), constant_values=np.nan)
         growth = 1 + np.nan_to_num(returns) / self.scale
-        return np.nan_to_num(np.where(np.isnan(last), assets / np.where(growth > 0, growth, 1.0), last))
+        return np.nan_to_num(np.where(last > 0, last, nearest / np.where(growth > 0, growth, 1.0)))
 
     def __call__(self, block: Block) -> dict[str, Any]:
         starts = np.flatnonzero(np.diff(block.keys, prepend=-1))
@@ -183,13 +184,14 @@ class _Combine:
             np.maximum(block.variables[self.assets], 0.0),
             block.variables.get(self.returns, np.nan),
         )
-        size, alive = np.nan_to_num(assets), ~np.isnan(assets) | pd.notna(returns)
+        nearest, alive = _nearest(assets), ~np.isnan(assets) | pd.notna(returns)
+        size, average = np.nan_to_num(nearest) * alive, np.nan_to_num(assets).mean(axis=1)
         counts = np.add.reduceat(alive, starts, dtype=np.int64)
-        total, incomplete = self._total(assets, alive, starts)
-        by_period = (self._opening(assets, returns) * alive, size, alive * 1.0)
+        total, incomplete = self._total(assets, nearest, alive, starts)
+        by_period = (self._opening(assets, nearest, returns) * alive, size, alive * 1.0)
         combined: dict[str, Any] = {}
         for name, values in block.variables.items():
-            weights = by_period if values.ndim == 2 else (size.mean(axis=1), np.ones(len(size)))
+            weights = by_period if values.ndim == 2 else (average, np.ones(len(size)))
             if name == self.assets:
                 combined[name] = total
             elif values.dtype.kind in "bM":
@@ -207,6 +209,13 @@ class _Combine:
                 )
         combined["n_classes"] = np.where(counts > 0, counts, np.nan)
         return {"variables": {name: [values] for name, values in combined.items()}, "incomplete": incomplete}
+
+
+def _nearest(assets: Floats) -> Floats:
+    """Each class's last known assets, or before any its first."""
+    known = ~np.isnan(assets)
+    last = latest(assets, known)
+    return np.where(np.isnan(last), assets[np.arange(len(assets)), known.argmax(axis=1), None], last)
 
 
 def _weighted(values: Floats, choices: Sequence[Floats], starts: NDArray[np.intp]) -> Floats:

@@ -93,7 +93,9 @@ def _on_dates(panel: xr.Dataset, dates: Any) -> xr.Dataset:
     ours = panel.get_index("time")
     if np.isscalar(dates):
         raise PanelError(f"dates takes a list of days, or a daily series, not {dates!r}")
-    labels = dates.get_index("time") if isinstance(dates, xr.Dataset | xr.DataArray) else pd.Index(dates)
+    if isinstance(dates, xr.Dataset) or (isinstance(dates, xr.DataArray) and dates.dtype.kind != "M"):
+        dates = require_dataset(xr.Dataset(coords=dates.coords), needs=("time",))["time"]
+    labels = pd.Index(dates.to_numpy() if isinstance(dates, xr.DataArray) else dates)
     days = pd.DatetimeIndex(np.unique(parse_times(labels, "dates", "daily").values) if len(labels) else [])
     days = days[(days >= ours[0]) & (days <= ours[-1])]
     if not days.isin(ours).any():

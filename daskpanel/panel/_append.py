@@ -61,7 +61,7 @@ def append(panel: xr.Dataset, path: PathLike, *, storage_options: StorageOptions
             )
         fixed[name] = fixed[name].where(fixed[name].notnull(), new[name])
     chunks = {
-        name: chunk_rows(old.sizes["unit"], old.sizes["time"]) if name == "unit" else -1
+        name: chunk_rows(old.sizes["unit"], old.sizes["time"] + new.sizes["time"]) if name == "unit" else -1
         for name in old[changing].dims
     }
     both = xr.concat(
@@ -119,6 +119,8 @@ def _on_all_units(old: xr.Dataset, new: xr.Dataset) -> list[xr.Dataset]:
         raise PanelError(
             "no unit matches: "
             f"the store has ids like {ours.tolist()[0]!r} and the new periods like {theirs.tolist()[0]!r}"
+            + "; to add text ids, save the store with text ids first"
+            * (ours.dtype.kind != "O" and theirs.dtype.kind == "O")
         )
     units, sides = ours.union(theirs), []
     for side in (old, new):

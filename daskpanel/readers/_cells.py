@@ -115,6 +115,10 @@ class CellColumn:
         self._percent: bool | None = None
         self._plain_mark: str | None = None
 
+    def start_file(self, options: ReadOptions) -> None:
+        """Each file shows its own decimal mark."""
+        self.decimal, self._plain_mark = options.decimal, None
+
     @property
     def attributes(self) -> dict[str, Any]:
         return ({"units": "percent"} if self._percent else {}) | (

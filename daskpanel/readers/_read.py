@@ -110,7 +110,11 @@ def read_panel(
     storage_options: StorageOptions = None,
 ) -> xr.Dataset:
     sources = {source: source.kind() for source in find_sources(path, storage_options)}
-    layout = replace(layout, text_ids=melt is not None or set(sources.values()) <= {"csv", "excel"})
+    spelt = all(
+        kind in ("csv", "excel") or f"/{layout.unit}=".casefold() in source.path.casefold()
+        for source, kind in sources.items()
+    )
+    layout = replace(layout, text_ids=melt is not None or spelt)
     return build(_batches(sources, options, melt), layout, destination)
 
 
@@ -140,10 +144,13 @@ def _batches(sources: dict[Source, str], options: ReadOptions, melt: Melt | None
         .dropna()
         .to_numpy(dtype=float)
     )
-    suspects = _SuspectCodes()
+    suspects, workbooks = _SuspectCodes(), "excel" in sources.values()
+    units: dict[str, set[str | None]] = {}
     first: tuple[Source, set[str]] | None = None
     for source, kind in sources.items():
         names: set[str] = set()
+        for column in columns.values():
+            column.start_file(options)
         batches = _READERS[kind](source, options, columns)
         for batch in melt.long(batches, source.name) if melt else batches:
             names |= set(batch.columns)
@@ -152,6 +159,10 @@ def _batches(sources: dict[Source, str], options: ReadOptions, melt: Melt | None
                     if len(codes):
                         batch.columns[name] = values = np.where(_is_code(values, codes), np.nan, values)
                     suspects.add(name, values)
+                    if workbooks and (np.abs(values) > 0).any():
+                        units.setdefault(name, set()).add(batch.attributes.get(name, {}).get("units"))
+                    if len(units.get(name, ())) > 1:
+                        batch.attributes[name] = batch.attributes.get(name, {}) | {"units": "mixed"}
             yield batch
         if names:
             first = first or (source, names)
@@ -163,6 +174,11 @@ def _batches(sources: dict[Source, str], options: ReadOptions, melt: Melt | None
                 )
     warn_of_blanked(columns)
     suspects.report()
+    if mixed := [repr(name) for name, found in units.items() if len(found) > 1]:
+        warn(
+            f"only some sheets or files show {listing(mixed)} as percentages, and a cell shown as 1.5% holds "
+            "0.015; check that all are on one scale"
+        )
 
 
 def _is_code(values: np.ndarray, codes: Sequence[float] | np.ndarray) -> np.ndarray:

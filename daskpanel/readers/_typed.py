@@ -25,12 +25,27 @@ Columns = dict[str, CellColumn]
 _BATCH_CELLS = 4_000_000
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 _PARTITION = re.compile(r"/([^/=]+)=([^/]*)(?=/)")
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
 _SAS_DATES = [
     f"{order}{separator}{width}"
-    for order in ("YYMMDD", "MMDDYY", "DDMMYY", "YYMM", "YYQ", "MONYY", "YYMON")
+    for order in ("YYMMDD", "MMDDYY", "DDMMYY", "YYMM", "YYQ", "MONYY", "YYMON", "MMYY", "YYQR")
     for separator in ("", *"BCDNPS")
     for width in ("", *range(4, 11))
+] + [
+    f"{name}{width}"
+    for name in (
+        "WORDDATE",
+        "WORDDATX",
+        "WEEKDATE",
+        "WEEKDATX",
+        "NLDATE",
+        "YEAR",
+        "JULIAN",
+        "E8601DA",
+        "B8601DA",
+    )
+    for width in ("", *range(2, 38))
 ]
 
 
@@ -40,7 +55,9 @@ def parquet_batches(source: Source, options: ReadOptions, columns: Columns) -> I
         table = parquet.ParquetFile(file)
         stored = [name for name in table.schema_arrow.names if not _PANDAS_INDEX.fullmatch(name)]
         partitions = {
-            name: unquote(value) for name, value in _PARTITION.findall(source.path) if name not in stored
+            name: pa.scalar(None if value == _NULL_PARTITION else unquote(value), pa.string())
+            for name, value in _PARTITION.findall(source.path)
+            if name not in stored
         }
         roles = options.roles([*stored, *partitions], source.name)
         needed = [name for name in roles.needed if name in stored]

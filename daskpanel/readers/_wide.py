@@ -40,7 +40,7 @@ class Melt:
 
     def _place(self, column: str) -> tuple[str, str] | None:
         """The variable that a column holds, and its unit or period."""
-        if re.fullmatch("column_[0-9]+", column):  # it has no name
+        if re.fullmatch("(column_|Unnamed: )[0-9]+", column):  # it has no name
             return None
         separator = "[ _.]" if self.rows_are_periods else "[ _.]?"
         if len(self.variables) == 1 and (self.rows_are_periods or spells_a_period(column)):

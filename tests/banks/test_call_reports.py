@@ -23,6 +23,7 @@ STOCKS = {
     "RCONJ473": 50,
     "RCONJ474": 70,
     "RCON3190": 30,
+    **dict.fromkeys(["RCONB993", "RCONB995", "RCON3548", "RCON3200"], 0),
     "RIAD4150": 2,
 }
 QUARTERLY_FLOWS = {
@@ -109,6 +110,16 @@ def test_a_deflator_moves_dollars_and_leaves_interest_rates():
 def test_missing_items_are_named():
     with pytest.raises(dp.PanelError, match="3210, RIAD4135"):
         dp.banks.from_call_reports(as_panel(filings().drop(columns=["RCON3210", "RIAD4135"])))
+    with pytest.warns(dp.PanelWarning, match="borrowing items RCFN2200, 3190; they count as zero"):
+        dp.banks.from_call_reports(as_panel(filings(RCFD2170=5000).drop(columns="RCON3190")))
+
+
+def test_gross_loans_kept_variables_and_spikes():
+    panel = as_panel(filings(RCON2122=390, RCON2123=25, group="A"), filings(2, RIAD4135=[24, 32, 99, 107]))
+    assert dp.banks.from_call_reports(panel).attrs["rows_dropped"]["business_loans is negative"] == 3
+    banks = dp.banks.from_call_reports(panel, gross_loans=True, keep="group")
+    assert (banks["business_loans"][:, -1].values.tolist(), banks["group"][0, -1]) == ([15, 200], "A")
+    assert banks.attrs["cost_spikes"] == 1
 
 
 FILES = {
@@ -167,7 +178,9 @@ def test_the_command_reads_bulk_files_with_a_deflator(tmp_path, capsys):
         main(["bank-scale", str(archive(tmp_path, files)), *options, "--out", str(tmp_path / "paths.csv")])
         == 0
     )
-    assert "previous quarter is missing" in capsys.readouterr().out
+    shown = capsys.readouterr().out
+    assert "previous quarter is missing" in shown
+    assert "by gdp.csv" in shown
     first = pd.read_csv(tmp_path / "paths.csv").iloc[0]
     assert first["size"] == pytest.approx(1.25 * frame.query("IDRSSD == @first.unit")["RCON2170"].iloc[1])
 
@@ -222,6 +235,8 @@ def test_the_command_runs_the_whole_study(tmp_path, capsys):
         "Expansion-path",
         "other choices",
         "Splitting",
+        "if fixed inputs split too",
+        "little power",
         "Ray scale",
         "Translog",
         "equity that minimises",

@@ -206,6 +206,22 @@ def test_equity_that_saves_nothing_is_too_much_and_equity_that_saves_more_than_i
 def test_equity_shares_without_a_bootstrap_are_unknown(panel):
     model = dp.banks.cost_function(panel, **dp.banks.CALL_REPORT_MODEL, neighbors=300)
     assert (model.equity_test(neighbors=400, reps=None).shares()["unknown"] == 100).all()
+    few = model.equity_test(neighbors=400, reps=50).shares(sizes=1e6)
+    assert few.groupby("significance")["unknown"].mean().tolist() == [100, 0]
+    with pytest.raises(dp.PanelError, match="lowest and the highest price"):
+        model.equity_test(price=0.15)
+
+
+def test_size_cap_needs_the_largest_banks(model):
+    whole = model.expansion_path(reps=None)
+    ranked = whole.tidy().sort_values("size", ascending=False)
+    some, cap = (
+        model.expansion_path(units={*ranked["unit"].iloc[[0, 1, 2, -1]]}, reps=None),
+        ranked["size"].iloc[1],
+    )
+    pd.testing.assert_frame_equal(some.size_cap(cap, largest=3), whole.size_cap(cap, largest=3))
+    with pytest.raises(dp.PanelError, match="kept only the first 3"):
+        some.size_cap(cap)
 
 
 @pytest.mark.parametrize("covariance", ["HC0", "HC3"])

@@ -260,6 +260,22 @@ def test_weights_survive_a_gap_and_never_hold_the_periods_own_return():
     assert one_fund([[150, 150], [50, 50]], [[50, 0], [-50, 0]])["RET"][0] == pytest.approx(0)
 
 
+@pytest.mark.parametrize("first", [NAN, 0])
+def test_a_large_class_leads_while_its_assets_are_unreported(first):
+    both = ("unit", "time")
+    panel = xr.Dataset(
+        {
+            "tna": (both, [[first, 999, NAN, 999], [1] * 4]),
+            "ret": (both, [[10.0] * 4, [0] * 4]),
+            "family": (both, [[7] * 4, [8] * 4]),
+            "wficn": ("unit", [1, 1]),
+        }
+    )
+    fund, since = funds.combine_classes(panel, max_unreported=1), int(first == 0)
+    np.testing.assert_allclose(fund["ret"][0, since:], 9.99)
+    assert (fund["family"][0, since:] == 7).all()
+
+
 def test_a_siblings_gap_does_not_shrink_the_family():
     both = ("unit", "time")
     family = np.array([["F", None, "F", None], ["F"] * 4], dtype=object)

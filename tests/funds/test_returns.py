@@ -37,7 +37,14 @@ def test_dates_are_read_as_a_whole_column():
     days = pd.bdate_range("2020-01-02", "2020-03-31")
     panel = panel_of(days, nav=np.arange(100, 100 + len(days)))
     expected = funds.returns_from_navs(panel)
-    for dates in (list(days.strftime("%d/%m/%Y")), days.date, days.tz_localize("UTC"), days.to_series()):
+    for dates in (
+        list(days.strftime("%d/%m/%Y")),
+        days.date,
+        days.tz_localize("UTC"),
+        days.to_series(),
+        xr.DataArray(days.values),
+        panel["nav"],
+    ):
         xr.testing.assert_equal(funds.returns_from_navs(panel, dates=dates), expected)
     with pytest.raises(dp.PanelError, match="'x'"):
         funds.returns_from_navs(panel, dates=["2020-01-02", "x"])

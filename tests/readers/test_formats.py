@@ -345,3 +345,42 @@ def test_odd_headers_of_wide_tables(tmp_path):
     assert wide(",month,A\n0,2020-01,1\n1,2020-02,3\n", unit=None)["unit"].values.tolist() == ["A"]
     with pytest.raises(dp.PanelError, match="'Mrz-20' do not read as periods"):
         wide("fund,Feb-20,Mrz-20\nA,1,2\n", time=None)
+
+
+def test_each_file_has_its_own_decimal_mark(tmp_path):
+    (tmp_path / "a.csv").write_text("id;t;r\n1;1;1,5\n2;1;2,25\n")
+    (tmp_path / "b.csv").write_text("id,t,r\n1,2,1.234\n2,2,2.125\n")
+    panel = dp.read(tmp_path / "*.csv", unit="id", time="t")
+    assert panel["r"].values.tolist() == [[1.5, 1.234], [2.25, 2.125]]
+
+
+def test_workbooks_that_differ_in_showing_percentages_warn(tmp_path):
+    for period, value, shown in ((1, 0.015, "0.0%"), (2, 1.5, "General"), (3, 0.02, "0.0%")):
+        book = openpyxl.Workbook()
+        book.active.append(["id", "t", "r"])
+        book.active.append([1, period, value])
+        book.active["C2"].number_format = shown
+        book.save(tmp_path / f"{period}.xlsx")
+    with pytest.warns(dp.PanelWarning, match="only some sheets or files show 'r' as percentages"):
+        assert dp.read(tmp_path / "*.xlsx", unit="id", time="t")["r"].attrs["units"] == "mixed"
+
+
+@pytest.mark.parametrize("column", ["id", "style"])
+def test_partitions_give_the_same_ids_and_blanks(tmp_path, column):
+    frame = pd.DataFrame({"id": [1, 1, 10, 10], "t": [1, 2] * 2, "r": 0.5, "style": ["a", None, "b", "b"]})
+    frame.to_parquet(tmp_path / "parts", partition_cols=[column])
+    xr.testing.assert_equal(
+        dp.read(tmp_path / "parts", unit="id", time="t"), dp.from_frame(frame, unit="id", time="t")
+    )
+
+
+def test_a_saved_index_is_no_fund_of_a_wide_table(tmp_path):
+    (tmp_path / "wide.csv").write_text("Unnamed: 0,date,A\n0,2020-01,1.5\n1,2020-02,2.5\n")
+    assert dp.read(tmp_path / "wide.csv", unit=None, time="date", wide="r")["unit"].values.tolist() == ["A"]
+
+
+@pytest.mark.parametrize("shown", ["WORDDATE18.", "MMYYS7.", "NLDATE20.", "YEAR4."])
+def test_other_sas_date_formats(tmp_path, shown):
+    frame = pd.DataFrame({"id": 1.0, "t": [14640.0, 14669.0], "r": 0.5})
+    pyreadstat.write_xport(frame, str(tmp_path / "p.xpt"), variable_format={"t": shown})
+    assert dp.read(tmp_path / "p.xpt", unit="id", time="t")["time"].dt.month.values.tolist() == [1, 2]
