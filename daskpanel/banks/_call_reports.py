@@ -106,9 +106,8 @@ def from_call_reports(
             f"the panel lacks the call-report items {listing(lacking, 12)}; read schedules RC, RCB, RCCI, "
             "RCE and RI"
         )
-    expected = (
-        _BORROWED if "RCFD2170" in known else _BORROWED[1:]
-    )  # only consolidated filers have foreign offices
+    # Only consolidated filers have foreign offices.
+    expected = _BORROWED if "RCFD2170" in known else _BORROWED[1:]
     if absent := [item for item in expected if not _has(known, item)]:
         warn(
             f"the panel lacks the borrowing items {listing(absent, 6)}; they count as zero, which inflates price_funds"

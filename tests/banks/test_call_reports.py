@@ -185,6 +185,24 @@ def test_the_command_reads_bulk_files_with_a_deflator(tmp_path, capsys):
     assert first["size"] == pytest.approx(1.25 * frame.query("IDRSSD == @first.unit")["RCON2170"].iloc[1])
 
 
+def test_the_command_converts_call_reports_for_a_model_of_ones_own(tmp_path):
+    random = np.random.default_rng(0)
+    frame = pd.concat(
+        [filings(bank, RCON2123=25, group=bank % 2) for bank in range(1, 60)], ignore_index=True
+    )
+    items = [*STOCKS, *QUARTERLY_FLOWS]
+    frame[items] *= random.uniform(0.98, 1.02, (len(frame), len(items)))
+    frame.to_csv(tmp_path / "calls.csv", index=False)
+    options = (
+        "--outputs business_loans --prices price_funds,price_labor --discrete group --size business_loans"
+    )
+    options += " --gross-loans --neighbors 100 --smoothing 0.8 --reps none --periods 2017Q2"
+    out = tmp_path / "paths.csv"
+    assert main(["bank-scale", str(tmp_path / "calls.csv"), *options.split(), "--out", str(out)]) == 0
+    banks = dp.banks.from_call_reports(as_panel(frame), gross_loans=True)
+    np.testing.assert_allclose(pd.read_csv(out)["size"], banks["business_loans"][:, -1])
+
+
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [

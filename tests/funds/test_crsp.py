@@ -228,6 +228,13 @@ def test_a_header_history_does_not_look_ahead(files, date):
         funds.read_crsp(**files(monthly=MONTHLY, header=header.replace(date, "other")))
 
 
+def test_a_header_history_may_have_a_blank_column(files):
+    header = "crsp_fundno,chgdt,fund_name,mgmt_name,et_flag\n7,20040101,A,,\n7,20050301,B,,\n"
+    panel = funds.read_crsp(**files(monthly=MONTHLY, header=header))
+    assert panel["name"][0, [0, 4]].values.tolist() == ["A", "B"]
+    assert (int(panel["family"].count()), panel["etf"].item()) == (0, False)
+
+
 @pytest.mark.parametrize(("flags", "expected"), [("FN ", [1, 1, 0]), ("YNN", [1, 0, 0])])
 def test_exchange_traded_funds_and_notes_are_flagged(files, flags, expected):
     monthly = "crsp_fundno,caldt,mret\n1,20050131,0\n2,20050228,0\n3,20050331,0\n"
