@@ -25,14 +25,10 @@ if TYPE_CHECKING:
     from daskpanel.estimators.units._ivx import ivx
     from daskpanel.estimators.units._persistence import plot_persistence
     from daskpanel.estimators.units._unit_ols import unit_ols
-    from daskpanel.panel._append import append
-    from daskpanel.panel._evaluate import evaluate
-    from daskpanel.panel._frames import from_frame
-    from daskpanel.panel._join import join
-    from daskpanel.panel._load import load
-    from daskpanel.panel._save import save
     from daskpanel.readers._factors import read_french, read_liquidity
     from daskpanel.readers._ffiec import read_ffiec
+    from daskpanel.readers._frames import from_frame
+    from daskpanel.readers._join import join
     from daskpanel.readers._read import read
     from daskpanel.results._bootstrap import BootstrapResult
     from daskpanel.results._info import PanelInfo, info
@@ -42,6 +38,10 @@ if TYPE_CHECKING:
     from daskpanel.results._slopes import SlopeResult
     from daskpanel.results._table import table
     from daskpanel.results._unit_ols import UnitOlsResult
+    from daskpanel.store._append import append
+    from daskpanel.store._load import load
+    from daskpanel.store._save import save
+    from daskpanel.terms._evaluate import evaluate
 del TYPE_CHECKING
 
 _HOMES = {
@@ -55,16 +55,16 @@ _HOMES = {
     "QuantileResult": "results._quantiles",
     "SlopeResult": "results._slopes",
     "UnitOlsResult": "results._unit_ols",
-    "append": "panel._append",
+    "append": "store._append",
     "coef_quantiles": "estimators.quantiles._coef_quantiles",
     "connect": "engine._cluster",
-    "evaluate": "panel._evaluate",
+    "evaluate": "terms._evaluate",
     "fama_macbeth": "estimators._fama_macbeth",
-    "from_frame": "panel._frames",
+    "from_frame": "readers._frames",
     "info": "results._info",
     "ivx": "estimators.units._ivx",
-    "join": "panel._join",
-    "load": "panel._load",
+    "join": "readers._join",
+    "load": "store._load",
     "local_poly": "estimators.local._local_poly",
     "moments": "estimators._normality",
     "ols": "estimators.ols._ols",
@@ -76,7 +76,7 @@ _HOMES = {
     "read_french": "readers._factors",
     "read_liquidity": "readers._factors",
     "recursive_iv": "estimators.slopes._recursive_iv",
-    "save": "panel._save",
+    "save": "store._save",
     "table": "results._table",
     "two_step": "estimators.slopes._two_step",
     "unit_ols": "estimators.units._unit_ols",

@@ -16,10 +16,10 @@ from daskpanel.estimators._linear import Floats
 from daskpanel.panel._calendar import period_labels
 from daskpanel.panel._checks import DIMENSIONS, find_name, require_dataset
 from daskpanel.panel._dates import find_period
-from daskpanel.panel._evaluate import bind
-from daskpanel.panel._join import join
-from daskpanel.panel._sample import present_rows
-from daskpanel.panel._terms import Terms, term_list
+from daskpanel.readers._join import join
+from daskpanel.terms._evaluate import bind
+from daskpanel.terms._language import Terms, term_list
+from daskpanel.terms._sample import present_rows
 
 _OUTPUTS = ("consumer_loans", "business_loans", "real_estate_loans", "securities", "off_balance")
 _PRICES = ("price_funds", "price_deposits", "price_labor")

@@ -19,7 +19,7 @@ from daskpanel.engine._storage import PathLike
 from daskpanel.estimators.local._model import Data, LocalModel, Neighbors, Options, Smoothing, fit_model
 from daskpanel.estimators.local._result import LocalResult, expand, frame_points
 from daskpanel.panel._calendar import period_labels
-from daskpanel.panel._terms import Terms
+from daskpanel.terms._language import Terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

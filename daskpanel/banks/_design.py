@@ -16,8 +16,8 @@ from daskpanel.estimators._linear import Floats
 from daskpanel.panel._calendar import period_labels
 from daskpanel.panel._checks import require_dataset
 from daskpanel.panel._dates import find_period
-from daskpanel.panel._gather import LongRows, gather_rows
-from daskpanel.panel._terms import Terms, refuse_repeats, term_list
+from daskpanel.terms._gather import LongRows, gather_rows
+from daskpanel.terms._language import Terms, refuse_repeats, term_list
 
 Periods = Any  # one period, a list of them, or None for the last
 

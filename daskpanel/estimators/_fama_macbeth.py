@@ -15,11 +15,11 @@ from daskpanel.estimators._linear import Floats, diagonals, invert, long_run_pro
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
 from daskpanel.kernels._slopes import unit_loadings
 from daskpanel.kernels._tiles import by_tile, by_unit, tiles
-from daskpanel.panel._evaluate import Evaluator, bind
-from daskpanel.panel._magnitudes import measure_returns, return_mismatches
-from daskpanel.panel._sample import audit_rows
-from daskpanel.panel._terms import Term, Terms, refuse_repeats, regressor_list
 from daskpanel.results._coefficients import CoefficientResult, coefficient_table
+from daskpanel.terms._evaluate import Evaluator, bind
+from daskpanel.terms._language import Term, Terms, refuse_repeats, regressor_list
+from daskpanel.terms._returns import measure_returns, return_mismatches
+from daskpanel.terms._sample import audit_rows
 
 
 def fama_macbeth(

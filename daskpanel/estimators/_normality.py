@@ -7,8 +7,8 @@ from scipy.special import log_ndtr, ndtr
 
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.estimators._linear import Floats
-from daskpanel.panel._evaluate import Evaluator, bind
-from daskpanel.panel._terms import Term, Terms, term_list
+from daskpanel.terms._evaluate import Evaluator, bind
+from daskpanel.terms._language import Term, Terms, term_list
 
 # D'Agostino and Stephens (1986), for a mean and a variance that are estimated. In each range of the modified
 # statistic s, exp(a + b s + c s^2) is the p-value in the upper two, and one less the p-value in the lower

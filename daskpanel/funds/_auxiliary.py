@@ -17,8 +17,8 @@ from daskpanel.estimators.overlap._auxiliary import auxiliary_regressors, fit_au
 from daskpanel.estimators.overlap._curves import Linear
 from daskpanel.estimators.overlap._regression import Regression
 from daskpanel.estimators.units._model import UnitModel, panel_shape, specify
-from daskpanel.panel._evaluate import evaluate
-from daskpanel.panel._terms import Terms, term_list
+from daskpanel.terms._evaluate import evaluate
+from daskpanel.terms._language import Terms, term_list
 
 
 def longest_lived_mean(

@@ -8,8 +8,8 @@ from daskpanel._errors import PanelError
 from daskpanel._options import check_level
 from daskpanel.funds._variables import grid, hundred_percent, latest, lifetime, refuse_taken, variable
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
-from daskpanel.panel._evaluate import evaluate
-from daskpanel.panel._terms import Terms, term_list
+from daskpanel.terms._evaluate import evaluate
+from daskpanel.terms._language import Terms, term_list
 
 
 def flows(

@@ -16,7 +16,7 @@ from daskpanel.estimators._linear import Flags, Floats
 from daskpanel.funds._variables import latest, lifetime, variable
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
 from daskpanel.panel._dates import parse_times
-from daskpanel.panel._terms import Terms, term_list
+from daskpanel.terms._language import Terms, term_list
 
 _YEAR = np.timedelta64(round(365.25 * 24), "h")
 

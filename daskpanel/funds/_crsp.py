@@ -14,9 +14,9 @@ from daskpanel._options import one_of
 from daskpanel.engine._chunks import lazy_rows
 from daskpanel.engine._storage import PathLike
 from daskpanel.funds._variables import is_set
-from daskpanel.panel._build import Layout
 from daskpanel.panel._checks import checked
 from daskpanel.panel._dates import parse_times
+from daskpanel.readers._build import Layout
 from daskpanel.readers._options import ReadOptions, as_tuple
 from daskpanel.readers._read import read_panel, read_table
 

@@ -13,7 +13,7 @@ from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import one_of, real_number, whole_number
 from daskpanel.funds._variables import grid, is_set, variable
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
-from daskpanel.panel._terms import term_list
+from daskpanel.terms._language import term_list
 
 PASSIVE_NAMES = (
     r"\b(?:index\w*|indx|idx|inde|ind|ix|etfs?|etns?|exchange[- ]traded|ishares|spdrs?|holdrs|s ?& ?p|russell \d+|"

@@ -7,8 +7,8 @@ import xarray as xr
 from daskpanel._errors import PanelError
 from daskpanel._options import check_lags, whole_number
 from daskpanel.estimators._linear import long_run_products
-from daskpanel.panel._evaluate import evaluate
-from daskpanel.panel._terms import Terms, term_list
+from daskpanel.terms._evaluate import evaluate
+from daskpanel.terms._language import Terms, term_list
 
 _USUAL = ("age", "family_tna", "turnover", "flow", "expense")
 

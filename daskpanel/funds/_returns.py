@@ -15,7 +15,7 @@ from daskpanel.funds._variables import hundred_percent, refuse_taken, variable
 from daskpanel.panel._calendar import FREQUENCIES, Calendar, frequency, period_numbers, period_starts
 from daskpanel.panel._checks import checked, require_dataset
 from daskpanel.panel._dates import parse_times
-from daskpanel.panel._terms import Terms, term_list
+from daskpanel.terms._language import Terms, term_list
 
 _LOST_SHARE = 0.02
 _WILD = (-80.0, 400.0)

@@ -14,11 +14,11 @@ from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.quantiles._coef_quantiles import coef_quantiles
 from daskpanel.panel._calendar import period_labels, period_numbers, period_starts
 from daskpanel.panel._checks import checked, require_dataset
-from daskpanel.panel._evaluate import time_series
 from daskpanel.panel._magnitudes import log_magnitude, unit_mismatch
-from daskpanel.panel._repeated import collapsed
-from daskpanel.panel._terms import Terms, term_list
 from daskpanel.results._quantiles import QuantileResult
+from daskpanel.terms._evaluate import time_series
+from daskpanel.terms._language import Terms, term_list
+from daskpanel.terms._repeated import collapsed
 
 TIMING_TERMS = ("return_timing", "volatility_timing", "liquidity_timing")
 _FEWEST_DAYS = 10

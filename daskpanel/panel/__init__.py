@@ -1,1 +1,1 @@
-"""Internal: the data model, its calendars and terms, and the Zarr store."""
+"""Internal: the data model: units, calendars, checks and joins."""

@@ -9,9 +9,8 @@ import xarray as xr
 
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel.panel._calendar import Calendar, period_labels, period_numbers
-from daskpanel.panel._checks import checked, require_dataset
+from daskpanel.panel._checks import require_dataset
 from daskpanel.panel._dates import parse_times
-from daskpanel.panel._frames import from_frame
 from daskpanel.panel._magnitudes import FACTOR_NAME, log_magnitude, unit_mismatch
 
 _RETURN_NAME = re.compile(
@@ -21,20 +20,8 @@ _UNITS_SAMPLED = 500
 _FEWEST_DATES_THAT_FIX_A_FREQUENCY = 3
 
 
-def join(panel: xr.Dataset, other: Any) -> xr.Dataset:
-    """Add the variables of `other`, matched by period and by unit.
-
-    The result keeps the units and the calendar of `panel`. Dates match by the period that they fall in,
-    so a month's first day matches its last. Periods and units of `panel` that `other` lacks, and units of
-    `other` that `panel` lacks, are reported in a warning. `attrs["join"]` has the counts.
-
-    Args:
-        panel: A panel.
-        other: A Dataset or a named DataArray over `time`, `unit` or both; or a pandas Series or DataFrame
-            with dates, or unit ids, as its index.
-    """
-    panel = checked(require_dataset(panel, needs=("time",)))
-    other = _as_dataset(other, panel)
+def joined(panel: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
+    """Both sides have been checked."""
     clashes = [name for name in other.data_vars if name in panel.data_vars]
     if clashes:
         raise PanelError(
@@ -51,42 +38,6 @@ def join(panel: xr.Dataset, other: Any) -> xr.Dataset:
     _check_magnitudes(panel, other)
     _check_magnitudes(other, panel)
     return panel.assign({name: other[name].variable for name in other.data_vars}).assign_attrs(join=counts)
-
-
-def _as_dataset(other: Any, panel: xr.Dataset) -> xr.Dataset:
-    if isinstance(other, pd.Series | xr.DataArray):
-        if other.name is None:
-            raise PanelError("the series to join has no name; give it one with .rename('name')")
-        other = other.to_frame() if isinstance(other, pd.Series) else other.to_dataset()
-    if isinstance(other, pd.DataFrame):
-        if isinstance(other.index, pd.MultiIndex) or (
-            isinstance(other.index, pd.RangeIndex) and other.index.name is None
-        ):
-            raise PanelError(
-                "a frame to join needs dates as its index; or make it a panel first, with from_frame"
-            )
-        if _indexed_by_unit(other.index, panel):
-            other = xr.Dataset(
-                {name: ("unit", other[name].to_numpy()) for name in other}, {"unit": other.index.to_numpy()}
-            )
-        else:
-            other = from_frame(other.rename_axis("time"), unit=None, time="time")
-    other = require_dataset(other, needs=())
-    if not other.data_vars:
-        raise PanelError("there is nothing to join: the other side has no variables")
-    return checked(other)
-
-
-def _indexed_by_unit(index: pd.Index, panel: xr.Dataset) -> bool:
-    if index.name in ("unit", "time"):
-        return index.name == "unit"
-    if "unit" not in panel.dims or not index.isin(panel.get_index("unit")).any():
-        return False
-    if index.dtype.kind in "iuf" and panel["time"].attrs["freq"] == "integer":
-        raise PanelError(
-            "the index to join may be units or periods; say which with .rename_axis('unit') or ('time')"
-        )
-    return True
 
 
 def _match_periods(

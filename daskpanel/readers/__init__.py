@@ -1,1 +1,1 @@
-"""Internal: users' files to rows of a panel."""
+"""Internal: frames and files to panels."""

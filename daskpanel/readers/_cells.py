@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, counted, listing, warn
-from daskpanel.panel._rows import Coded
 from daskpanel.readers._options import ReadOptions
+from daskpanel.readers._rows import Coded
 
 _WORDS = (
     "na",

@@ -14,12 +14,12 @@ from typing import IO, Any
 
 from daskpanel._errors import PanelError
 from daskpanel.engine._threads import ahead
-from daskpanel.panel._rows import Batch, Coded
 from daskpanel.readers._cells import CellColumn, coded_ids, coded_text, convert_columns
 from daskpanel.readers._dialect import Dialect, sniff
 from daskpanel.readers._notes import Notes
 from daskpanel.readers._options import ReadOptions, Roles
 from daskpanel.readers._plain import Plain
+from daskpanel.readers._rows import Batch, Coded
 from daskpanel.readers._sources import Source
 from daskpanel.readers._text_rows import LONGEST_LINE, text_rows
 

@@ -11,11 +11,11 @@ import pyarrow as pa
 
 from daskpanel._errors import PanelError, listing, warn
 from daskpanel.panel._checks import find_name
-from daskpanel.panel._rows import Batch
 from daskpanel.readers._cells import CellColumn, Locator, coded_ids, convert_columns
 from daskpanel.readers._dialect import MOST_TITLE_ROWS, filled_names, header_name, header_rank
 from daskpanel.readers._notes import Notes
 from daskpanel.readers._options import ReadOptions
+from daskpanel.readers._rows import Batch
 from daskpanel.readers._sources import Source
 from daskpanel.readers._workbook import Formats, Workbook
 

@@ -11,9 +11,9 @@ import xarray as xr
 
 from daskpanel._errors import PanelError, listing
 from daskpanel.engine._storage import PathLike
-from daskpanel.panel._frames import from_frame
 from daskpanel.readers._cells import CellColumn, convert_columns
 from daskpanel.readers._dialect import decoded
+from daskpanel.readers._frames import from_frame
 from daskpanel.readers._options import ReadOptions
 from daskpanel.readers._sources import find_sources
 

@@ -15,13 +15,13 @@ from pyarrow import csv
 
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel.engine._storage import PathLike
-from daskpanel.panel._build import Layout, build
-from daskpanel.panel._rows import Batch, Coded
-from daskpanel.panel._staging import Destination
+from daskpanel.readers._build import Layout, build
 from daskpanel.readers._cells import CellColumn, coded_text, warn_of_blanked
 from daskpanel.readers._dialect import decoded
 from daskpanel.readers._options import ReadOptions, as_tuple
+from daskpanel.readers._rows import Batch, Coded
 from daskpanel.readers._sources import Source, find_sources
+from daskpanel.store._staging import Destination
 
 _SCHEDULE = re.compile(r"(?:Schedule|Bulk)[ _](\w+?)[ _](\d\d)(\d\d)(\d{4})")
 _ITEM = re.compile(r"(?!TEXT|TE\d\d|RSSD)[A-Z]{4}[A-Z0-9]{4}")

@@ -7,7 +7,7 @@ from typing import Any
 from daskpanel._errors import PanelError
 from daskpanel._options import one_of
 from daskpanel.panel._checks import find_name
-from daskpanel.panel._frames import column_roles
+from daskpanel.readers._frames import column_roles
 
 MOST_COLUMNS = 100_000
 

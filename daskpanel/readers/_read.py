@@ -11,16 +11,16 @@ import xarray as xr
 
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel.engine._storage import PathLike, StorageOptions
-from daskpanel.panel._build import Layout, build
-from daskpanel.panel._rows import Batch, Coded
-from daskpanel.panel._staging import Destination
+from daskpanel.readers._build import Layout, build
 from daskpanel.readers._cells import CellColumn, warn_of_blanked
 from daskpanel.readers._csv import csv_batches
 from daskpanel.readers._excel import excel_batches
 from daskpanel.readers._options import ReadOptions, as_tuple
+from daskpanel.readers._rows import Batch, Coded
 from daskpanel.readers._sources import Source, find_sources
 from daskpanel.readers._typed import parquet_batches, sas_batches, stata_batches
 from daskpanel.readers._wide import Melt
+from daskpanel.store._staging import Destination
 
 _READERS = {
     "csv": csv_batches,

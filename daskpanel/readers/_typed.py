@@ -14,10 +14,10 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from daskpanel._errors import PanelError
-from daskpanel.panel._frames import frame_batch
-from daskpanel.panel._rows import Batch
 from daskpanel.readers._cells import CellColumn, coded_text, convert_columns
+from daskpanel.readers._frames import frame_batch
 from daskpanel.readers._options import ReadOptions, Roles
+from daskpanel.readers._rows import Batch
 from daskpanel.readers._sources import Source
 
 Columns = dict[str, CellColumn]

@@ -10,8 +10,8 @@ import pandas as pd
 
 from daskpanel._errors import PanelError, listing
 from daskpanel.panel._dates import spells_a_period
-from daskpanel.panel._rows import Batch, Coded
 from daskpanel.readers._options import as_tuple
+from daskpanel.readers._rows import Batch, Coded
 
 _MOST_CELLS = 4_000_000
 

@@ -10,10 +10,10 @@ import xarray as xr
 
 from daskpanel._version import __version__
 from daskpanel.engine._storage import Location, PathLike, StorageOptions
-from daskpanel.panel._staging import Destination
 from daskpanel.results import _export
 from daskpanel.results._report import Section, report_html
 from daskpanel.results._summary import Summary
+from daskpanel.store._staging import Destination
 
 
 class Shown:

@@ -13,8 +13,8 @@ import xarray as xr
 
 from daskpanel._errors import PanelError
 from daskpanel.engine._storage import Location, PathLike, explained
-from daskpanel.panel._save import chunk_rows, plain_attributes, write_panel
-from daskpanel.panel._staging import Destination
+from daskpanel.store._save import chunk_rows, plain_attributes, write_panel
+from daskpanel.store._staging import Destination
 
 TABLE_SUFFIXES = (".csv", ".parquet")
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps")

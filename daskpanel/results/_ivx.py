@@ -8,9 +8,9 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from daskpanel._errors import PanelError
-from daskpanel.panel._terms import Terms, refuse_repeats, term_list
 from daskpanel.results._summary import Summary, Table
 from daskpanel.results._units import UnitResult
+from daskpanel.terms._language import Terms, refuse_repeats, term_list
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,11 +12,11 @@ import xarray as xr
 from daskpanel._errors import PanelError
 from daskpanel._options import check_level, one_of
 from daskpanel.panel._checks import find_name
-from daskpanel.panel._terms import Terms, term_list
 from daskpanel.results._base import Shown, recorded
 from daskpanel.results._inference import Floats, basic_ranks, normal_inference
 from daskpanel.results._summary import Summary, Table, account
 from daskpanel.results._units import long_table
+from daskpanel.terms._language import Terms, term_list
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,8 +12,6 @@ from daskpanel.estimators.ols._ols import ols
 from daskpanel.estimators.slopes._one_step import one_step
 from daskpanel.estimators.slopes._recursive_iv import recursive_iv
 from daskpanel.estimators.slopes._two_step import two_step
-from daskpanel.panel._load import load
-from daskpanel.panel._save import save
 from daskpanel.results._export import write_text
 from daskpanel.results._report import Section, report_html
 from daskpanel.results._slope_report import add_slopes
@@ -22,6 +20,8 @@ from daskpanel.simulate._banks import BINARY_COVARIATES, bank_panel
 from daskpanel.simulate._cluster_checks import clustered_panel
 from daskpanel.simulate._demo_units import skill, young_funds
 from daskpanel.simulate._funds import FACTORS, fund_panel
+from daskpanel.store._load import load
+from daskpanel.store._save import save
 
 _SLOPE = -0.5
 _SIZE = "lag(log(tna))"

@@ -8,8 +8,8 @@ from daskpanel.engine._resumable import resumable
 from daskpanel.engine._storage import PathLike
 from daskpanel.estimators.local._model import Data, Neighbors, Options, Smoothing, fit_model
 from daskpanel.estimators.local._result import LocalPolyResult
-from daskpanel.panel._gather import gather_rows
-from daskpanel.panel._terms import Terms, refuse_repeats, regressor_list, term_list
+from daskpanel.terms._gather import gather_rows
+from daskpanel.terms._language import Terms, refuse_repeats, regressor_list, term_list
 
 
 @resumable

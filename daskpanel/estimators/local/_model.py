@@ -22,7 +22,7 @@ from daskpanel.estimators.local._search import Criterion, bound_notice, coeffici
 from daskpanel.estimators.local._smoother import Fits, Kernel, Smoother
 from daskpanel.estimators.local._space import Space, fit_space
 from daskpanel.estimators.local._wild import Draws, World, estimates_alone, wild_draws
-from daskpanel.panel._gather import LongRows
+from daskpanel.terms._gather import LongRows
 
 Neighbors = int | Sequence[int] | None
 Smoothing = float | Sequence[float] | None

@@ -14,10 +14,10 @@ from daskpanel.estimators.local._cells import Codes
 from daskpanel.estimators.local._median import median_fit, usual_cell
 from daskpanel.estimators.local._model import LocalModel
 from daskpanel.estimators.local._smoother import Fits, statuses
-from daskpanel.panel._evaluate import evaluate_rows
-from daskpanel.panel._gather import LongRows
 from daskpanel.results._base import Shown, recorded
 from daskpanel.results._summary import Summary, Table, account
+from daskpanel.terms._evaluate import evaluate_rows
+from daskpanel.terms._gather import LongRows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from daskpanel.engine._blocks import Block
 from daskpanel.estimators._linear import Floats
-from daskpanel.panel._evaluate import Evaluator
-from daskpanel.panel._terms import Term
+from daskpanel.terms._evaluate import Evaluator
+from daskpanel.terms._language import Term
 
 Keys = NDArray[np.int64]
 

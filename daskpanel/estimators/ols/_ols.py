@@ -19,10 +19,10 @@ from daskpanel.estimators.ols._covariance import KINDS, covariance
 from daskpanel.estimators.ols._fit import Fit, fit_model
 from daskpanel.estimators.ols._survey import Model, overall_moments
 from daskpanel.panel._checks import DIMENSIONS, require_dataset
-from daskpanel.panel._magnitudes import return_mismatches
-from daskpanel.panel._terms import Terms, refuse_repeats, regressor_list, term_list
 from daskpanel.results._bootstrap import BootstrapResult, compare
 from daskpanel.results._coefficients import CoefficientResult, coefficient_table
+from daskpanel.terms._language import Terms, refuse_repeats, regressor_list, term_list
+from daskpanel.terms._returns import return_mismatches
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

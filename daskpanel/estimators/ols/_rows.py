@@ -13,9 +13,9 @@ from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.ols._groups import BlockGroups, Dimension, Grouping
 from daskpanel.kernels._absorb import orthonormalise, remove_basis, weigh_column
 from daskpanel.kernels._lanes import LANES
-from daskpanel.panel._evaluate import Evaluator
-from daskpanel.panel._sample import audit_rows
-from daskpanel.panel._terms import Term
+from daskpanel.terms._evaluate import Evaluator
+from daskpanel.terms._language import Term
+from daskpanel.terms._sample import audit_rows
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from daskpanel.engine._blocks import Blocks
 from daskpanel.estimators.ols._groups import Dimension
 from daskpanel.estimators.ols._rows import Problem, Rows
 from daskpanel.panel._checks import DIMENSIONS, find_name
-from daskpanel.panel._evaluate import bind
-from daskpanel.panel._magnitudes import measure_returns
 from daskpanel.panel._units import random_keys
+from daskpanel.terms._evaluate import bind
+from daskpanel.terms._returns import measure_returns
 
 _MOST_PERIOD_EFFECTS = 15_000
 

@@ -10,9 +10,9 @@ from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.overlap._curves import Linear, Nonlinear
 from daskpanel.estimators.overlap._regression import Regression
 from daskpanel.panel._checks import require_dataset
-from daskpanel.panel._evaluate import time_series
-from daskpanel.panel._repeated import collapsed
-from daskpanel.panel._terms import Terms, refuse_repeats, term_list
+from daskpanel.terms._evaluate import time_series
+from daskpanel.terms._language import Terms, refuse_repeats, term_list
+from daskpanel.terms._repeated import collapsed
 
 
 def linear_curve(labels: Sequence[str], series: Sequence[Floats | None]) -> Linear:

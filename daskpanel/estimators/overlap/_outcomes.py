@@ -11,8 +11,8 @@ from daskpanel._errors import PanelError
 from daskpanel.engine._blocks import Block
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.overlap._curves import for_each_row
-from daskpanel.panel._evaluate import Evaluator
-from daskpanel.panel._terms import FUNCTIONS, Term, Terms, parse_term, refuse_repeats, term_list
+from daskpanel.terms._evaluate import Evaluator
+from daskpanel.terms._language import FUNCTIONS, Term, Terms, parse_term, refuse_repeats, term_list
 
 Function = Callable[[dict[str, Any]], Any]
 Transform = Terms | Function | Mapping[str, str | Function]

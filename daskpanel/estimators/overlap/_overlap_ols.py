@@ -23,10 +23,10 @@ from daskpanel.estimators.overlap._sample import Work, joined
 from daskpanel.estimators.units._model import panel_shape, short_histories, specify
 from daskpanel.kernels._moments import RANK_TOLERANCE
 from daskpanel.panel._calendar import period_numbers
-from daskpanel.panel._evaluate import time_series
-from daskpanel.panel._terms import Terms, refuse_repeats, regressor_list, term_list
 from daskpanel.results._inference import normal_inference
 from daskpanel.results._overlap import OverlapResult
+from daskpanel.terms._evaluate import time_series
+from daskpanel.terms._language import Terms, refuse_repeats, regressor_list, term_list
 
 # Estimating h from m periods raises the variance, and lowers its estimate, each by about (scores)/m.
 _ROWS_PER_SCORE = 25

@@ -29,8 +29,8 @@ from daskpanel.estimators.quantiles._refits import STATUSES, Across, UnitWork
 from daskpanel.estimators.quantiles._second_steps import SecondStep
 from daskpanel.estimators.units._model import UnitModel, panel_shape, specify
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
-from daskpanel.panel._terms import Terms, refuse_repeats, regressor_list
 from daskpanel.results._quantiles import QuantileResult, check_interval
+from daskpanel.terms._language import Terms, refuse_repeats, regressor_list
 
 DESIGNS = ("stochastic", "deterministic")
 _DRAWS_WORTH_A_TASK = 4_000_000

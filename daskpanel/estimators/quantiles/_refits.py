@@ -11,7 +11,7 @@ from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.quantiles._first_steps import FirstStep, Ints, Resampling, Sample
 from daskpanel.estimators.quantiles._second_steps import SecondStep, unit_picks
 from daskpanel.kernels._unit_fits import OK
-from daskpanel.panel._terms import Term
+from daskpanel.terms._language import Term
 
 STATUSES = ("ok", "no rows", "too few periods", "not identified", "a characteristic is missing")
 

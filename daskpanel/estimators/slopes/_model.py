@@ -14,10 +14,10 @@ from daskpanel.engine._blocks import Block, Blocks
 from daskpanel.engine._resources import block_bytes
 from daskpanel.kernels._jit import Floats3
 from daskpanel.kernels._tiles import tiles
-from daskpanel.panel._evaluate import Evaluator, Values, bind
-from daskpanel.panel._magnitudes import measure_returns
-from daskpanel.panel._sample import audit_windows
-from daskpanel.panel._terms import Term, Terms, regressor_list
+from daskpanel.terms._evaluate import Evaluator, Values, bind
+from daskpanel.terms._language import Term, Terms, regressor_list
+from daskpanel.terms._returns import measure_returns
+from daskpanel.terms._sample import audit_windows
 
 
 @dataclass(frozen=True)

@@ -23,8 +23,8 @@ from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
 from daskpanel.kernels._recursive import instrument_scores, period_moments
 from daskpanel.kernels._slopes import INFORMATIVE
 from daskpanel.kernels._tiles import by_tile, by_unit
-from daskpanel.panel._terms import Terms
 from daskpanel.results._slopes import SlopeResult
+from daskpanel.terms._language import Terms
 
 _WEAK_F = 10.0
 

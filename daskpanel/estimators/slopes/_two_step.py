@@ -21,8 +21,8 @@ from daskpanel.estimators.slopes._model import Model, Pass, specify
 from daskpanel.estimators.slopes._scores import bootstrap_influences
 from daskpanel.kernels._slopes import ROWS, UNITS, two_step_residuals
 from daskpanel.kernels._tiles import by_tile, by_unit
-from daskpanel.panel._terms import Terms
 from daskpanel.results._slopes import SlopeResult
+from daskpanel.terms._language import Terms
 
 _NOTE = (
     "The first step takes part of the regressors' effect into the loadings, which shrinks the slopes towards "

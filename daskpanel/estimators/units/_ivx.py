@@ -13,11 +13,11 @@ from daskpanel.engine._blocks import Block, reduce_blocks, rows_for
 from daskpanel.estimators._linear import Floats, diagonals, invert
 from daskpanel.estimators.units._model import UnitModel, panel_shape, short_histories, specify, with_units
 from daskpanel.kernels._unit_fits import OK
-from daskpanel.panel._evaluate import Evaluator
-from daskpanel.panel._terms import Term, Terms, regressor_list
 from daskpanel.results._inference import normal_inference, student_inference
 from daskpanel.results._ivx import IvxResult
 from daskpanel.results._unit_ols import STATUSES
+from daskpanel.terms._evaluate import Evaluator
+from daskpanel.terms._language import Term, Terms, regressor_list
 
 _EXPONENT = 0.95
 _WORKING_COPIES = 8

@@ -15,10 +15,11 @@ from daskpanel.estimators._linear import Floats
 from daskpanel.kernels._tiles import by_tile, by_unit, tiles
 from daskpanel.kernels._unit_fits import CLASSICAL, unit_fits
 from daskpanel.panel._checks import require_dataset
-from daskpanel.panel._evaluate import Binding, Evaluator, bind
-from daskpanel.panel._magnitudes import FACTOR_NAME, measure_returns, return_mismatches
-from daskpanel.panel._sample import audit_windows
-from daskpanel.panel._terms import Term, refuse_repeats
+from daskpanel.panel._magnitudes import FACTOR_NAME
+from daskpanel.terms._evaluate import Binding, Evaluator, bind
+from daskpanel.terms._language import Term, refuse_repeats
+from daskpanel.terms._returns import measure_returns, return_mismatches
+from daskpanel.terms._sample import audit_windows
 
 
 @dataclass(frozen=True)

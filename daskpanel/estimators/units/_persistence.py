@@ -8,9 +8,9 @@ import xarray as xr
 from daskpanel._errors import PanelError
 from daskpanel._options import whole_number
 from daskpanel.estimators._linear import Floats
-from daskpanel.panel._evaluate import evaluate
-from daskpanel.panel._terms import Terms, term_list
 from daskpanel.results._units import find_unit
+from daskpanel.terms._evaluate import evaluate
+from daskpanel.terms._language import Terms, term_list
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -18,13 +18,13 @@ from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.units._model import UnitModel, panel_shape, specify, with_units
 from daskpanel.kernels import _unit_fits
 from daskpanel.panel._checks import checked
-from daskpanel.panel._evaluate import Binding
-from daskpanel.panel._load import load
-from daskpanel.panel._save import ArrayWriter, StoreWriter, chunk_rows
-from daskpanel.panel._staging import Destination
-from daskpanel.panel._terms import Terms, regressor_list
 from daskpanel.results._base import recorded
 from daskpanel.results._unit_ols import STATUSES, UnitOlsResult
+from daskpanel.store._load import load
+from daskpanel.store._save import ArrayWriter, StoreWriter, chunk_rows
+from daskpanel.store._staging import Destination
+from daskpanel.terms._evaluate import Binding
+from daskpanel.terms._language import Terms, regressor_list
 
 _COVARIANCES = {
     "iid": _unit_fits.CLASSICAL,

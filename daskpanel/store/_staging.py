@@ -14,7 +14,7 @@ from typing import NoReturn
 
 from daskpanel._errors import PanelError
 from daskpanel.engine._storage import Location, PathLike, StorageOptions, explained
-from daskpanel.panel import _commits
+from daskpanel.store import _commits
 
 _AT_WORKING_FOLDER = -100
 _RENAME_EXCHANGE = 2

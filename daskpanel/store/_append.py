@@ -9,9 +9,9 @@ from daskpanel._errors import PanelError, listing
 from daskpanel.engine._storage import PathLike, StorageOptions
 from daskpanel.panel._calendar import period_labels
 from daskpanel.panel._checks import checked, require_dataset
-from daskpanel.panel._load import load
-from daskpanel.panel._save import chunk_rows, write_panel
-from daskpanel.panel._staging import Destination
+from daskpanel.store._load import load
+from daskpanel.store._save import chunk_rows, write_panel
+from daskpanel.store._staging import Destination
 
 
 def append(panel: xr.Dataset, path: PathLike, *, storage_options: StorageOptions = None) -> None:

@@ -21,8 +21,8 @@ from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
 from daskpanel.engine._quantiles import exact_quantiles
 from daskpanel.kernels._series import carry_gaps, trailing_means
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
-from daskpanel.panel._terms import Term, parse_term
 from daskpanel.panel._units import random_keys
+from daskpanel.terms._language import Term, parse_term
 
 Values = NDArray[np.float64]
 

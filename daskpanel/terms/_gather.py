@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError
 from daskpanel.engine._blocks import Block, reduce_blocks
-from daskpanel.panel._evaluate import Evaluator, bind
-from daskpanel.panel._sample import audit_rows
-from daskpanel.panel._terms import Term
+from daskpanel.terms._evaluate import Evaluator, bind
+from daskpanel.terms._language import Term
+from daskpanel.terms._sample import audit_rows
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,9 @@ from daskpanel._version import __version__
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
 from daskpanel.engine._resources import byte_setting
 from daskpanel.engine._storage import Location, PathLike, StorageOptions
-from daskpanel.panel import _format
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
-from daskpanel.panel._staging import Destination
+from daskpanel.store import _format
+from daskpanel.store._staging import Destination
 
 
 def save(

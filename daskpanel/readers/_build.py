@@ -20,12 +20,12 @@ from daskpanel.engine._threads import THREADS, ahead
 from daskpanel.panel._calendar import Calendar, frequency, infer_frequency
 from daskpanel.panel._checks import DIMENSIONS, checked
 from daskpanel.panel._dates import chronology, parse_times
-from daskpanel.panel._grid import DUPLICATE_RULES, Grid
-from daskpanel.panel._load import load
-from daskpanel.panel._rows import Batch, Coded, RowLog, Rows, Vocabulary
-from daskpanel.panel._save import StoreWriter, write_panel
-from daskpanel.panel._staging import Destination
 from daskpanel.panel._units import check_text_ids, integers_if_plain, unit_labels
+from daskpanel.readers._grid import DUPLICATE_RULES, Grid
+from daskpanel.readers._rows import Batch, Coded, RowLog, Rows, Vocabulary
+from daskpanel.store._load import load
+from daskpanel.store._save import StoreWriter, write_panel
+from daskpanel.store._staging import Destination
 
 # A grid this large with this few of its cells filled comes from a mistaken column, not from a panel.
 _LARGE_GRID_CELLS = 50_000_000

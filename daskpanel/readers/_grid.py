@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, counted, listing
 from daskpanel.panel._calendar import Calendar, period_labels
-from daskpanel.panel._rows import Rows
+from daskpanel.readers._rows import Rows
 
 DUPLICATE_RULES = ("error", "first", "last", "mean", "sum", "drop")
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
-from daskpanel.panel._terms import parse_term
+from daskpanel.terms._language import parse_term
 
 
 def collapsed(panel: xr.Dataset, terms: Sequence[str]) -> xr.Dataset:

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel.engine._arrays import is_lazy, partitions
-from daskpanel.panel._build import Layout, build, build_in_memory
 from daskpanel.panel._checks import DIMENSIONS, find_name
-from daskpanel.panel._rows import Batch, Coded
+from daskpanel.readers._build import Layout, build, build_in_memory
+from daskpanel.readers._rows import Batch, Coded
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 _LARGEST_EXACT_INTEGER = 2**53

@@ -14,10 +14,10 @@ import xarray as xr
 import daskpanel as dp
 from daskpanel.cli._main import main
 from daskpanel.engine._storage import Location
-from daskpanel.panel import _commits, _save
-from daskpanel.panel._staging import Destination
-from tests.panel.test_store import assert_whole, varied_panel
+from daskpanel.store import _commits, _save
+from daskpanel.store._staging import Destination
 from tests.samples import as_panel, fund_frame
+from tests.store.test_store import assert_whole, varied_panel
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import daskpanel as dp
-from daskpanel.panel import _save, _staging
+from daskpanel.store import _save, _staging
 
 
 def varied_panel():

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 from daskpanel._errors import PanelError
 from daskpanel.engine._storage import Location
-from daskpanel.panel._format import MANIFEST_GROUP, METADATA
+from daskpanel.store._format import MANIFEST_GROUP, METADATA
 
 _COMMITS, _STAGED = f"{MANIFEST_GROUP}/commits", f"{MANIFEST_GROUP}/staged"
 # After this long, a writer that never finished its copy to the top is taken to be dead.

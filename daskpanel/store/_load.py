@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from daskpanel._errors import PanelError, counted, listing
 from daskpanel.engine._chunks import lazy_rows
 from daskpanel.engine._storage import Location, PathLike, StorageOptions, explained
-from daskpanel.panel import _format
-from daskpanel.panel._commits import is_leftover, latest_commit
-from daskpanel.panel._staging import set_aside
+from daskpanel.store import _format
+from daskpanel.store._commits import is_leftover, latest_commit
+from daskpanel.store._staging import set_aside
 
 
 def load(path: PathLike | Location, *, storage_options: StorageOptions = None) -> xr.Dataset:

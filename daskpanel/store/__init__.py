@@ -1,0 +1,1 @@
+"""Internal: the Zarr format, and saving, loading and appending."""

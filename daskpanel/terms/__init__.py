@@ -1,0 +1,1 @@
+"""Internal: the term language, its evaluation, and the sample that it selects."""
