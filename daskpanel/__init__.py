@@ -12,32 +12,32 @@ TYPE_CHECKING = False  # type checkers take this as true; importing `typing` for
 if TYPE_CHECKING:
     from daskpanel import banks, funds, simulate
     from daskpanel.engine._cluster import connect
-    from daskpanel.estimators._fama_macbeth import FamaMacBethResult, fama_macbeth
-    from daskpanel.estimators._normality import moments
+    from daskpanel.estimators.descriptive._info import PanelInfo, info
+    from daskpanel.estimators.descriptive._normality import moments
+    from daskpanel.estimators.fama_macbeth._fama_macbeth import FamaMacBethResult, fama_macbeth
     from daskpanel.estimators.local._local_poly import local_poly
     from daskpanel.estimators.local._result import LocalPolyResult
+    from daskpanel.estimators.ols._bootstrap_result import BootstrapResult
     from daskpanel.estimators.ols._ols import OlsResult, ols
     from daskpanel.estimators.overlap._overlap_ols import overlap_ols
+    from daskpanel.estimators.overlap._result import OverlapResult
     from daskpanel.estimators.quantiles._coef_quantiles import coef_quantiles
+    from daskpanel.estimators.quantiles._result import QuantileResult
     from daskpanel.estimators.slopes._one_step import one_step
     from daskpanel.estimators.slopes._recursive_iv import recursive_iv
+    from daskpanel.estimators.slopes._result import SlopeResult
     from daskpanel.estimators.slopes._two_step import two_step
     from daskpanel.estimators.units._ivx import ivx
+    from daskpanel.estimators.units._ivx_result import IvxResult
     from daskpanel.estimators.units._persistence import plot_persistence
     from daskpanel.estimators.units._unit_ols import unit_ols
+    from daskpanel.estimators.units._unit_ols_result import UnitOlsResult
     from daskpanel.readers._factors import read_french, read_liquidity
     from daskpanel.readers._ffiec import read_ffiec
     from daskpanel.readers._frames import from_frame
     from daskpanel.readers._join import join
     from daskpanel.readers._read import read
-    from daskpanel.results._bootstrap import BootstrapResult
-    from daskpanel.results._info import PanelInfo, info
-    from daskpanel.results._ivx import IvxResult
-    from daskpanel.results._overlap import OverlapResult
-    from daskpanel.results._quantiles import QuantileResult
-    from daskpanel.results._slopes import SlopeResult
     from daskpanel.results._table import table
-    from daskpanel.results._unit_ols import UnitOlsResult
     from daskpanel.store._append import append
     from daskpanel.store._load import load
     from daskpanel.store._save import save
@@ -45,28 +45,28 @@ if TYPE_CHECKING:
 del TYPE_CHECKING
 
 _HOMES = {
-    "BootstrapResult": "results._bootstrap",
-    "FamaMacBethResult": "estimators._fama_macbeth",
-    "IvxResult": "results._ivx",
+    "BootstrapResult": "estimators.ols._bootstrap_result",
+    "FamaMacBethResult": "estimators.fama_macbeth._fama_macbeth",
+    "IvxResult": "estimators.units._ivx_result",
     "LocalPolyResult": "estimators.local._result",
     "OlsResult": "estimators.ols._ols",
-    "OverlapResult": "results._overlap",
-    "PanelInfo": "results._info",
-    "QuantileResult": "results._quantiles",
-    "SlopeResult": "results._slopes",
-    "UnitOlsResult": "results._unit_ols",
+    "OverlapResult": "estimators.overlap._result",
+    "PanelInfo": "estimators.descriptive._info",
+    "QuantileResult": "estimators.quantiles._result",
+    "SlopeResult": "estimators.slopes._result",
+    "UnitOlsResult": "estimators.units._unit_ols_result",
     "append": "store._append",
     "coef_quantiles": "estimators.quantiles._coef_quantiles",
     "connect": "engine._cluster",
     "evaluate": "terms._evaluate",
-    "fama_macbeth": "estimators._fama_macbeth",
+    "fama_macbeth": "estimators.fama_macbeth._fama_macbeth",
     "from_frame": "readers._frames",
-    "info": "results._info",
+    "info": "estimators.descriptive._info",
     "ivx": "estimators.units._ivx",
     "join": "readers._join",
     "load": "store._load",
     "local_poly": "estimators.local._local_poly",
-    "moments": "estimators._normality",
+    "moments": "estimators.descriptive._normality",
     "ols": "estimators.ols._ols",
     "one_step": "estimators.slopes._one_step",
     "overlap_ols": "estimators.overlap._overlap_ols",

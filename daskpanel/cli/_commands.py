@@ -22,9 +22,9 @@ from daskpanel.cli._parser import SLOPE_COMMANDS
 from daskpanel.cli._regressions import regression
 from daskpanel.engine._cluster import compile_kernels
 from daskpanel.engine._storage import Location
+from daskpanel.estimators.slopes._report import add_slopes
 from daskpanel.results import _export
 from daskpanel.results._report import Section, report_html
-from daskpanel.results._slope_report import add_slopes
 from daskpanel.results._summary import Summary, Table, printable
 
 _DEMO_WORKERS = 2

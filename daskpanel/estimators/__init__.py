@@ -1,1 +1,1 @@
-"""Internal: one module per method."""
+"""Internal: a package per method, with its estimator, its result and its plots."""

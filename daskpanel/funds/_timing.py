@@ -12,10 +12,10 @@ from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import whole_number
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.quantiles._coef_quantiles import coef_quantiles
+from daskpanel.estimators.quantiles._result import QuantileResult
 from daskpanel.panel._calendar import period_labels, period_numbers, period_starts
 from daskpanel.panel._checks import checked, require_dataset
 from daskpanel.panel._magnitudes import log_magnitude, unit_mismatch
-from daskpanel.results._quantiles import QuantileResult
 from daskpanel.terms._evaluate import time_series
 from daskpanel.terms._language import Terms, term_list
 from daskpanel.terms._repeated import collapsed

@@ -1,1 +1,1 @@
-"""Internal: immutable results, their tables and plots, and the HTML report."""
+"""Internal: what every result shares: base classes, summaries, tables, figures, the report and export."""

@@ -43,7 +43,7 @@ class TermResult(TableResult):
 
     def plot(self, *others: "TermResult", labels: Sequence[str] | None = None) -> "Figure":
         """Plot each coefficient with its interval, with any other results' beside it."""
-        from daskpanel.results._slope_plots import plot_points
+        from daskpanel.results._points import plot_points
 
         results = [self, *others]
         if not all(isinstance(result, TermResult) for result in results):

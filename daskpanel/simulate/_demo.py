@@ -11,10 +11,10 @@ from daskpanel.banks._cost import cost_function
 from daskpanel.estimators.ols._ols import ols
 from daskpanel.estimators.slopes._one_step import one_step
 from daskpanel.estimators.slopes._recursive_iv import recursive_iv
+from daskpanel.estimators.slopes._report import add_slopes
 from daskpanel.estimators.slopes._two_step import two_step
 from daskpanel.results._export import write_text
 from daskpanel.results._report import Section, report_html
-from daskpanel.results._slope_report import add_slopes
 from daskpanel.results._summary import Summary, Table
 from daskpanel.simulate._banks import BINARY_COVARIATES, bank_panel
 from daskpanel.simulate._cluster_checks import clustered_panel

@@ -315,7 +315,7 @@ def test_moments_equal_scipy_and_statsmodels():
 
 
 def test_cramer_von_mises_p_values_are_stephens_percentage_points():
-    from daskpanel.estimators._normality import _CRAMER_VON_MISES, _p_value
+    from daskpanel.estimators.descriptive._normality import _CRAMER_VON_MISES, _p_value
 
     assert [_p_value(point, _CRAMER_VON_MISES) for point in (0.104, 0.126, 0.178)] == pytest.approx(
         [0.1, 0.05, 0.01], rel=0.05

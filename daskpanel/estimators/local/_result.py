@@ -108,19 +108,17 @@ class LocalResult(Shown):
 
     def plot(self) -> "Figure":
         """Plot the cross-validation criterion; if the bandwidths were given, the fit along each variable."""
-        from daskpanel.results import _local_plots
+        from daskpanel.estimators.local import _plots
 
         if self._model.surface is not None:
-            return _local_plots.plot_surface(
-                self._model.surface, self.neighbors, self._model.kernel.smoothing
-            )
+            return _plots.plot_surface(self._model.surface, self.neighbors, self._model.kernel.smoothing)
         data = self._model.data
         grids = np.quantile(data.x, np.linspace(0.02, 0.98, 41), axis=0).T
         x = np.tile(np.median(data.x, axis=0), (*grids.shape, 1))
         x[np.arange(len(grids)), :, np.arange(len(grids))] = grids
         codes = np.repeat(usual_cell(self._model), grids.size, axis=0)
         fits = self._model.smoother.at(data.space.coordinates(x.reshape(grids.size, -1)), codes)
-        return _local_plots.plot_profiles(
+        return _plots.plot_profiles(
             data.labels, grids, fits.coefficients[:, 0].reshape(grids.shape), self._outcome
         )
 

@@ -14,6 +14,7 @@ from daskpanel.engine._random import WILD_WEIGHTS, all_patterns, pattern_count, 
 from daskpanel.engine._resources import batches
 from daskpanel.engine._shared import Shared, map_tasks
 from daskpanel.estimators._linear import Floats
+from daskpanel.estimators.ols._bootstrap_result import BootstrapResult, Replicates, tabulate
 from daskpanel.estimators.ols._clusters import cluster_sums
 from daskpanel.estimators.ols._fit import Fit, fit_model
 from daskpanel.estimators.ols._pairs import pairs_from_sums
@@ -21,7 +22,6 @@ from daskpanel.estimators.ols._refits import refits
 from daskpanel.estimators.ols._survey import Model
 from daskpanel.estimators.ols._wild import wild_forms
 from daskpanel.panel._checks import find_name
-from daskpanel.results._bootstrap import BootstrapResult, Replicates, tabulate
 
 _BATCH_ENTRIES = 100_000  # clusters x replicates, which then stay in cache
 _DOMINANCE = 3.0

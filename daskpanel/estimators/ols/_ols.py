@@ -14,12 +14,12 @@ from daskpanel.engine._resumable import panel_contents, resumable
 from daskpanel.engine._storage import PathLike
 from daskpanel.estimators.ols import _diagnostics
 from daskpanel.estimators.ols._bootstrap import Plan, bootstrap
+from daskpanel.estimators.ols._bootstrap_result import BootstrapResult, compare
 from daskpanel.estimators.ols._corrections import CORRECTIONS
 from daskpanel.estimators.ols._covariance import KINDS, covariance
 from daskpanel.estimators.ols._fit import Fit, fit_model
 from daskpanel.estimators.ols._survey import Model, overall_moments
 from daskpanel.panel._checks import DIMENSIONS, require_dataset
-from daskpanel.results._bootstrap import BootstrapResult, compare
 from daskpanel.results._coefficients import CoefficientResult, coefficient_table
 from daskpanel.terms._language import Terms, refuse_repeats, regressor_list, term_list
 from daskpanel.terms._returns import return_mismatches
@@ -289,7 +289,7 @@ class OlsResult(CoefficientResult):
 
     def plot_correlations(self, lags: int = 12) -> "Figure":
         """Plot `correlations`. Clustering matters where both the residual and a regressor are correlated."""
-        from daskpanel.results._coefficient_plots import plot_correlations
+        from daskpanel.estimators.ols._plots import plot_correlations
 
         return plot_correlations(self.correlations(lags))
 

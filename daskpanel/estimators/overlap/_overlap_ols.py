@@ -19,12 +19,12 @@ from daskpanel.estimators.overlap._auxiliary import (
 )
 from daskpanel.estimators.overlap._curves import Curve, Nonlinear, Start
 from daskpanel.estimators.overlap._outcomes import Outcomes, Transform
+from daskpanel.estimators.overlap._result import OverlapResult
 from daskpanel.estimators.overlap._sample import Work, joined
 from daskpanel.estimators.units._model import panel_shape, short_histories, specify
 from daskpanel.kernels._moments import RANK_TOLERANCE
 from daskpanel.panel._calendar import period_numbers
 from daskpanel.results._inference import normal_inference
-from daskpanel.results._overlap import OverlapResult
 from daskpanel.terms._evaluate import time_series
 from daskpanel.terms._language import Terms, refuse_repeats, regressor_list, term_list
 

@@ -26,10 +26,10 @@ from daskpanel.estimators.quantiles._first_steps import (
     same_names,
 )
 from daskpanel.estimators.quantiles._refits import STATUSES, Across, UnitWork
+from daskpanel.estimators.quantiles._result import QuantileResult, check_interval
 from daskpanel.estimators.quantiles._second_steps import SecondStep
 from daskpanel.estimators.units._model import UnitModel, panel_shape, specify
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
-from daskpanel.results._quantiles import QuantileResult, check_interval
 from daskpanel.terms._language import Terms, refuse_repeats, regressor_list
 
 DESIGNS = ("stochastic", "deterministic")

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from daskpanel._errors import PanelError, warn
 from daskpanel.estimators._linear import Floats, Inverse, diagonals
 from daskpanel.estimators.slopes._model import Model
+from daskpanel.estimators.slopes._result import SlopeResult
 from daskpanel.kernels._slopes import INFORMATIVE, ROWS, SHORT_UNITS, UNITS
 from daskpanel.panel._calendar import period_labels
 from daskpanel.results._inference import basic_interval, normal_inference
-from daskpanel.results._slopes import SlopeResult
 from daskpanel.terms._returns import return_mismatches
 
 OK = "ok"

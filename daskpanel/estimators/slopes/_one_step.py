@@ -22,10 +22,10 @@ from daskpanel.estimators.slopes._least_squares import (
     unpack,
 )
 from daskpanel.estimators.slopes._model import Model, Pass, specify
+from daskpanel.estimators.slopes._result import SlopeResult
 from daskpanel.estimators.slopes._unit_coefficients import check_room, fit_unit_coefficients
 from daskpanel.kernels._slopes import FREEDOM, ROWS, UNITS
 from daskpanel.results._inference import basic_ranks
-from daskpanel.results._slopes import SlopeResult
 from daskpanel.terms._language import Terms
 
 # Feedback is reported where its correlation is this many standard errors from zero, and where the bias

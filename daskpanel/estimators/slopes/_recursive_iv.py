@@ -17,13 +17,13 @@ from daskpanel.engine._storage import PathLike
 from daskpanel.estimators._linear import Floats, Inverse, diagonals, invert, mirrored
 from daskpanel.estimators.slopes._finish import ABSORBED, FEW_UNITS, NOT_IDENTIFIED, finish, identification
 from daskpanel.estimators.slopes._model import Model, Pass, specify
+from daskpanel.estimators.slopes._result import SlopeResult
 from daskpanel.estimators.slopes._scores import bootstrap_influences
 from daskpanel.kernels._lanes import LANES
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
 from daskpanel.kernels._recursive import instrument_scores, period_moments
 from daskpanel.kernels._slopes import INFORMATIVE
 from daskpanel.kernels._tiles import by_tile, by_unit
-from daskpanel.results._slopes import SlopeResult
 from daskpanel.terms._language import Terms
 
 _WEAK_F = 10.0

@@ -18,10 +18,10 @@ from daskpanel.estimators.slopes._least_squares import (
     unit_statistics,
 )
 from daskpanel.estimators.slopes._model import Model, Pass, specify
+from daskpanel.estimators.slopes._result import SlopeResult
 from daskpanel.estimators.slopes._scores import bootstrap_influences
 from daskpanel.kernels._slopes import ROWS, UNITS, two_step_residuals
 from daskpanel.kernels._tiles import by_tile, by_unit
-from daskpanel.results._slopes import SlopeResult
 from daskpanel.terms._language import Terms
 
 _NOTE = (

@@ -11,11 +11,11 @@ from daskpanel._errors import PanelError
 from daskpanel._options import check_level
 from daskpanel.engine._blocks import Block, reduce_blocks, rows_for
 from daskpanel.estimators._linear import Floats, diagonals, invert
+from daskpanel.estimators.units._ivx_result import IvxResult
 from daskpanel.estimators.units._model import UnitModel, panel_shape, short_histories, specify, with_units
+from daskpanel.estimators.units._unit_ols_result import STATUSES
 from daskpanel.kernels._unit_fits import OK
 from daskpanel.results._inference import normal_inference, student_inference
-from daskpanel.results._ivx import IvxResult
-from daskpanel.results._unit_ols import STATUSES
 from daskpanel.terms._evaluate import Evaluator
 from daskpanel.terms._language import Term, Terms, regressor_list
 

@@ -23,7 +23,7 @@ def plot_persistence(panel: xr.Dataset, terms: Terms, *, unit: Any = None, lags:
         unit: By default the first of those with the most rows.
         lags: In calendar periods. Pairs across a gap are left out.
     """
-    from daskpanel.results._unit_plots import plot_series
+    from daskpanel.estimators.units._plots import plot_series
 
     labels, lags = term_list("terms", terms), whole_number("lags", lags, 1)
     if not labels:

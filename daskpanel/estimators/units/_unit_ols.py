@@ -16,10 +16,10 @@ from daskpanel.engine._resources import byte_setting
 from daskpanel.engine._storage import PathLike
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.units._model import UnitModel, panel_shape, specify, with_units
+from daskpanel.estimators.units._unit_ols_result import STATUSES, UnitOlsResult
 from daskpanel.kernels import _unit_fits
 from daskpanel.panel._checks import checked
 from daskpanel.results._base import recorded
-from daskpanel.results._unit_ols import STATUSES, UnitOlsResult
 from daskpanel.store._load import load
 from daskpanel.store._save import ArrayWriter, StoreWriter, chunk_rows
 from daskpanel.store._staging import Destination

@@ -74,6 +74,6 @@ class IvxResult(UnitResult):
 
     def plot(self) -> "Figure":
         """Plot each unit's p-value for each predictor, under IVX and under least squares."""
-        from daskpanel.results._unit_plots import plot_tests
+        from daskpanel.estimators.units._plots import plot_tests
 
         return plot_tests(self._data.sel(term=self._about["predictors"]), 1 - self._about["level"])

@@ -1,6 +1,6 @@
 """Plots of results by unit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -65,46 +65,4 @@ def plot_series(values: xr.DataArray, correlations: Sequence[Floats]) -> Figure:
             right.set(title="Autocorrelation", xlabel="Lag")
             right.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
         figure.suptitle(f"Unit {values['unit'].item()}", fontsize="medium")
-    return figure
-
-
-def plot_both_intervals(data: xr.Dataset, nulls: Mapping[str, Sequence[float]], level: float) -> Figure:
-    labels = [text if len(text) <= 30 else f"{text[:27]}..." for text in map(str, data["unit"].to_numpy())]
-    with term_panels(data["term"].to_numpy(), height=0.5 + 0.2 * len(labels)) as (figure, axes):
-        for term, axis in axes.items():
-            shown = data.sel(term=term)
-            for index, (prefix, name) in enumerate({"": "Improved", "ols_": "Least squares"}.items()):
-                heights, style = np.arange(len(labels)) + 0.17 - 0.34 * index, series_style(index)
-                axis.hlines(heights, shown[f"{prefix}conf_low"], shown[f"{prefix}conf_high"], style["color"])
-                style |= {"linestyle": "none", "markevery": None}
-                axis.plot(
-                    shown[f"{prefix}estimate"], heights, label=f"{name}, {100 * level:g}% interval", **style
-                )
-            low, high = axis.get_xlim()
-            for value in (value for value in nulls[term] if low < value < high):
-                axis.axvline(value, **GUIDE)
-            axis.set_yticks(
-                range(len(labels)), labels if axis.get_subplotspec().is_first_col() else [""] * len(labels)
-            )
-            axis.set_ylim(len(labels) - 0.4, -0.6)
-        figure.legend(*axis.get_legend_handles_labels(), loc="outside upper center", ncols=2)
-    return figure
-
-
-def plot_coverage(data: xr.Dataset) -> Figure:
-    with panels(1, 1 + ("n_rows" in data), 3.0) as (figure, axes):
-        axis, lines = axes[0, 0], {}
-        if "n_units" in data:
-            lines["any variable"] = axis.fill_between(data["time"], data["n_units"], color="0.85", step="mid")
-            axes[0, 1].hist(data["n_rows"], bins=30, color=_COLOR, alpha=0.7)
-            axes[0, 1].set(xlabel="Rows in a unit's history", ylabel="Units")
-        for index, counts in enumerate(data.get("n_values", ())):
-            style = series_style(index) | {"marker": ""}
-            (lines[counts["variable"].item()],) = axis.plot(
-                data["time"], counts, drawstyle="steps-mid", **style
-            )
-        axis.set_ylabel("Units with a value" if "n_units" in data else "Has a value")
-        axis.tick_params("x", labelrotation=30)
-        axis.yaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-        figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=3)
     return figure

@@ -154,7 +154,7 @@ class BootstrapResult(TermResult):
 
     def plot_draws(self) -> "Figure":
         """Plot each term's bootstrap t ratios, with the sample's and the normal density."""
-        from daskpanel.results._coefficient_plots import plot_draws
+        from daskpanel.estimators.ols._plots import plot_draws
 
         return plot_draws(self.draws(), self._table.set_index("term")["statistic"])
 

@@ -145,7 +145,7 @@ class PanelInfo(Shown):
 
     def plot(self) -> "Figure":
         """Plot the units in each period, with the least complete variables, and the lengths of their histories."""
-        from daskpanel.results._unit_plots import plot_coverage
+        from daskpanel.estimators.descriptive._plots import plot_coverage
 
         data = self._coverage
         if "n_values" in data:

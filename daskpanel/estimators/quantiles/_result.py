@@ -183,7 +183,7 @@ class QuantileResult(Shown):
 
     def plot(self, terms: Terms | None = None, *, simultaneous: bool = False) -> "Figure":
         """Plot each term's quantile curve with each design's intervals, or with its simultaneous band."""
-        from daskpanel.results._quantile_plots import plot_curves
+        from daskpanel.estimators.quantiles._plots import plot_curves
 
         about = self._about
         data = self._banded(about["level"]) if simultaneous else self._full

@@ -10,12 +10,12 @@ import xarray as xr
 
 from daskpanel._errors import PanelError
 from daskpanel._options import check_level, one_of
+from daskpanel.estimators.slopes._summary import summarise
 from daskpanel.panel._calendar import period_labels
 from daskpanel.panel._dates import find_period
 from daskpanel.results import _windows
 from daskpanel.results._base import Shown, recorded
 from daskpanel.results._inference import Floats
-from daskpanel.results._slope_summary import summarise
 from daskpanel.results._summary import Summary
 
 if TYPE_CHECKING:
@@ -135,7 +135,8 @@ class SlopeResult(Shown):
             simultaneous: Shade the simultaneous band in place of the pointwise intervals.
             significance: The two-sided level at which the t panel has its lines.
         """
-        from daskpanel.results import _slope_plots
+        from daskpanel.estimators.slopes import _plots
+        from daskpanel.results import _points
 
         def table(fit: "SlopeResult") -> pd.DataFrame:
             return fit.tidy().assign(**fit.bands()[["conf_low", "conf_high"]]) if simultaneous else fit.tidy()
@@ -144,15 +145,15 @@ class SlopeResult(Shown):
         levels = dict.fromkeys(f"{100 * fit._level(None):g}%" for fit in (self, *others))
         shading = f"{', '.join(levels)} {'simultaneous band' if simultaneous else 'interval'}"
         if self._rolling:
-            return _slope_plots.plot_paths(series, shading, check_level(significance, "significance"))
-        return _slope_plots.plot_points(series, shading)
+            return _plots.plot_paths(series, shading, check_level(significance, "significance"))
+        return _points.plot_points(series, shading)
 
     def plot_units(self) -> "Figure":
         """Plot the number of units in each window."""
-        from daskpanel.results import _slope_plots
+        from daskpanel.estimators.slopes import _plots
 
         self._require_windows()
-        return _slope_plots.plot_counts(self._data["time"].to_series(), self._data["n_units"].to_numpy())
+        return _plots.plot_counts(self._data["time"].to_series(), self._data["n_units"].to_numpy())
 
     def plot_comparison(
         self,
@@ -163,7 +164,7 @@ class SlopeResult(Shown):
         significance: float = 0.1,
     ) -> "Figure":
         """Plot the p-values of `compare_windows`. The other arguments are those of `plot`."""
-        from daskpanel.results import _slope_plots
+        from daskpanel.estimators.slopes import _plots
 
         time = self._data["time"].to_numpy()[[self._window_position(reference)]]
         series = self._overlay(
@@ -172,7 +173,7 @@ class SlopeResult(Shown):
         test = "joint bootstrap" if method == "joint" else "as independent samples"
         end = period_labels(time, self._data.attrs["freq"])[0]
         description = f"Each window against the one ending in {end} ({test})"
-        return _slope_plots.plot_p_values(series, description, check_level(significance, "significance"))
+        return _plots.plot_p_values(series, description, check_level(significance, "significance"))
 
     @property
     def _rolling(self) -> bool:

@@ -146,7 +146,7 @@ class OverlapResult(UnitResult):
 
     def plot(self, units: Sequence[Any] | None = None, *, level: float | None = None) -> "Figure":
         """Plot both intervals for each term; by default for the 20 units that gain most on the first term."""
-        from daskpanel.results._unit_plots import plot_both_intervals
+        from daskpanel.estimators.overlap._plots import plot_both_intervals
 
         if units is None:
             positions = np.argsort(self._data["variance_ratio"].to_numpy()[:, 0], kind="stable")[

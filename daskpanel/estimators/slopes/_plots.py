@@ -1,6 +1,5 @@
 """Plots of common slopes. Each function takes results as (label, tidy frame) pairs to overlay."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,7 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from daskpanel.results._figures import GUIDE, panels, series_style
-
-Series = Sequence[tuple[str, pd.DataFrame]]
-
-
-def _terms(series: Series) -> list[str]:
-    return list(dict.fromkeys(term for _, table in series for term in table["term"]))
+from daskpanel.results._points import Series, plotted_terms
 
 
 def _time_axis(axis: Any, times: pd.Series, columns: int = 1) -> None:
@@ -37,7 +31,7 @@ def _legend(figure: Figure, handles: dict[int, Any], series: Series, title: str 
 
 def plot_paths(series: Series, shading: str, significance: float) -> Figure:
     """Estimate, standard error and t by window, with a column of panels for each term."""
-    terms = _terms(series)
+    terms = plotted_terms(series)
     critical = ndtri(1 - significance / 2)
     with panels(3, len(terms), 6.6, sharex=True, height_ratios=(3, 2, 2)) as (figure, axes):
         handles = {}
@@ -72,25 +66,6 @@ def plot_paths(series: Series, shading: str, significance: float) -> Figure:
     return figure
 
 
-def plot_points(series: Series, shading: str, name: str = "Slope on {term}") -> Figure:
-    """Whole-sample estimates with their intervals, a panel for each term."""
-    terms = _terms(series)
-    with panels(len(terms), 1, len(terms) * (0.9 + 0.3 * len(series))) as (figure, axes):
-        for axis, term in zip(axes[:, 0], terms, strict=True):
-            for index, (_, table) in enumerate(series):
-                style = series_style(index) | {"linestyle": "none", "markersize": 7, "markevery": None}
-                for row in table[table["term"] == term].itertuples():
-                    axis.plot([row.conf_low, row.conf_high], [index, index], color=style["color"])
-                    axis.plot(row.estimate, index, **style)
-                    if row.status != "ok":
-                        axis.text(0.02, index, row.status, transform=axis.get_yaxis_transform(), va="center")
-            axis.axvline(0, **GUIDE)
-            axis.set_yticks(range(len(series)), [label for label, _ in series])
-            axis.set_ylim(len(series) - 0.5, -0.5)
-            axis.set_xlabel(f"{name.format(term=term)}, with its {shading}")
-    return figure
-
-
 def plot_counts(times: pd.Series, counts: Any) -> Figure:
     with panels(1, 1, 2.6) as (figure, axes):
         axis = axes[0, 0]
@@ -104,7 +79,7 @@ def plot_counts(times: pd.Series, counts: Any) -> Figure:
 
 
 def plot_p_values(series: Series, description: str, significance: float) -> Figure:
-    terms = _terms(series)
+    terms = plotted_terms(series)
     with panels(1, len(terms), 3.0, sharey=True) as (figure, axes):
         handles = {}
         for axis, term in zip(axes[0], terms, strict=True):

@@ -102,16 +102,16 @@ class UnitOlsResult(UnitResult):
 
     def plot(self, unit: Any = None) -> "Figure":
         """Plot the coefficients' spread over units, by window if there are several; or one unit's windows."""
-        from daskpanel.results import _unit_plots
+        from daskpanel.estimators.units import _plots
 
         if not self._about["window"]:
             if unit is not None:
                 raise PanelError("one unit is plotted over its windows; fit with window=")
-            return _unit_plots.plot_histograms(self._last["estimate"])
+            return _plots.plot_histograms(self._last["estimate"])
         if unit is not None:
             chosen = self._completed(self._data.isel(unit=find_unit(self._data, unit)).compute())
             title = f"{chosen['unit'].item()}: estimate and {100 * self._about['level']:g}% interval"
-            return _unit_plots.plot_paths(chosen["conf_low"], chosen["estimate"], chosen["conf_high"], title)
+            return _plots.plot_paths(chosen["conf_low"], chosen["estimate"], chosen["conf_high"], title)
         estimates = self._data["estimate"]
         shown = estimates.isel(time=slice(None, None, -(-estimates.size // _MOST_PLOTTED))).compute()
         shown = (
@@ -119,7 +119,7 @@ class UnitOlsResult(UnitResult):
             .quantile([0.1, 0.5, 0.9], "unit")
             .where(shown.notnull().any("unit"))
         )
-        return _unit_plots.plot_paths(shown[0], shown[1], shown[2], "The median, and 10% to 90% of units")
+        return _plots.plot_paths(shown[0], shown[1], shown[2], "The median, and 10% to 90% of units")
 
     def ks_test(self, term: str = "intercept") -> pd.DataFrame:
         """Kolmogorov-Smirnov tests that the term's rescaled estimates are standard normal across units.

@@ -1,7 +1,7 @@
 """The report section of common-slope results."""
 
+from daskpanel.estimators.slopes._result import SlopeResult
 from daskpanel.results._report import Section
-from daskpanel.results._slopes import SlopeResult
 
 
 def add_slopes(section: Section, fit: SlopeResult, *others: SlopeResult) -> None:

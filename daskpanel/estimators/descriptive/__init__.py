@@ -1,0 +1,1 @@
+"""Internal: what a panel holds, and how its variables are distributed."""

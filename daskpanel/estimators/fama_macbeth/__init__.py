@@ -1,0 +1,1 @@
+"""Internal: the mean of period-by-period cross-sections."""
