@@ -132,7 +132,7 @@ def _compile(_: Namespace) -> None:
 
 
 def _demo(arguments: Namespace) -> None:
-    from daskpanel.simulate._demo import run_demo
+    from daskpanel.studies._demo import run_demo
 
     folder = Path(arguments.folder)
     _export.check_output(folder / "report.html", [".html"], overwrite=True)
@@ -142,7 +142,7 @@ def _demo(arguments: Namespace) -> None:
 
 
 def _replicate(arguments: Namespace) -> None:
-    from daskpanel.simulate._replicate import STUDIES, replicate
+    from daskpanel.studies._replicate import STUDIES, replicate
 
     if arguments.name is None:
         print(

@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 import daskpanel as dp
-from daskpanel.simulate import _comparison
-from daskpanel.simulate._scale_tables import fund_lengths
+from daskpanel.studies import _comparison
+from daskpanel.studies._scale_tables import fund_lengths
 
 
 def test_monte_carlo_replicates_depend_only_on_seed_and_number():

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from daskpanel.estimators.quantiles._coef_quantiles import coef_quantiles
 from daskpanel.simulate._coefficients import lognormal_panel, random_slope_panel
-from daskpanel.simulate._comparison import Study, averages, beside
+from daskpanel.studies._comparison import Study, averages, beside
 
 # By table and panel: the bias, and the coverage of the stochastic and of the deterministic bootstrap.
 _PUBLISHED = {

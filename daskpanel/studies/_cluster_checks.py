@@ -4,36 +4,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
-from daskpanel._options import whole_number
 from daskpanel.estimators.ols._ols import ols
-from daskpanel.simulate._comparison import Study, averages
-from daskpanel.simulate._monte_carlo import Seed, as_generator
+from daskpanel.simulate._clustered import clustered_panel
+from daskpanel.studies._comparison import Study, averages
 
 _REPS = 399
 _BOTH = ("unit", "time")
-
-
-def clustered_panel(*, funds: int = 54, months: int = 48, slope: float = 1.0, seed: Seed = 0) -> xr.Dataset:
-    """ret = slope * market + a fund's shock + a month's shock + noise, with deviations 4.5, 0.5, 2.5 and 3.
-
-    Args:
-        seed: A number or a NumPy generator.
-    """
-    shape, random = (whole_number("funds", funds, 1), whole_number("months", months, 1)), as_generator(seed)
-    market = random.normal(0.25, 4.5, shape[1])
-    errors = (
-        random.normal(0, 0.5, (shape[0], 1)) + random.normal(0, 2.5, shape[1]) + random.normal(0, 3, shape)
-    )
-    times = pd.date_range(end="2006-08-01", periods=shape[1], freq="MS", unit="ns")
-    coordinates: dict[str, Any] = {
-        "unit": np.arange(1, shape[0] + 1),
-        "time": ("time", times, {"freq": "monthly"}),
-    }
-    variables = {"ret": (_BOTH, slope * market + errors), "market": ("time", market)}
-    return xr.Dataset(variables, coordinates, {"source": "simulated", "true_slope": float(slope)})
 
 
 def _experiment(funds: int, months: int, random: np.random.Generator) -> list[dict[str, Any]]:

@@ -10,7 +10,7 @@ import xarray as xr
 from daskpanel.banks._call_reports import CALL_REPORT_MODEL
 from daskpanel.banks._cost import CostFunction, cost_function
 from daskpanel.simulate._banks import BINARY_COVARIATES, bank_panel
-from daskpanel.simulate._comparison import Study, averages
+from daskpanel.studies._comparison import Study, averages
 
 _SHAPE: dict[str, Any] = {"banks": 800, "quarters": 8}
 _REPS = 499

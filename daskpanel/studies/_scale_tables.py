@@ -10,9 +10,9 @@ from scipy.special import betaincinv, ndtri
 
 from daskpanel.estimators.slopes._one_step import one_step
 from daskpanel.estimators.slopes._two_step import two_step
-from daskpanel.simulate._comparison import Study, beside, mean, root_mean_square, standard_deviation
 from daskpanel.simulate._funds import FACTORS, exogenous_size_panel
 from daskpanel.simulate._monte_carlo import monte_carlo
+from daskpanel.studies._comparison import Study, beside, mean, root_mean_square, standard_deviation
 
 _SLOPES = (-0.4, -0.3, -0.2, -0.1, 0.0)
 _BOOTSTRAP_REPS = 10_000

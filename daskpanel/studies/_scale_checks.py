@@ -8,9 +8,9 @@ import pandas as pd
 from daskpanel.estimators.slopes._one_step import one_step
 from daskpanel.estimators.slopes._recursive_iv import recursive_iv
 from daskpanel.estimators.slopes._two_step import two_step
-from daskpanel.simulate._comparison import Study, mean, median
 from daskpanel.simulate._funds import FACTORS, fund_panel
 from daskpanel.simulate._monte_carlo import monte_carlo
+from daskpanel.studies._comparison import Study, mean, median
 
 _SIZE = "lag(log(tna))"
 # Usable months, whether the panel is unbalanced, the true slope, and the feedback.

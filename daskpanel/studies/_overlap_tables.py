@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from daskpanel.estimators.overlap._overlap_ols import overlap_ols
-from daskpanel.simulate._comparison import Measured, Study, averages, beside, mean
 from daskpanel.simulate._garch import ALPHA, BETA, garch_panel
 from daskpanel.simulate._monte_carlo import monte_carlo
+from daskpanel.studies._comparison import Measured, Study, averages, beside, mean
 
 # By rho and then p, for alpha and then beta: the two means, the variance ratio, and the estimated improved
 # variance over the simulated one. Table 1's lost minus sign is restored.

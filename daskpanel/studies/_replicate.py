@@ -5,7 +5,7 @@ import pandas as pd
 from daskpanel._options import one_of, whole_number
 from daskpanel.engine._resumable import resumable
 from daskpanel.engine._storage import PathLike
-from daskpanel.simulate import (
+from daskpanel.studies import (
     _bank_checks,
     _cluster_checks,
     _overlap_tables,

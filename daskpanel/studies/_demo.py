@@ -17,11 +17,11 @@ from daskpanel.results._export import write_text
 from daskpanel.results._report import Section, report_html
 from daskpanel.results._summary import Summary, Table
 from daskpanel.simulate._banks import BINARY_COVARIATES, bank_panel
-from daskpanel.simulate._cluster_checks import clustered_panel
-from daskpanel.simulate._demo_units import skill, young_funds
+from daskpanel.simulate._clustered import clustered_panel
 from daskpanel.simulate._funds import FACTORS, fund_panel
 from daskpanel.store._load import load
 from daskpanel.store._save import save
+from daskpanel.studies._demo_units import skill, young_funds
 
 _SLOPE = -0.5
 _SIZE = "lag(log(tna))"

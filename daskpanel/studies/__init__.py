@@ -1,0 +1,1 @@
+"""Internal: replications of published tables, checks of coverage, and the demo."""
