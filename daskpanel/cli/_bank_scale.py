@@ -23,7 +23,7 @@ from daskpanel.results._summary import Summary, Table
 _PUBLISHED_COMPONENTS = 6
 
 
-def bank_scale(arguments: Namespace) -> None:
+def _bank_scale(arguments: Namespace) -> None:
     paths = output_paths(
         arguments, out=(*_export.TABLE_SUFFIXES, ".zarr", ".html"), plot=_export.FIGURE_SUFFIXES
     )
@@ -122,3 +122,6 @@ def _bank_panel(arguments: Namespace) -> xr.Dataset:
     if len(series.data_vars) != 1:
         raise PanelError(f"{arguments.deflator} must have two columns: date, and the price index")
     return convert(deflator=next(iter(series.data_vars.values())))
+
+
+COMMANDS = {"bank-scale": _bank_scale}

@@ -10,7 +10,7 @@ import xarray as xr
 
 import daskpanel
 from daskpanel._errors import PanelError
-from daskpanel.cli._arguments import READ_OPTIONS
+from daskpanel.cli.options._shared import READ_OPTIONS
 from daskpanel.engine._cluster import connect, local_cluster
 from daskpanel.engine._resumable import resuming
 from daskpanel.engine._storage import Location, explained

@@ -5,11 +5,20 @@ import os
 import re
 import sys
 import warnings
+from importlib import import_module
 
 from daskpanel._errors import PanelError, PanelWarning
 from daskpanel.cli._parser import build_parser
 
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
+# The modules that hold several commands. Any other command's module is named after it.
+_FAMILIES = {
+    **dict.fromkeys(("one-step", "two-step", "recursive-iv"), "slopes"),
+    **dict.fromkeys(("ols", "fama-macbeth"), "regressions"),
+    **dict.fromkeys(("unit-ols", "ivx"), "unit_fits"),
+    **dict.fromkeys(("coef-quantiles", "timing"), "quantiles"),
+    **dict.fromkeys(("demo", "replicate"), "studies"),
+}
 _KEYWORD = re.compile(r"(?<![\w'\"`-])([a-z_]+)=(True|\[[^\]]*\])?")
 
 
@@ -27,9 +36,8 @@ def main(arguments: list[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", PanelWarning)
             warnings.showwarning = lambda message, *_, **__: report("warning", message)
-            from daskpanel.cli import _commands
-
-            _commands.run(parsed)
+            family = _FAMILIES.get(parsed.command, parsed.command.replace("-", "_"))
+            import_module(f"daskpanel.cli._{family}").COMMANDS[parsed.command](parsed)
             sys.stdout.flush()
     except PanelError as error:
         report("error", error)

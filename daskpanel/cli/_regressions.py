@@ -15,7 +15,7 @@ _BOOTSTRAP_OPTIONS = ("reps", "by", "null")
 _TABLE_FORMATS = {".tex": "latex", ".md": "markdown", ".txt": "text"}
 
 
-def regression(arguments: Namespace) -> None:
+def _regression(arguments: Namespace) -> None:
     suffixes = (*_export.TABLE_SUFFIXES, ".zarr", ".html", *_TABLE_FORMATS)
     paths = output_paths(arguments, out=suffixes, plot=_export.FIGURE_SUFFIXES)
     section = Section(f"{arguments.y} on {', '.join(arguments.x or ['a constant'])}")
@@ -69,3 +69,6 @@ def _ols(panel: Any, arguments: Namespace) -> tuple[list[Any], list[Summary]]:
         else []
     )
     return results, extras
+
+
+COMMANDS = dict.fromkeys(("ols", "fama-macbeth"), _regression)

@@ -2,7 +2,7 @@
 
 import argparse
 
-from daskpanel.cli._arguments import (
+from daskpanel.cli.options._shared import (
     ESTIMATES,
     add_list,
     add_model,

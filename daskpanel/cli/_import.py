@@ -1,0 +1,49 @@
+"""The `import` command."""
+
+from argparse import Namespace
+
+import daskpanel
+from daskpanel._errors import PanelError
+from daskpanel.cli._files import (
+    read_file,
+    read_options,
+)
+from daskpanel.results._summary import printable
+
+
+def _import(arguments: Namespace) -> None:
+    options, saving = read_options(arguments), {"store": arguments.store, "overwrite": arguments.overwrite}
+    if arguments.append:
+        if arguments.overwrite:
+            raise PanelError("give --append or --overwrite, not both")
+        saving = {}
+        options = (
+            options
+            if arguments.kind
+            else {"freq": daskpanel.load(arguments.store)["time"].attrs["freq"]} | options
+        )
+    if arguments.block is not None and arguments.kind != "french":
+        raise PanelError("--block goes with --kind french")
+    if arguments.kind and options:
+        raise PanelError(f"{next(iter(options))}= does not apply to --kind {arguments.kind}")
+    if arguments.kind is None:
+        panel = read_file(arguments.files, options | saving)
+    elif arguments.kind == "ffiec":
+        panel = daskpanel.read_ffiec(arguments.files, **saving)
+    else:
+        block = int(arguments.block) if str(arguments.block).isdecimal() else arguments.block
+        french = arguments.kind == "french"
+        panel = (
+            daskpanel.read_french(arguments.files, block=block)
+            if french
+            else daskpanel.read_liquidity(arguments.files)
+        )
+        if saving:
+            daskpanel.save(panel, arguments.store, overwrite=arguments.overwrite)
+    if arguments.append:
+        daskpanel.append(panel, arguments.store)
+        panel = daskpanel.load(arguments.store)
+    print(f"Saved {printable(arguments.store)}", daskpanel.info(panel).summary(), sep="\n")
+
+
+COMMANDS = {"import": _import}

@@ -1,0 +1,66 @@
+"""The `one-step`, `two-step` and `recursive-iv` commands."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import daskpanel
+from daskpanel._errors import PanelError
+from daskpanel.cli._files import (
+    cluster,
+    open_panel,
+    output_paths,
+    write_result,
+)
+from daskpanel.cli.options._slopes import SLOPE_COMMANDS
+from daskpanel.engine._storage import Location
+from daskpanel.estimators.slopes._report import add_slopes
+from daskpanel.results import _export
+from daskpanel.results._report import Section, report_html
+
+
+def _slopes(arguments: Namespace) -> None:
+    tables = dict.fromkeys(("bands", "comparisons", "unit_coefficients"), _export.TABLE_SUFFIXES)
+    paths = output_paths(
+        arguments, out=(*_export.TABLE_SUFFIXES, ".zarr", ".html"), plot=_export.FIGURE_SUFFIXES, **tables
+    )
+    if paths.keys() & {"bands", "comparisons"} and None in (arguments.window, arguments.reps):
+        raise PanelError("--bands and --comparisons need --window and bootstrap replicates")
+    options = {
+        name: getattr(arguments, name) for name in ("window", "step", "min_periods", "reps", "level", "seed")
+    }
+    if "interval" in arguments:
+        options |= {"interval": arguments.interval, "unit_coefficients": "unit_coefficients" in paths}
+    estimator = getattr(daskpanel, arguments.command.replace("-", "_"))
+    panel = open_panel(arguments)
+    with cluster(arguments, panel):
+        fit = estimator(panel, arguments.y, arguments.x, factors=arguments.factors or (), **options)
+
+    if "out" in paths:
+        _write_fit(fit, paths["out"], arguments)
+    if "plot" in paths:
+        _export.write_figure(fit.plot(), paths["plot"])
+    if "bands" in paths:
+        _export.write_table(fit.bands(), paths["bands"])
+    if "comparisons" in paths:
+        both = [
+            fit.compare_windows(method=method).assign(method=method) for method in ("joint", "independent")
+        ]
+        _export.write_table(pd.concat(both), paths["comparisons"])
+    if "unit_coefficients" in paths:
+        _export.write_table(fit.unit_coefficients(), paths["unit_coefficients"])
+    print(fit.summary())
+
+
+def _write_fit(fit: Any, path: Location, arguments: Namespace) -> None:
+    if path.suffix == ".html":
+        section = Section(f"{arguments.y} on {', '.join(arguments.x)}")
+        add_slopes(section, fit)
+        _export.write_text(report_html(Path(arguments.source).name, [section]), path)
+    else:
+        write_result(fit, path, arguments)
+
+
+COMMANDS = dict.fromkeys(SLOPE_COMMANDS, _slopes)
