@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing, warn
+from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.estimators._linear import Floats
 from daskpanel.panel._calendar import period_labels
@@ -71,6 +72,7 @@ ITEMS = (
 _DESCRIPTIONS = ("name", "state", "form")
 
 
+@public
 def from_call_reports(
     panel: xr.Dataset,
     *,

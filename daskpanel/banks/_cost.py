@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, silenced
 from daskpanel._options import check_level, one_of
+from daskpanel._public import public
 from daskpanel.banks import _equity, _expansion, _ray, _translog
 from daskpanel.banks._design import Design, Periods, specify
 from daskpanel.banks._inference import DEFAULT_PILOT, Bootstrap
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _DERIVATIVE_WIDENING = 1.1
 
 
+@public
 @resumable
 def cost_function(
     panel: xr.Dataset,
@@ -94,11 +96,13 @@ class CostFunction(LocalResult):
     _design: Design
     _quadratics: dict[Any, LocalModel] = field(default_factory=dict)
 
+    @public
     def fitted(self, *, hold_out: bool = False) -> xr.DataArray:
         """Fitted cost at each usable row: the numeraire times the exponential of the fit."""
         design = self._design
         return np.exp(self._fitted(hold_out)) * design.rows.on_grid(design.levels[:, -1], "fitted")  # type: ignore[return-value]
 
+    @public
     def predict(self, frame: pd.DataFrame, time: Periods = None) -> NDArray[np.float64]:
         """Cost in one period, at each row's outputs, fixed inputs, prices and discrete covariates."""
         design, model = self._design, self._model
@@ -112,6 +116,7 @@ class CostFunction(LocalResult):
         self._warn_of_fallbacks(fits)
         return expand(present, expand(usable, np.exp(fits.coefficients[:, 0]) * levels[usable, -1]))
 
+    @public
     @resumable
     def ray_scale(
         self,
@@ -136,6 +141,7 @@ class CostFunction(LocalResult):
         bootstrap = self._bootstrap(reps, by, pilot, interval, level, seed)
         return _ray.ray_scale(self._design, self._model, bootstrap, time, theta, scale_fixed)
 
+    @public
     @resumable
     def expansion_path(
         self,
@@ -161,6 +167,7 @@ class CostFunction(LocalResult):
         bootstrap = self._bootstrap(reps, by, pilot, interval, level, seed)
         return _expansion.expansion_path(self._design, self._model, bootstrap, time, step, scale_fixed, units)
 
+    @public
     @resumable
     def equity_test(
         self,
@@ -194,6 +201,7 @@ class CostFunction(LocalResult):
             self._design, self._quadratic(neighbors, cv_rows, rows), bootstrap, rows, position, price
         )
 
+    @public
     def translog_test(self, time: Periods = None, *, vcov: str = "HC3") -> _translog.TranslogTest:
         """In each period and cell, test that a translog has the same coefficients below and above the median size.
 
@@ -204,6 +212,7 @@ class CostFunction(LocalResult):
         leverage = one_of("vcov", vcov, ("HC0", "HC3")) == "HC3"
         return _translog.translog_test(self._design, self._model, time, leverage)
 
+    @public
     def describe(self, time: Periods = None) -> pd.DataFrame:
         """The least, quartiles and greatest of each variable, by period."""
         design = self._design
@@ -222,6 +231,7 @@ class CostFunction(LocalResult):
             .reset_index()
         )
 
+    @public
     def cell_counts(self, time: Periods = None) -> pd.DataFrame:
         """The number of banks in each discrete cell, a column per period."""
         design, data = self._design, self._model.data
@@ -233,6 +243,7 @@ class CostFunction(LocalResult):
             **dict(zip(self._labels(periods), counts, strict=True))
         )
 
+    @public
     def plot_sizes(self, time: Periods = None) -> "Figure":
         """Plot the density of log size in each period."""
         from daskpanel.banks._plots import plot_sizes

@@ -10,6 +10,7 @@ import pandas as pd
 
 from daskpanel._errors import PanelError
 from daskpanel._options import check_level
+from daskpanel._public import public
 from daskpanel.banks._design import Design
 from daskpanel.banks._inference import Bootstrap, bootstrap_facts
 from daskpanel.estimators.local._model import LocalModel
@@ -92,6 +93,7 @@ class EquityTest(TableResult):
     level.
     """
 
+    @public
     def shares(
         self, *, significance: Sequence[float] = (0.01, 0.1), sizes: Sequence[float] = _PUBLISHED_SIZES
     ) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from daskpanel._errors import PanelError, listing
 from daskpanel._options import check_level, whole_number
+from daskpanel._public import public
 from daskpanel.banks._design import Design, Periods
 from daskpanel.banks._inference import (
     ROUNDING,
@@ -101,6 +102,7 @@ class ExpansionPath(TableResult):
         }
         return spread[["min", "q1", "median", "mean", "q3", "max"]].assign(**kinds).reset_index()
 
+    @public
     def size_cap(self, cap: float, *, largest: int = 20) -> pd.DataFrame:
         """The yearly cost of splitting each bank above `cap` into the fewest equal parts within it.
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from daskpanel._errors import PanelError
 from daskpanel._options import check_level
+from daskpanel._public import public
 
 
 def split_factor(measure: Any, shrink: Any, step: float) -> tuple[Any, Any]:
@@ -17,6 +18,7 @@ def split_factor(measure: Any, shrink: Any, step: float) -> tuple[Any, Any]:
     return steps, (measure * growth) ** -steps
 
 
+@public
 def size_cap(
     *, measure: float, cost: float, assets: float, total_assets: float, cap: float, step: float = 0.05
 ) -> pd.Series:

@@ -12,6 +12,7 @@ from dask.system import CPU_COUNT
 
 from daskpanel._errors import PanelError
 from daskpanel._options import whole_number
+from daskpanel._public import public
 from daskpanel.engine._workers import checked_workers
 from daskpanel.kernels._jit import compile_all
 
@@ -31,6 +32,7 @@ _UNWATCHED = {
 }
 
 
+@public
 def connect(
     scheduler: Any = None,
     *,

@@ -11,6 +11,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError, optional
 from daskpanel._options import check_level, whole_number
+from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks, rows_for
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.overlap._auxiliary import auxiliary_regressors, fit_auxiliary
@@ -21,6 +22,7 @@ from daskpanel.terms._evaluate import evaluate
 from daskpanel.terms._language import Terms, term_list
 
 
+@public
 def longest_lived_mean(
     panel: xr.Dataset, y: str, *, count: int | None = None, name: str = "long_lived"
 ) -> xr.DataArray:
@@ -44,6 +46,7 @@ def longest_lived_mean(
     )
 
 
+@public
 def garch_screen(
     panel: xr.Dataset,
     y: str,

@@ -6,12 +6,14 @@ import xarray as xr
 
 from daskpanel._errors import PanelError
 from daskpanel._options import check_level
+from daskpanel._public import public
 from daskpanel.funds._variables import grid, hundred_percent, latest, lifetime, refuse_taken, variable
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
 from daskpanel.terms._evaluate import evaluate
 from daskpanel.terms._language import Terms, term_list
 
 
+@public
 def flows(
     panel: xr.Dataset,
     *,
@@ -35,6 +37,7 @@ def flows(
     )
 
 
+@public
 def family_size(
     panel: xr.Dataset, *, family: str = "family", assets: str = "tna", name: str = "family_tna"
 ) -> xr.Dataset:
@@ -59,6 +62,7 @@ def family_size(
     return panel.assign({name: (DIMENSIONS, others)})
 
 
+@public
 def winsorize(panel: xr.Dataset, variables: Terms, share: float = 0.005) -> xr.Dataset:
     """Clip each variable at its `share` and 1 - `share` quantiles over the whole panel, as the term does."""
     panel, share = checked(require_dataset(panel)), check_level(share, "share")

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, counted, warn
 from daskpanel._options import real_number
+from daskpanel._public import public
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
 from daskpanel.estimators._linear import Flags, Floats
 from daskpanel.funds._variables import latest, lifetime, variable
@@ -21,6 +22,7 @@ from daskpanel.terms._language import Terms, term_list
 _YEAR = np.timedelta64(round(365.25 * 24), "h")
 
 
+@public
 def combine_classes(
     panel: xr.Dataset,
     by: str = "wficn",

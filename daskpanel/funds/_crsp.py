@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing, warn
 from daskpanel._options import one_of
+from daskpanel._public import public
 from daskpanel.engine._chunks import lazy_rows
 from daskpanel.engine._storage import PathLike
 from daskpanel.funds._variables import is_set
@@ -34,6 +35,7 @@ _DATES = ("begdt", "enddt", "first_offer_dt", "chgdt", "caldt")
 _OPEN_ENDED = r"[BE]|9999.*|.*[^0-9]9999"
 
 
+@public
 def read_crsp(
     monthly: Paths,
     *,

@@ -11,6 +11,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import one_of, real_number, whole_number
+from daskpanel._public import public
 from daskpanel.funds._variables import grid, is_set, variable
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
 from daskpanel.terms._language import term_list
@@ -22,6 +23,7 @@ PASSIVE_NAMES = (
 Filter = tuple[str, tuple[str, ...], Callable[..., Any]]
 
 
+@public
 def filter_sample(
     panel: xr.Dataset,
     *,

@@ -6,6 +6,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError
 from daskpanel._options import check_lags, whole_number
+from daskpanel._public import public
 from daskpanel.estimators._linear import long_run_products
 from daskpanel.terms._evaluate import evaluate
 from daskpanel.terms._language import Terms, term_list
@@ -13,6 +14,7 @@ from daskpanel.terms._language import Terms, term_list
 _USUAL = ("age", "family_tna", "turnover", "flow", "expense")
 
 
+@public
 def size_quintiles(
     panel: xr.Dataset,
     terms: Terms | None = None,

@@ -10,6 +10,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError, counted, warn
 from daskpanel._options import real_number, whole_number
+from daskpanel._public import public
 from daskpanel.estimators._linear import Floats
 from daskpanel.funds._variables import hundred_percent, refuse_taken, variable
 from daskpanel.panel._calendar import FREQUENCIES, Calendar, frequency, period_numbers, period_starts
@@ -22,6 +23,7 @@ _WILD = (-80.0, 400.0)
 _MOST_HOLIDAYS = 9
 
 
+@public
 def returns_from_navs(
     panel: xr.Dataset,
     nav: str = "nav",
@@ -104,6 +106,7 @@ def _on_dates(panel: xr.Dataset, dates: Any) -> xr.Dataset:
     return panel.reindex(time=calendar.times).assign_coords(time=calendar.coordinate)
 
 
+@public
 def compound(
     panel: xr.Dataset,
     returns: Terms = "ret",

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import whole_number
+from daskpanel._public import public
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.quantiles._coef_quantiles import coef_quantiles
 from daskpanel.estimators.quantiles._result import QuantileResult
@@ -58,6 +59,7 @@ def _surprise(name: str, state: pd.Series, months: NDArray[np.int64], history: i
     return surprise.to_numpy()
 
 
+@public
 def timing_terms(
     panel: xr.Dataset,
     *,
@@ -94,6 +96,7 @@ def timing_terms(
     return panel.assign({name: term.drop_attrs() for name, term in zip(TIMING_TERMS, terms, strict=True)})
 
 
+@public
 def timing_model(
     panel: xr.Dataset,
     y: str = "ret - rf",

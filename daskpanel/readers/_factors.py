@@ -10,6 +10,7 @@ import pyarrow as pa
 import xarray as xr
 
 from daskpanel._errors import PanelError, listing
+from daskpanel._public import public
 from daskpanel.engine._storage import PathLike
 from daskpanel.readers._cells import CellColumn, convert_columns
 from daskpanel.readers._dialect import decoded
@@ -142,6 +143,7 @@ def _choose(name: str, blocks: list[_Block], wanted: int | str | None) -> _Block
     return chosen[0]
 
 
+@public
 def read_french(path: PathLike, *, block: int | str | None = None, stack: str | None = None) -> xr.Dataset:
     """Read one table of a file from Kenneth French's data library, as CSV or text, zipped or not.
 
@@ -171,6 +173,7 @@ def read_french(path: PathLike, *, block: int | str | None = None, stack: str | 
     )
 
 
+@public
 def read_liquidity(path: PathLike) -> xr.Dataset:
     """Read Pastor and Stambaugh's monthly `liq_level`, `liq_innovation` and `liq_traded`.
 

@@ -14,6 +14,7 @@ import xarray as xr
 from pyarrow import csv
 
 from daskpanel._errors import PanelError, counted, listing, warn
+from daskpanel._public import public
 from daskpanel.engine._storage import PathLike
 from daskpanel.readers._build import Layout, build
 from daskpanel.readers._cells import CellColumn, coded_text, warn_of_blanked
@@ -35,6 +36,7 @@ _CODED_ITEMS = ("6724", "9224")  # the kind of audit, and the legal entity ident
 _CELLS = ReadOptions("IDRSSD", "date", missing=("CONF",), invalid="missing", decimal=".")
 
 
+@public
 def read_ffiec(
     paths: PathLike | Sequence[PathLike],
     *,

@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, counted, listing, warn
+from daskpanel._public import public
 from daskpanel.engine._arrays import is_lazy, partitions
 from daskpanel.panel._checks import DIMENSIONS, find_name
 from daskpanel.readers._build import Layout, build, build_in_memory
@@ -19,6 +20,7 @@ _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boole
 _LARGEST_EXACT_INTEGER = 2**53
 
 
+@public
 def from_frame(
     frame: Any,
     *,

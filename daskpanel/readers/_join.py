@@ -6,11 +6,13 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError
+from daskpanel._public import public
 from daskpanel.panel._checks import checked, require_dataset
 from daskpanel.panel._join import joined
 from daskpanel.readers._frames import from_frame
 
 
+@public
 def join(panel: xr.Dataset, other: Any) -> xr.Dataset:
     """Add the variables of `other`, matched by period and by unit.
 

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError, counted, listing, warn
+from daskpanel._public import public
 from daskpanel.engine._storage import PathLike, StorageOptions
 from daskpanel.readers._build import Layout, build
 from daskpanel.readers._cells import CellColumn, warn_of_blanked
@@ -33,6 +34,7 @@ _READERS = {
 _USUAL_CODES = (-66.0, -77.0, -88.0, -99.0, -99.99, -999.0, -9999.0)
 
 
+@public
 def read(
     path: PathLike | Sequence[PathLike],
     *,

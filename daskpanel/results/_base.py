@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from daskpanel._public import public
 from daskpanel._version import __version__
 from daskpanel.engine._storage import Location, PathLike, StorageOptions
 from daskpanel.results import _export
@@ -22,6 +23,7 @@ class Shown:
     def summary(self) -> Summary:
         raise NotImplementedError
 
+    @public
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
     ) -> None:

@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import special
 
 from daskpanel._errors import PanelError
+from daskpanel._public import public
 from daskpanel.panel._checks import find_name
 from daskpanel.results._base import TableResult
 from daskpanel.results._inference import Floats, student_inference
@@ -41,6 +42,7 @@ def coefficient_table(
 class TermResult(TableResult):
     """A row per term."""
 
+    @public
     def plot(self, *others: "TermResult", labels: Sequence[str] | None = None) -> "Figure":
         """Plot each coefficient with its interval, with any other results' beside it."""
         from daskpanel.results._points import plot_points
@@ -74,6 +76,7 @@ class CoefficientResult(TermResult):
         covariance = xr.DataArray(self._covariance.copy(), {"term": terms, "other_term": terms})
         return super().to_xarray().sel(term=terms).assign(covariance=covariance)
 
+    @public
     def wald(
         self, restrictions: Restriction | Sequence[Restriction], value: float | Sequence[float] = 0.0
     ) -> pd.Series:

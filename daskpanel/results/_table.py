@@ -9,6 +9,7 @@ import pandas as pd
 
 from daskpanel._errors import PanelError
 from daskpanel._options import one_of, whole_number
+from daskpanel._public import public
 from daskpanel.panel._calendar import period_labels
 from daskpanel.results._base import Shown
 from daskpanel.results._summary import Table, cell, printable, render
@@ -48,6 +49,7 @@ class Rendered(str):
         return self._html
 
 
+@public
 def table(
     results: Sequence[Any] | Mapping[str, Any],
     *,

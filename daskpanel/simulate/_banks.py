@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError
 from daskpanel._options import whole_number
+from daskpanel._public import public
 from daskpanel.simulate._monte_carlo import Seed, as_generator
 
 Floats = NDArray[np.float64]
@@ -28,6 +29,7 @@ _MEDIAN_LOG_ASSETS = 11.1
 _MEDIAN_LOG_OUTPUT = 8.0
 
 
+@public
 def bank_panel(
     *,
     banks: int = 2000,

@@ -7,9 +7,11 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._options import whole_number
+from daskpanel._public import public
 from daskpanel.simulate._monte_carlo import Seed, as_generator
 
 
+@public
 def clustered_panel(*, funds: int = 54, months: int = 48, slope: float = 1.0, seed: Seed = 0) -> xr.Dataset:
     """ret = slope * market + a fund's shock + a month's shock + noise, with deviations 4.5, 0.5, 2.5 and 3.
 

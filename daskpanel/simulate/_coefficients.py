@@ -6,12 +6,14 @@ import xarray as xr
 from scipy.special import ndtri
 
 from daskpanel._options import one_of, whole_number
+from daskpanel._public import public
 from daskpanel.simulate._monte_carlo import Seed, as_generator
 
 _BOTH = ("unit", "time")
 _DESIGNS = ("stochastic", "deterministic")
 
 
+@public
 def lognormal_panel(
     *,
     units: int = 40,
@@ -33,6 +35,7 @@ def lognormal_panel(
     return xr.Dataset({"y": (_BOTH, y), "theta": ("unit", theta[:, 0])}, attrs={"source": "simulated"})
 
 
+@public
 def random_slope_panel(
     *, units: int = 40, periods: int = 40, regressors: int = 9, design: str = "stochastic", seed: Seed = 0
 ) -> xr.Dataset:
@@ -49,6 +52,7 @@ def random_slope_panel(
     return xr.Dataset({"y": (_BOTH, y), "theta": ("unit", theta), **variables}, attrs={"source": "simulated"})
 
 
+@public
 def timing_panel(
     *, funds: int = 187, months: int = 228, seed: Seed = 0
 ) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from daskpanel._options import whole_number
+from daskpanel._public import public
 from daskpanel.engine._storage import PathLike
 from daskpanel.results._export import write_table
 from daskpanel.simulate._funds import fund_panel
 from daskpanel.simulate._monte_carlo import Seed, as_generator
 
 
+@public
 def crsp_exports(folder: PathLike, *, funds: int = 80, months: int = 96, seed: Seed = 0) -> dict[str, Path]:
     """Write simulated CSV files, with missing codes, overlapping fee intervals, and some bond and index funds.
 

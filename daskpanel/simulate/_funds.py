@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError
 from daskpanel._options import whole_number
+from daskpanel._public import public
 from daskpanel.simulate._monte_carlo import Seed, as_generator
 
 FACTORS = ("mktrf", "smb", "hml", "umd")
@@ -28,6 +29,7 @@ _COVARIANCE = np.array(
 )
 
 
+@public
 def exogenous_size_panel(
     *, funds: int = 3073, months: int | Sequence[int] = 60, slope: float = -0.2, seed: Seed = 0
 ) -> xr.Dataset:
@@ -54,6 +56,7 @@ def exogenous_size_panel(
     return _panel({"ret": returns, "lagged_size": size}, common[:, 1:], slope)
 
 
+@public
 def fund_panel(
     *,
     funds: int = 3073,

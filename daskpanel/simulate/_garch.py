@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from daskpanel._errors import PanelError
 from daskpanel._options import whole_number
+from daskpanel._public import public
 from daskpanel.estimators._linear import Floats
 from daskpanel.kernels._series import garch_errors
 from daskpanel.simulate._monte_carlo import Seed, as_generator
@@ -32,6 +33,7 @@ def _by_fund(name: str, values: ArrayLike, funds: int) -> Floats:
     return np.broadcast_to(found, funds)[:, None]
 
 
+@public
 def garch_panel(
     *,
     funds: int = 20,

@@ -9,6 +9,7 @@ import pandas as pd
 
 from daskpanel._errors import PanelError, silenced
 from daskpanel._options import check_seed, whole_number
+from daskpanel._public import public
 from daskpanel.engine._random import generator
 from daskpanel.engine._resources import batches
 from daskpanel.engine._resumable import resumable
@@ -25,6 +26,7 @@ def as_generator(seed: Seed) -> np.random.Generator:
     return seed if isinstance(seed, np.random.Generator) else generator(check_seed(seed), 0)
 
 
+@public
 @resumable
 def monte_carlo(
     experiment: Callable[[np.random.Generator], Outcome],

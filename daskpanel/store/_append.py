@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from daskpanel._errors import PanelError, listing
+from daskpanel._public import public
 from daskpanel.engine._storage import PathLike, StorageOptions
 from daskpanel.panel._calendar import period_labels
 from daskpanel.panel._checks import checked, require_dataset
@@ -14,6 +15,7 @@ from daskpanel.store._save import chunk_rows, write_panel
 from daskpanel.store._staging import Destination
 
 
+@public
 def append(panel: xr.Dataset, path: PathLike, *, storage_options: StorageOptions = None) -> None:
     """Add a panel's periods to a store, matching units by their ids. Units may be new, or absent.
 

@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, counted, listing
+from daskpanel._public import public
 from daskpanel.engine._chunks import lazy_rows
 from daskpanel.engine._storage import Location, PathLike, StorageOptions, explained
 from daskpanel.store import _format
@@ -17,6 +18,7 @@ from daskpanel.store._commits import is_leftover, latest_commit
 from daskpanel.store._staging import set_aside
 
 
+@public
 def load(path: PathLike | Location, *, storage_options: StorageOptions = None) -> xr.Dataset:
     """Open a store lazily, from a folder or any fsspec URL: chunks are read by the tasks that need them.
 

@@ -16,6 +16,7 @@ from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
 from daskpanel._errors import PanelError
+from daskpanel._public import public
 from daskpanel._version import __version__
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
 from daskpanel.engine._resources import byte_setting
@@ -25,6 +26,7 @@ from daskpanel.store import _format
 from daskpanel.store._staging import Destination
 
 
+@public
 def save(
     panel: xr.Dataset, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
 ) -> None:

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from daskpanel._options import one_of, whole_number
+from daskpanel._public import public
 from daskpanel.engine._resumable import resumable
 from daskpanel.engine._storage import PathLike
 from daskpanel.studies import (
@@ -24,6 +25,7 @@ STUDIES = {
 }
 
 
+@public
 @resumable
 def replicate(
     name: str,

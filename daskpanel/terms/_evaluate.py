@@ -16,6 +16,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError
+from daskpanel._public import public
 from daskpanel.engine._arrays import lazy_blocks
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
 from daskpanel.engine._quantiles import exact_quantiles
@@ -190,6 +191,7 @@ def evaluate_rows(evaluator: Evaluator, label: str, term: Term, frame: pd.DataFr
     return Evaluator(1, dict.fromkeys(term.names, ("unit",)), evaluator.limits).labels(term, block)[:, 0]
 
 
+@public
 def evaluate(panel: xr.Dataset, term: str) -> xr.DataArray:
     """A term's values as the estimators see them: lazy, over units and periods, and NaN where unusable."""
     bound = bind(panel, [term])

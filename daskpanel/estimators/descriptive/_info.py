@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import counted, listing
+from daskpanel._public import public
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
 from daskpanel.panel._calendar import period_labels
 from daskpanel.panel._checks import checked, require_dataset
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 _VARIABLES_PLOTTED = 4
 
 
+@public
 def info(panel: xr.Dataset) -> "PanelInfo":
     """Describe a panel's coverage, gaps and missing values. It reads every chunk of a store, and so verifies it.
 

@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import log_ndtr, ndtr
 
+from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.estimators._linear import Floats
 from daskpanel.terms._evaluate import Evaluator, bind
@@ -27,6 +28,7 @@ _ANDERSON_DARLING = (
 )
 
 
+@public
 def moments(panel: xr.Dataset, terms: Terms) -> pd.DataFrame:
     """Each term's mean, deviation, skewness and excess kurtosis, with the Cramer-von Mises and Anderson-Darling
     tests of normality.

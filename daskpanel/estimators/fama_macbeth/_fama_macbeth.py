@@ -10,6 +10,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError, warn
 from daskpanel._options import check_lags, check_level, whole_number
+from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.estimators._linear import Floats, diagonals, invert, long_run_products
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
@@ -22,6 +23,7 @@ from daskpanel.terms._returns import measure_returns, return_mismatches
 from daskpanel.terms._sample import audit_rows
 
 
+@public
 def fama_macbeth(
     panel: xr.Dataset,
     y: str,

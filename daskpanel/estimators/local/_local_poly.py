@@ -4,6 +4,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError
 from daskpanel._options import check_level
+from daskpanel._public import public
 from daskpanel.engine._resumable import resumable
 from daskpanel.engine._storage import PathLike
 from daskpanel.estimators.local._model import Data, Neighbors, Options, Smoothing, fit_model
@@ -12,6 +13,7 @@ from daskpanel.terms._gather import gather_rows
 from daskpanel.terms._language import Terms, refuse_repeats, regressor_list, term_list
 
 
+@public
 @resumable
 def local_poly(
     panel: xr.Dataset,

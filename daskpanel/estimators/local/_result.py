@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, counted, warn
+from daskpanel._public import public
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.local._cells import Codes
 from daskpanel.estimators.local._median import median_fit, usual_cell
@@ -164,12 +165,14 @@ class LocalResult(Shown):
 class LocalPolyResult(LocalResult):
     """A fitted local polynomial. A frame of points has a column for each term, or for the variables in it."""
 
+    @public
     def predict(self, frame: pd.DataFrame) -> NDArray[np.float64]:
         """The fit at each row of `frame`; NaN where a term is missing."""
         _, usable, fits = self._at(frame)
         self._warn_of_fallbacks(fits)
         return expand(usable, fits.coefficients[:, 0])
 
+    @public
     def derivatives(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The derivative in each term of x at each row of `frame`. Degree 2 gives them with less bias."""
         if self._model.kernel.degree == 0:
@@ -181,6 +184,7 @@ class LocalPolyResult(LocalResult):
             expand(usable, fits.coefficients[:, 1:] @ data.space.matrix.T), frame.index, list(data.labels)
         )
 
+    @public
     def diagnose(self, frame: pd.DataFrame) -> pd.DataFrame:
         """At each row of `frame`: the `estimate`, its `status`, and whether it is far `outside` the data."""
         x, usable, fits = self._at(frame)
@@ -191,6 +195,7 @@ class LocalPolyResult(LocalResult):
         }
         return pd.DataFrame(columns, frame.index)
 
+    @public
     def fitted(self, *, hold_out: bool = False) -> xr.DataArray:
         """The fit at each usable row, over units and periods. The coordinate `fallback` flags singular fits.
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError, silenced, warn
 from daskpanel._options import check_level, one_of, whole_number
+from daskpanel._public import public
 from daskpanel.engine._resumable import panel_contents, resumable
 from daskpanel.engine._storage import PathLike
 from daskpanel.estimators.ols import _diagnostics
@@ -35,6 +36,7 @@ _SPELLINGS = {kind.lower(): kind for kind in KINDS} | {
 _FOUR_COVARIANCES = {"White": (), "by unit": ("unit",), "by time": ("time",), "by both": DIMENSIONS}
 
 
+@public
 def ols(
     panel: xr.Dataset,
     y: str,
@@ -178,6 +180,7 @@ class OlsResult(CoefficientResult):
         """Of what the absorbed terms leave; None without absorbed effects."""
         return self._about["within_r_squared"]
 
+    @public
     @resumable
     def bootstrap(
         self,
@@ -243,6 +246,7 @@ class OlsResult(CoefficientResult):
             **{name: fit.tidy()["statistic"] for name, fit in fits.items()}
         )
 
+    @public
     def compare_bootstraps(
         self,
         *,
@@ -279,6 +283,7 @@ class OlsResult(CoefficientResult):
         """Lazily, over units and periods."""
         return _diagnostics.residuals(self._refit())
 
+    @public
     def correlations(self, lags: int = 12) -> pd.DataFrame:
         """The correlation of the residuals, and of each regressor net of the absorbed terms, at each lag.
 
@@ -287,6 +292,7 @@ class OlsResult(CoefficientResult):
         """
         return _diagnostics.correlations(self._refit(), whole_number("lags", lags, 1))
 
+    @public
     def plot_correlations(self, lags: int = 12) -> "Figure":
         """Plot `correlations`. Clustering matters where both the residual and a regressor are correlated."""
         from daskpanel.estimators.ols._plots import plot_correlations

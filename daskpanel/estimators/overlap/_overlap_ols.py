@@ -8,6 +8,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import check_level, check_seed, whole_number
+from daskpanel._public import public
 from daskpanel.engine._blocks import bootstrap_blocks, rows_for
 from daskpanel.engine._resumable import resumable
 from daskpanel.engine._storage import PathLike
@@ -35,6 +36,7 @@ _OUTSIDE_PER_SCORE = 10
 _MOST_FAILED = 0.05
 
 
+@public
 @resumable
 def overlap_ols(
     panel: xr.Dataset,

@@ -10,6 +10,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError
 from daskpanel._options import check_level
+from daskpanel._public import public
 from daskpanel.results._inference import normal_inference
 from daskpanel.results._summary import Summary, Table
 from daskpanel.results._units import UnitResult, find_unit, long_table
@@ -46,6 +47,7 @@ class OverlapResult(UnitResult):
             raise PanelError("nulls takes a dictionary of terms and values, such as {'intercept': 0}")
         return {self._term(term): np.ravel(values).astype(float).tolist() for term, values in nulls.items()}
 
+    @public
     def conclusions(self, nulls: Nulls | None = None, *, level: float | None = None) -> pd.DataFrame:
         """Whether each interval lies below, around or above each null value, and where the two methods differ.
 
@@ -80,6 +82,7 @@ class OverlapResult(UnitResult):
             table = table[table["unit"].isin(passed.index)]
         return table.sort_values("n_rows", kind="stable").reset_index(drop=True)
 
+    @public
     def table_estimates(self, screen: pd.DataFrame | None = None) -> pd.DataFrame:
         """The paper's Table 3: a row per unit, shortest first, with both estimates and their variance ratio.
 
@@ -88,6 +91,7 @@ class OverlapResult(UnitResult):
         """
         return self._wide(self._data[["ols_estimate", "estimate", "variance_ratio"]], screen)
 
+    @public
     def table_intervals(
         self, screen: pd.DataFrame | None = None, *, nulls: Nulls | None = None, level: float | None = None
     ) -> pd.DataFrame:
@@ -144,6 +148,7 @@ class OverlapResult(UnitResult):
         )
         return Summary("Regressions sharpened by overlapping series", facts, [shown], about["notes"] + notes)
 
+    @public
     def plot(self, units: Sequence[Any] | None = None, *, level: float | None = None) -> "Figure":
         """Plot both intervals for each term; by default for the 20 units that gain most on the first term."""
         from daskpanel.estimators.overlap._plots import plot_both_intervals

@@ -10,6 +10,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import check_level, check_seed, one_of, whole_number
+from daskpanel._public import public
 from daskpanel.engine._across import across_blocks
 from daskpanel.engine._blocks import reduce_blocks, rows_for
 from daskpanel.engine._resumable import resumable
@@ -38,6 +39,7 @@ _SINGULAR_SHARE = 0.05
 _FEWEST_BLOCKS = 10
 
 
+@public
 @resumable
 def coef_quantiles(
     panel: xr.Dataset,

@@ -11,6 +11,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError
 from daskpanel._options import check_level, one_of
+from daskpanel._public import public
 from daskpanel.panel._checks import find_name
 from daskpanel.results._base import Shown, recorded
 from daskpanel.results._inference import Floats, basic_ranks, normal_inference
@@ -116,6 +117,7 @@ class QuantileResult(Shown):
         """The first step: each unit's estimates, or why it was left out."""
         return long_table(self._units, ("unit", "term"))
 
+    @public
     def with_interval(self, interval: str, *, level: float | None = None) -> "QuantileResult":
         """The same draws under another kind of interval, or another level."""
         level = self._about["level"] if level is None else check_level(level)
@@ -138,6 +140,7 @@ class QuantileResult(Shown):
             conf_low=full["estimate"] - reach, conf_high=full["estimate"] + reach, critical_value=critical
         )
 
+    @public
     def bands(self, *, level: float | None = None) -> pd.DataFrame:
         """Simultaneous bands: for each design and term, they cover the quantiles at all `tau` at once.
 
@@ -181,6 +184,7 @@ class QuantileResult(Shown):
         title = f"{'Means' if about['second_step'] == 'mean' else 'Quantiles'} of unit coefficients"
         return Summary(title, facts, [Table(table, caption)], notes)
 
+    @public
     def plot(self, terms: Terms | None = None, *, simultaneous: bool = False) -> "Figure":
         """Plot each term's quantile curve with each design's intervals, or with its simultaneous band."""
         from daskpanel.estimators.quantiles._plots import plot_curves

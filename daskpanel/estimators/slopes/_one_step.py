@@ -8,6 +8,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError
 from daskpanel._options import one_of
+from daskpanel._public import public
 from daskpanel.engine._blocks import bootstrap_blocks
 from daskpanel.engine._random import exponential_sums
 from daskpanel.engine._resumable import resumable
@@ -34,6 +35,7 @@ _FEEDBACK_Z = 4.0
 _FEEDBACK_BIAS = 0.25
 
 
+@public
 @resumable
 def one_step(
     panel: xr.Dataset,

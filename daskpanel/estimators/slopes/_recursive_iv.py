@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from daskpanel._errors import warn
+from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.engine._resumable import resumable
 from daskpanel.engine._storage import PathLike
@@ -29,6 +30,7 @@ from daskpanel.terms._language import Terms
 _WEAK_F = 10.0
 
 
+@public
 @resumable
 def recursive_iv(
     panel: xr.Dataset,

@@ -10,6 +10,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError
 from daskpanel._options import check_level, one_of
+from daskpanel._public import public
 from daskpanel.estimators.slopes._summary import summarise
 from daskpanel.panel._calendar import period_labels
 from daskpanel.panel._dates import find_period
@@ -38,6 +39,7 @@ class SlopeResult(Shown):
         table = table.reset_index()
         return table if self._rolling else table.drop(columns="time")
 
+    @public
     def to_xarray(self, *, draws: bool = False) -> xr.Dataset:
         """The estimates over `time` and `term`, with their covariance, and the options as attributes.
 
@@ -67,6 +69,7 @@ class SlopeResult(Shown):
         table = self._units.to_dataframe(list(self._units["estimate"].dims)).reset_index()
         return table[table["n_rows"] > 0].reset_index(drop=True) if self._rolling else table
 
+    @public
     def compare_windows(
         self, *, method: str = "joint", reference: Any = None, level: float | None = None
     ) -> pd.DataFrame:
@@ -101,6 +104,7 @@ class SlopeResult(Shown):
         )
         return table[table["time"] != self._data["time"].to_numpy()[position]].reset_index(drop=True)
 
+    @public
     def bands(self, *, level: float | None = None) -> pd.DataFrame:
         """Simultaneous bands: for each term, they cover the slopes of all windows at once."""
         self._require_windows()
@@ -120,6 +124,7 @@ class SlopeResult(Shown):
             [{"term": term} | _windows.constancy(estimate[:, j], draws[:, j]) for j, term in enumerate(terms)]
         )
 
+    @public
     def plot(
         self,
         *others: "SlopeResult",
@@ -155,6 +160,7 @@ class SlopeResult(Shown):
         self._require_windows()
         return _plots.plot_counts(self._data["time"].to_series(), self._data["n_units"].to_numpy())
 
+    @public
     def plot_comparison(
         self,
         *others: "SlopeResult",

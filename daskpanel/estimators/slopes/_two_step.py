@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.engine._resumable import resumable
 from daskpanel.engine._storage import PathLike
@@ -30,6 +31,7 @@ _NOTE = (
 )
 
 
+@public
 @resumable
 def two_step(
     panel: xr.Dataset,

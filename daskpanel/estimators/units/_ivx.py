@@ -9,6 +9,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError
 from daskpanel._options import check_level
+from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks, rows_for
 from daskpanel.estimators._linear import Floats, diagonals, invert
 from daskpanel.estimators.units._ivx_result import IvxResult
@@ -24,6 +25,7 @@ _WORKING_COPIES = 8
 _NO_INSTRUMENT = "the instruments are singular"
 
 
+@public
 def ivx(
     panel: xr.Dataset,
     y: str,

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from daskpanel._errors import PanelError
+from daskpanel._public import public
 from daskpanel.results._summary import Summary, Table
 from daskpanel.results._units import UnitResult
 from daskpanel.terms._language import Terms, refuse_repeats, term_list
@@ -23,6 +24,7 @@ class IvxResult(UnitResult):
     """Each unit's IVX test. Least squares is in the `ols_` columns. `persistence` is a predictor's AR(1)
     coefficient without an intercept, and `correlation` that of its shocks with y's."""
 
+    @public
     def wald(self, terms: Terms | None = None) -> pd.DataFrame:
         """For each unit, the chi-squared test that these terms' slopes are all zero; by default the predictors'."""
         chosen = (

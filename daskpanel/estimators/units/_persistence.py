@@ -7,6 +7,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError
 from daskpanel._options import whole_number
+from daskpanel._public import public
 from daskpanel.estimators._linear import Floats
 from daskpanel.results._units import find_unit
 from daskpanel.terms._evaluate import evaluate
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@public
 def plot_persistence(panel: xr.Dataset, terms: Terms, *, unit: Any = None, lags: int = 24) -> "Figure":
     """Plot each term over one unit's life, beside its autocorrelations, to see which need `ivx`.
 

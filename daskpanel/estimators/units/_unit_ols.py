@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError
 from daskpanel._options import check_lags, check_level, one_of, whole_number
+from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks, rows_for
 from daskpanel.engine._resources import byte_setting
 from daskpanel.engine._storage import PathLike
@@ -46,6 +47,7 @@ _LAYOUT: dict[str, tuple[tuple[str, ...], type]] = {
 _CELLS_WORTH_A_TASK = 100_000
 
 
+@public
 def unit_ols(
     panel: xr.Dataset,
     y: str,

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError
+from daskpanel._public import public
 from daskpanel.panel._calendar import period_labels
 from daskpanel.results._base import recorded
 from daskpanel.results._inference import Floats, student_inference
@@ -100,6 +101,7 @@ class UnitOlsResult(UnitResult):
             about["notes"],
         )
 
+    @public
     def plot(self, unit: Any = None) -> "Figure":
         """Plot the coefficients' spread over units, by window if there are several; or one unit's windows."""
         from daskpanel.estimators.units import _plots
@@ -121,6 +123,7 @@ class UnitOlsResult(UnitResult):
         )
         return _plots.plot_paths(shown[0], shown[1], shown[2], "The median, and 10% to 90% of units")
 
+    @public
     def ks_test(self, term: str = "intercept") -> pd.DataFrame:
         """Kolmogorov-Smirnov tests that the term's rescaled estimates are standard normal across units.
 
