@@ -55,7 +55,9 @@ def load(path: PathLike | Location, *, storage_options: StorageOptions = None) -
             values,
             entry["attributes"],
         )
-    return xr.Dataset(variables, coordinates, manifest["attributes"])
+    panel = xr.Dataset(variables, coordinates, manifest["attributes"])
+    panel.encoding["source"] = str(Location.of(path, storage_options))
+    return panel
 
 
 def _verified(root: Location, key: str, fingerprint: Any) -> bytes:

@@ -12,6 +12,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NoReturn
 
+import xarray as xr
+
 from daskpanel._errors import PanelError
 from daskpanel.engine._storage import Location, PathLike, StorageOptions, explained
 from daskpanel.store import _commits
@@ -39,6 +41,14 @@ class Destination:
     ) -> "Destination | None":
         """A `store` option, checked before the work starts."""
         return None if store is None else Destination.at(store, overwrite, options)
+
+    @staticmethod
+    def for_result(store: PathLike | None, overwrite: bool, panel: xr.Dataset) -> "Destination | None":
+        """An estimator's `store` option. A result never takes the place of its panel."""
+        destination = Destination.asked(store, overwrite)
+        if destination is not None and str(destination.location) == panel.encoding.get("source"):
+            raise PanelError(f"cannot write {destination.location}: it is an input; choose another path")
+        return destination
 
     @staticmethod
     def temporary() -> "Destination":

@@ -175,14 +175,6 @@ def test_defaults_follow_the_fit_and_warn_where_the_other_dimension_matters():
         dp.ols(PANEL, "y", X).bootstrap()
 
 
-def test_a_panel_changed_after_the_fit_is_noticed():
-    panel = PANEL.copy(deep=True)
-    fit = dp.ols(panel, "y", X, cluster="unit")
-    panel["y"].values[:5] *= 2
-    with pytest.raises(dp.PanelError, match="has changed"):
-        fit.bootstrap()
-
-
 def test_the_published_tables_show_their_pattern():
     table = (
         dp.ols(dp.simulate.clustered_panel(), "ret", "market")

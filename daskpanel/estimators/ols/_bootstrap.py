@@ -17,6 +17,7 @@ from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.ols._bootstrap_result import BootstrapResult, Replicates, tabulate
 from daskpanel.estimators.ols._clusters import cluster_sums
 from daskpanel.estimators.ols._fit import Fit, fit_model
+from daskpanel.estimators.ols._imprint import Imprint
 from daskpanel.estimators.ols._pairs import pairs_from_sums
 from daskpanel.estimators.ols._refits import refits
 from daskpanel.estimators.ols._survey import Model
@@ -49,21 +50,15 @@ class Plan:
         check_seed(self.seed)
 
 
-def bootstrap(model: Model, plan: Plan, expected: Floats) -> BootstrapResult:
-    """`expected` are the fit's estimates, by which a panel that has since been changed is noticed."""
+def bootstrap(model: Model, plan: Plan, imprint: Imprint) -> BootstrapResult:
+    """`imprint` is the fit's, by which a panel that has since been changed is noticed."""
     if not model.cluster and plan.by is None:
         raise PanelError("the fit has no clusters to resample; give cluster= to ols, or by= here")
     fit = fit_model(
         replace(model, vcov="CRV1" if model.cluster else "HC1"), () if plan.by is None else (plan.by,)
     )
     solution, identified = fit.solution, fit.solution.identified
-    if not np.allclose(
-        solution.estimates[identified],
-        expected[identified],
-        rtol=1e-7,
-        atol=1e-9 * np.abs(expected[identified]).max(initial=0),
-    ):
-        raise PanelError("the panel has changed since this fit; run ols again")
+    imprint.require(Imprint.of(fit))
     counts = dict(zip(model.cluster, fit.scores.counts, strict=False))
     by = solution.problem.dimensions[plan.by or min(counts, key=counts.__getitem__)]
     sums = cluster_sums(fit, by, periods=plan.kind == "wild" and solution.problem.time_effects)

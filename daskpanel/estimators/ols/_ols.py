@@ -19,6 +19,7 @@ from daskpanel.estimators.ols._bootstrap_result import BootstrapResult, compare
 from daskpanel.estimators.ols._corrections import CORRECTIONS
 from daskpanel.estimators.ols._covariance import KINDS, covariance
 from daskpanel.estimators.ols._fit import Fit, fit_model
+from daskpanel.estimators.ols._imprint import Imprint
 from daskpanel.estimators.ols._survey import Model, overall_moments
 from daskpanel.panel._checks import DIMENSIONS, require_dataset
 from daskpanel.results._coefficients import CoefficientResult, coefficient_table
@@ -144,7 +145,7 @@ def _result(model: Model, level: float) -> "OlsResult":
         "notes": cautions,
     }
     table, matrix = coefficient_table(fit.labels, solution.estimates, matrix, status, errors.freedom, level)
-    return OlsResult(table, ("term",), about, matrix, model)
+    return OlsResult(table, ("term",), about, matrix, model, Imprint.of(fit))
 
 
 def _fit_statistics(fit: Fit) -> dict[str, Any]:
@@ -163,9 +164,13 @@ def _fit_statistics(fit: Fit) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OlsResult(CoefficientResult):
-    """A least-squares fit. It keeps a reference to its panel, which the methods below read again."""
+    """A least-squares fit. It keeps a reference to its panel, which the methods below read again.
+
+    They refuse a panel whose values have been changed since the fit.
+    """
 
     _model: Model
+    _imprint: Imprint
 
     def _recipe(self) -> tuple[Any, ...]:
         return panel_contents(self._model.panel), vars(self._model) | {"panel": None}
@@ -230,7 +235,7 @@ class OlsResult(CoefficientResult):
             self._about["level"] if level is None else level,
             seed,
         )
-        return bootstrap(model, plan, self._table["estimate"].to_numpy())
+        return bootstrap(model, plan, self._imprint)
 
     def compare_errors(self) -> pd.DataFrame:
         """Each term's estimate, and its t ratio under White's errors and clustered by unit, by time and by both."""
@@ -242,6 +247,8 @@ class OlsResult(CoefficientResult):
                 )
                 for name, cluster in _FOUR_COVARIANCES.items()
             }
+        for fit in fits.values():
+            self._imprint.require(fit._imprint)
         return self._table[["term", "estimate"]].assign(
             **{name: fit.tidy()["statistic"] for name, fit in fits.items()}
         )
@@ -281,7 +288,9 @@ class OlsResult(CoefficientResult):
 
     def residuals(self) -> xr.DataArray:
         """Lazily, over units and periods."""
-        return _diagnostics.residuals(self._refit())
+        # They are computed later, so they need their own copy of whatever is in memory.
+        named = replace(self._model, cluster=()).bound()[0].panel
+        return _diagnostics.residuals(self._refit(named.copy(deep=True)))
 
     @public
     def correlations(self, lags: int = 12) -> pd.DataFrame:
@@ -290,7 +299,7 @@ class OlsResult(CoefficientResult):
         Within a "unit" the lag is in periods. Within a period ("time") it is in places along the sorted
         units.
         """
-        return _diagnostics.correlations(self._refit(), whole_number("lags", lags, 1))
+        return _diagnostics.correlations(self._refit(self._model.panel), whole_number("lags", lags, 1))
 
     @public
     def plot_correlations(self, lags: int = 12) -> "Figure":
@@ -299,5 +308,7 @@ class OlsResult(CoefficientResult):
 
         return plot_correlations(self.correlations(lags))
 
-    def _refit(self) -> Fit:
-        return fit_model(replace(self._model, cluster=(), vcov="iid"))
+    def _refit(self, panel: xr.Dataset) -> Fit:
+        fit = fit_model(replace(self._model, panel=panel, cluster=(), vcov="iid"))
+        self._imprint.require(Imprint.of(fit))
+        return fit

@@ -100,7 +100,7 @@ def unit_ols(
 
     size, windows = len(regressors) + 1, max(periods - width, 0) // step + 1
     result_bytes = 8 * windows * (3 * size + 3)
-    destination = Destination.asked(store, overwrite)
+    destination = Destination.for_result(store, overwrite, panel)
     if destination is None and units * result_bytes > byte_setting("result-memory", "512MiB"):
         destination = Destination.temporary()
     rows = rows_for(units, result_bytes + 8 * periods * size, -(-_CELLS_WORTH_A_TASK // periods))
