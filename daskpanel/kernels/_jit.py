@@ -1,19 +1,20 @@
 """The jit decorators, and the array annotations from which a kernel's one signature is read."""
 
 import functools
-import hashlib
 import importlib
 import pkgutil
 import threading
 import typing
 from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated, Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba import types
 from numpy.typing import NDArray
+
+from daskpanel.kernels._cache import compile_cached
+from daskpanel.kernels._sources import FOLDER, unchanged
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -76,11 +77,13 @@ def routine(function: Function) -> Function:
 def kernel(function: Function) -> Function:
     """A serial, GIL-free kernel, compiled at its first call for the signature in its annotations."""
     compiled: Callable[..., Any] | None = None
+    package, _, module = (function.__module__ or "").rpartition(".")
+    cacheable = package == __package__ and unchanged(module)
 
     def ready() -> Callable[..., Any]:
         nonlocal compiled
         with _COMPILING:
-            compiled = compiled or _compile(function)
+            compiled = compiled or _compile(function, cacheable)
         return compiled
 
     @functools.wraps(function)
@@ -93,27 +96,16 @@ def kernel(function: Function) -> Function:
 
 def compile_all(part: int = 0, parts: int = 1) -> int:
     """Compile, or load from the cache, one of several shares of all kernels. Returns how many there are."""
-    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+    for module in pkgutil.iter_modules([str(FOLDER)]):
         importlib.import_module(f"{__package__}.{module.name}")
     for name in sorted(_KERNELS)[part::parts]:
         _KERNELS[name]()
     return len(_KERNELS)
 
 
-def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
+def _compile(function: Callable[..., Any], cacheable: bool) -> Callable[..., Any]:
     hints = typing.get_type_hints(function, include_extras=True)
     del hints["return"]
     signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
-    # numba's cache watches only the kernel's own file. With a digest of all kernel sources in the
-    # name, an edit to a helper in another file is seen too.
-    function.__qualname__ = f"{function.__name__}_{_sources_digest()}"
-    try:
-        return numba.njit(signature, cache=True, **_OPTIONS)(function)
-    except (RuntimeError, OSError):  # no cache folder is writable
-        return numba.njit(signature, **_OPTIONS)(function)
-
-
-@functools.cache
-def _sources_digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+    cached = compile_cached(function, signature, _OPTIONS) if cacheable else None
+    return cached or numba.njit(signature, **_OPTIONS)(function)

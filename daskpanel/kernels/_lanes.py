@@ -169,30 +169,70 @@ def lowest_bit(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), lambda _, builder, __, values: builder.cttz(values[0], cgutils.true_bit)
 
 
-def _store_chosen(
-    context: Any, builder: Any, flags: Any, vector: Any, kind: Any, array: Any, position: Any
-) -> None:
-    # Packing in a register and storing it whole is far faster than a masked store on some processors.
-    name = f"experimental.vector.compress.v{LANES}{'i' if vector.type.element == _INT32 else 'f'}32"
-    packed = _call(builder, name, vector.type, [vector, flags, ir.Constant(vector.type, ir.Undefined)])
-    address = builder.gep(context.make_array(kind)(context, builder, array).data, [position])
-    builder.store(packed, builder.bitcast(address, vector.type.as_pointer()), align=1)
+def _has_compress(context: Any) -> bool:
+    """Whether numba compiles for AVX-512. Elsewhere LLVM's compress is slow, and with ARM's SVE it is wrong."""
+    triple, _, listed = context.codegen().magic_tuple()
+    features = set(listed.split(","))
+    return (
+        triple.startswith("x86_64")
+        and "+avx512f" in features
+        and not features & {"-avx512f", "-avx2", "-avx"}
+    )
+
+
+def _set_bit_positions(context: Any, builder: Any, byte: Any) -> Any:
+    """A vector that starts with the positions of the byte's set bits, from a table."""
+    rows = (bytes(bit for bit in range(8) if value >> bit & 1).ljust(8, b"\0") for value in range(256))
+    table = context.insert_unique_const(
+        builder.module, "set_bit_positions", cgutils.make_bytearray(b"".join(rows))
+    )
+    row = builder.gep(builder.bitcast(table, ir.VectorType(ir.IntType(8), 8).as_pointer()), [byte])
+    return builder.zext(builder.load(row, align=1), ir.VectorType(_INT32, 8))
+
+
+def _append(
+    context: Any, builder: Any, chosen: Any, address: Any, vector: Any, pick: Callable[[int, Any], Any]
+) -> Any:
+    """Store the `chosen` lanes of `vector` side by side from `address` on, and return their number.
+
+    `pick(start, positions)` gives the eight lanes `start + positions` of the vector.
+    """
+
+    def store(packed: Any, at: Any) -> None:
+        builder.store(packed, builder.bitcast(at, packed.type.as_pointer()), align=1)
+
+    flags = _not_zero(builder, chosen)
+    bits = _bits(builder, flags)
+    if _has_compress(context):
+        # Packing in a register and storing it whole is far faster than a masked store on some processors.
+        name = f"experimental.vector.compress.v{LANES}{'i' if vector.type.element == _INT32 else 'f'}32"
+        store(_call(builder, name, vector.type, [vector, flags, vector.type(ir.Undefined)]), address)
+    else:
+        for start in range(0, LANES, 8):
+            byte = builder.and_(builder.lshr(bits, bits.type(start)), bits.type(255))
+            store(pick(start, _set_bit_positions(context, builder, byte)), address)
+            address = builder.gep(address, [builder.ctpop(byte)])
+    return builder.ctpop(bits)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, position: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [position])
 
 
 @intrinsic
 def append_lanes(_: Any, chosen: Any, first: Any, labels: Any, end: Any) -> Any:
     """Write `first` + lane, for the `chosen` lanes, to the int32 `labels` from flat position `end` on.
 
-    Returns how many there are. LANES slots are overwritten.
+    Returns how many there are. Up to LANES slots are overwritten.
     """
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        flags = _not_zero(builder, arguments[0])
-        counting = builder.add(
-            _repeat(builder, builder.trunc(arguments[1], _INT32), LANES), _integers(range(LANES))
-        )
-        _store_chosen(context, builder, flags, counting, labels, arguments[2], arguments[3])
-        return builder.ctpop(_bits(builder, flags))
+        def label(start: int, positions: Any) -> Any:
+            origin = builder.add(builder.trunc(arguments[1], _INT32), _INT32(start))
+            return builder.add(_repeat(builder, origin, positions.type.count), positions)
+
+        address = _address(context, builder, labels, *arguments[2:])
+        return _append(context, builder, arguments[0], address, label(0, _integers(range(LANES))), label)
 
     return types.int64(chosen, types.int64, labels, types.int64), emit
 
@@ -202,9 +242,17 @@ def append_values(_: Any, chosen: Any, values: Any, numbers: Any, end: Any) -> A
     """Like `append_lanes`, for the lanes' single-precision values."""
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        flags = _not_zero(builder, arguments[0])
-        _store_chosen(context, builder, flags, arguments[1], numbers, arguments[2], arguments[3])
-        return builder.ctpop(_bits(builder, flags))
+        def permute(start: int, positions: Any) -> Any:
+            # LLVM makes one instruction of this where the processor has a variable shuffle.
+            eight = builder.shuffle_vector(arguments[1], arguments[1], _integers(range(start, start + 8)))
+            picked = eight
+            for lane in map(_INT32, range(8)):
+                value = builder.extract_element(eight, builder.extract_element(positions, lane))
+                picked = builder.insert_element(picked, value, lane)
+            return picked
+
+        address = _address(context, builder, numbers, *arguments[2:])
+        return _append(context, builder, arguments[0], address, arguments[1], permute)
 
     return types.int64(chosen, values, numbers, types.int64), emit
 

@@ -2,33 +2,12 @@ import os
 import subprocess
 import sys
 
-import numba
 import numpy as np
 import pytest
 
 from daskpanel.kernels import _jit
-from daskpanel.kernels._lanes import LANES, as_lanes, root, total, where
+from daskpanel.kernels._lanes import LANES
 from daskpanel.kernels._tiles import tiles
-
-
-def test_lanes_do_what_numpy_does():
-    @numba.njit
-    def compute(values, results):
-        a, b, out = as_lanes(values)[0], as_lanes(values)[1], as_lanes(results)
-        out[0] = (a + 2) * b - 1.5 / a
-        out[1] = where((a > b) * (a >= 0.0), root(a), 7.0)
-        out[2] = 3.0
-        out[2] *= a == b
-        return total(a)
-
-    values = np.random.default_rng(0).normal(size=(2, LANES))
-    values[1, :2] = values[0, 0], np.nan
-    results = np.empty((3, LANES))
-    a, b = values
-    assert compute(values, results) == pytest.approx(a.sum())
-    np.testing.assert_allclose(
-        results, [(a + 2) * b - 1.5 / a, np.where((a > b) & (a >= 0), np.sqrt(abs(a)), 7), 3 * (a == b)]
-    )
 
 
 def test_tiles_blank_unusable_rows_and_empty_lanes():

@@ -1,0 +1,73 @@
+"""Compiled kernels on disk: their names, recovery from damaged files, and the removal of stale ones."""
+
+import contextlib
+import hashlib
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.errors import NumbaError
+from numba.core.registry import cpu_target
+
+from daskpanel.kernels._sources import digest
+
+# Another environment, or a program that began before an upgrade, may still want a file that is stale for us.
+_GRACE_SECONDS = 24 * 3600
+
+
+def compile_cached(
+    function: Callable[..., Any], signature: tuple[Any, ...], options: dict[str, Any]
+) -> Callable[..., Any] | None:
+    """The kernel, loaded from the cache or compiled into it. None if the cache cannot be used."""
+    module = function.__module__.rpartition(".")[2]
+    # numba names files for the function, and tells processors apart only by a counter, which they race for.
+    function.__qualname__ = f"{function.__name__}_{_target()}_{_version(module)}"
+    for _ in range(2):
+        try:
+            compiled = numba.njit(cache=True, **options)(function)
+        except (RuntimeError, OSError):  # no cache folder is writable
+            return None
+        folder = Path(compiled.stats.cache_path)
+        try:
+            compiled.compile(signature)
+        except NumbaError:
+            raise
+        except Exception:  # unpickling a damaged file can raise anything
+            _remove(folder.glob(f"{module}.{function.__qualname__}-*"))
+            continue
+        compiled.disable_compile()
+        if compiled.stats.cache_misses:
+            _remove(filter(_is_stale, folder.glob("*.nb[ic]*")))
+        return compiled
+    return None
+
+
+def _short(*facts: object) -> str:
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:10]
+
+
+def _target() -> str:
+    """Stands for the processor that numba compiles for, and for whether it checks bounds."""
+    numba.config.reload_config()  # type: ignore[attr-defined]
+    return _short(cpu_target.target_context.codegen().magic_tuple(), bool(numba.config.BOUNDSCHECK))  # type: ignore[attr-defined]
+
+
+def _version(module: str) -> str:
+    return _short(digest(module), numba.__version__)
+
+
+def _is_stale(path: Path) -> bool:
+    if f"_{_version(path.name.partition('.')[0])}-" in path.name:
+        return False
+    try:
+        return time.time() - path.stat().st_mtime > _GRACE_SECONDS
+    except OSError:
+        return False
+
+
+def _remove(paths: Iterable[Path]) -> None:
+    for path in paths:
+        with contextlib.suppress(OSError):
+            path.unlink()
