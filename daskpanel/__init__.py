@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from daskpanel.estimators.units._persistence import plot_persistence
     from daskpanel.estimators.units._unit_ols import unit_ols
     from daskpanel.estimators.units._unit_ols_result import UnitOlsResult
+    from daskpanel.panel._trading import set_calendar
     from daskpanel.readers._factors import read_french, read_liquidity
     from daskpanel.readers._ffiec import read_ffiec
     from daskpanel.readers._frames import from_frame
@@ -77,6 +78,7 @@ _HOMES = {
     "read_liquidity": "readers._factors",
     "recursive_iv": "estimators.slopes._recursive_iv",
     "save": "store._save",
+    "set_calendar": "panel._trading",
     "table": "results._table",
     "two_step": "estimators.slopes._two_step",
     "unit_ols": "estimators.units._unit_ols",
@@ -121,6 +123,7 @@ __all__ = [
     "read_liquidity",
     "recursive_iv",
     "save",
+    "set_calendar",
     "simulate",
     "table",
     "two_step",

@@ -17,6 +17,8 @@ from daskpanel.estimators._linear import Flags, Floats
 from daskpanel.funds._variables import latest, lifetime, variable
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
 from daskpanel.panel._dates import parse_times
+from daskpanel.panel._exact import as_labels, too_long
+from daskpanel.panel._missing import blanks_as_nan, is_missing
 from daskpanel.terms._language import Terms, term_list
 
 _YEAR = np.timedelta64(round(365.25 * 24), "h")
@@ -63,9 +65,13 @@ def combine_classes(
     earned = variable(panel, returns) if has_returns else xr.DataArray(name=returns)
     scale = {"percent": 100.0, "decimal": 1.0}.get(earned.attrs.get("units", ""), np.inf)
     if "first_offer" in panel and panel["first_offer"].dtype.kind != "M":
-        panel["first_offer"] = _as_dates(panel["first_offer"])
+        panel["first_offer"] = _as_dates(blanks_as_nan(panel["first_offer"]))
     classes = panel.drop_vars([str(ids.name), *term_list("drop", drop)], errors="ignore").isel(unit=order)
-    arrays = {str(name): each.data for name, each in classes.data_vars.items() if "unit" in each.dims}
+    arrays = {
+        str(name): (as_labels(each) if too_long(each) else each).data
+        for name, each in classes.data_vars.items()
+        if "unit" in each.dims
+    }
     if arrays[assets].ndim < 2:
         raise PanelError(f"{assets!r} must vary over both units and periods")
     found = reduce_blocks(
@@ -205,7 +211,7 @@ class _Combine:
             elif values.dtype.kind in "iuf" and name not in self.codes:
                 combined[name] = _weighted(values.astype(float), weights, starts)
             else:
-                present = pd.notna(values) & (alive if values.ndim == 2 else True)
+                present = ~is_missing(values) & (alive if values.ndim == 2 else True)
                 combined[name] = _largest(
                     values, np.where(present, size if values.ndim == 2 else weights[0], -1.0), starts
                 )

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError, counted, warn
@@ -15,7 +14,8 @@ from daskpanel.estimators._linear import Floats
 from daskpanel.funds._variables import hundred_percent, refuse_taken, variable
 from daskpanel.panel._calendar import FREQUENCIES, Calendar, frequency, period_numbers, period_starts
 from daskpanel.panel._checks import checked, require_dataset
-from daskpanel.panel._dates import parse_times
+from daskpanel.panel._exact import with_room
+from daskpanel.panel._trading import on_trading_days
 from daskpanel.terms._language import Terms, term_list
 
 _LOST_SHARE = 0.02
@@ -52,7 +52,7 @@ def returns_from_navs(
         raise PanelError(f"limit must be a positive number of percent, not {limit!r}")
     paid: Any = 0.0 if distribution is None else variable(panel, distribution).fillna(0.0)
     if dates is not None:
-        panel = _on_dates(panel, dates)
+        panel = on_trading_days(panel, dates, "dates")
         if distribution is not None:  # cash paid on a dropped date counts on the next one
             paid = paid.cumsum("time").reindex(time=panel["time"], method="ffill")
             paid = paid - paid.shift(time=1)
@@ -87,23 +87,6 @@ def returns_from_navs(
     del counts["all"]
     returns = returns if limit is None else returns.where(~wild)
     return panel.assign({name: returns.drop_attrs().assign_attrs(counts, units="percent").variable})
-
-
-def _on_dates(panel: xr.Dataset, dates: Any) -> xr.Dataset:
-    if panel["time"].attrs["freq"] != "daily":
-        raise PanelError("dates applies to a daily panel")
-    ours = panel.get_index("time")
-    if np.isscalar(dates):
-        raise PanelError(f"dates takes a list of days, or a daily series, not {dates!r}")
-    if isinstance(dates, xr.Dataset) or (isinstance(dates, xr.DataArray) and dates.dtype.kind != "M"):
-        dates = require_dataset(xr.Dataset(coords=dates.coords), needs=("time",))["time"]
-    labels = pd.Index(dates.to_numpy() if isinstance(dates, xr.DataArray) else dates)
-    days = pd.DatetimeIndex(np.unique(parse_times(labels, "dates", "daily").values) if len(labels) else [])
-    days = days[(days >= ours[0]) & (days <= ours[-1])]
-    if not days.isin(ours).any():
-        raise PanelError("none of the dates is a day of the panel")
-    calendar = Calendar("daily", period_numbers(days.to_numpy(), "daily"))
-    return panel.reindex(time=calendar.times).assign_coords(time=calendar.coordinate)
 
 
 @public
@@ -154,7 +137,7 @@ def compound(
             .isel(time=ends, missing_dims="ignore")
             .drop_vars("time", errors="ignore")
         )
-        found[name] = values.where(xr.DataArray(~cut[1], dims="time"))
+        found[name] = with_room(values).where(xr.DataArray(~cut[1], dims="time"))
     lower = (
         panel.drop_dims("time")
         .assign(found)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError
 from daskpanel.panel._checks import find_name
+from daskpanel.panel._missing import blanks_as_nan
 
 _NO = ("", "0", "0.0", "n", "no", "f", "false", "none")
 
@@ -16,7 +17,7 @@ def variable(panel: xr.Dataset, name: str, *, numbers: bool = True) -> xr.DataAr
     found = panel[find_name(name, [str(each) for each in panel.data_vars], "variable")]
     if numbers and (found.dtype.kind not in "biuf" or "time" not in found.dims):
         raise PanelError(f"variable {name!r} must be numbers that vary over periods")
-    return found
+    return blanks_as_nan(found)
 
 
 def grid(panel: xr.Dataset, name: str, *, numbers: bool = True) -> Any:

@@ -23,6 +23,8 @@ _SPELLINGS = {
 }
 FREQUENCIES = tuple(_SPELLINGS)
 _DAYS_FROM_MONDAY_TO_EPOCH = 3
+# Exchanges open on over 90% of weekdays, and seldom close for more than two weeks.
+_FEWEST_WEEKDAYS, _LEAST_OPEN_SHARE, _LONGEST_CLOSURE = 15, 0.7, 21
 
 Days = NDArray[np.datetime64]
 
@@ -114,15 +116,33 @@ class Calendar:
             )
         return cls(freq, np.arange(first, last + 1))
 
-    def warn_if_sparse(self, stamps: NDArray[Any], column: str) -> None:
+    def warn_if_sparse(self, stamps: NDArray[Any], column: str) -> bool:
         """One stray date, or dates taken for counts, leaves an inferred calendar mostly empty."""
         observed = np.unique(period_numbers(stamps, self.freq))
-        if 2 * len(observed) < len(self) and (np.diff(observed) > 1).sum() > 2:
+        if sparse := bool(2 * len(observed) < len(self) and (np.diff(observed) > 1).sum() > 2):
             warn(
                 f"{column!r} was taken as {self.freq}, "
                 f"but only {len(observed):,} of its {len(self):,} periods have "
                 "rows, and lags and windows count the empty ones too; look for stray dates, or give freq="
             )
+        return sparse
+
+    @property
+    def holes(self) -> str | None:
+        """What a lag jumps, if the days of a daily calendar are not those of an exchange."""
+        if self.freq != "daily" or len(self) < 2:
+            return None
+        days, gaps = self.numbers.astype("datetime64[D]"), np.diff(self.numbers)
+        weekdays = np.busday_count(days[0], days[-1] + 1)
+        if gaps.max() > _LONGEST_CLOSURE:
+            return f"one lag spans the {gaps.max():,} days from {days[gaps.argmax()]}"
+        if weekdays >= _FEWEST_WEEKDAYS and len(days) < _LEAST_OPEN_SHARE * weekdays:
+            return f"they are only {len(days):,} in {weekdays:,} weekdays, so one lag spans up to {gaps.max()} days"
+        return None
+
+    def warn_of_holes(self, column: str, remedy: str) -> None:
+        if holes := self.holes:
+            warn(f"the dates of {column!r} are the daily calendar, and {holes}; {remedy}")
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -134,7 +154,7 @@ class Calendar:
     @property
     def coordinate(self) -> tuple[str, NDArray[Any], dict[str, str]]:
         attributes = {"freq": self.freq}
-        if self.freq == "daily" and infer_frequency(self.times) != "daily":
+        if self.freq == "daily" and (self.holes or infer_frequency(self.times) != "daily"):
             attributes["spacing"] = "irregular"  # daily by the user's choice, so not to be inferred again
         return "time", self.times, attributes
 

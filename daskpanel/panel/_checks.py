@@ -8,11 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError, listing, warn
-from daskpanel.panel._calendar import FREQUENCIES, Calendar, infer_frequency, period_labels
+from daskpanel.panel._calendar import FREQUENCIES, Calendar, Days, infer_frequency, period_labels
 from daskpanel.panel._dates import parse_times
+from daskpanel.panel._exact import extended
+from daskpanel.panel._spacing import UNITS_SAMPLED, Histories, Spacing
 from daskpanel.panel._units import unit_labels
 
 DIMENSIONS = ("unit", "time")
+_SET_CALENDAR = "give the trading days with set_calendar"
 
 
 def require_dataset(panel: object, needs: Collection[str] = DIMENSIONS) -> xr.Dataset:
@@ -34,7 +37,8 @@ def require_dataset(panel: object, needs: Collection[str] = DIMENSIONS) -> xr.Da
 
 
 def checked(panel: xr.Dataset) -> xr.Dataset:
-    """The panel with sorted, distinct units and a whole calendar. Nothing lazy is computed."""
+    """The panel with sorted, distinct units and a whole calendar. Nothing lazy is computed, unless
+    periods must be added to 64-bit integers."""
     for name, variable in panel.data_vars.items():
         if not set(variable.dims) <= set(DIMENSIONS):
             raise PanelError(
@@ -85,9 +89,12 @@ def _whole_calendar(panel: xr.Dataset) -> xr.Dataset:
             calendar = None
     if calendar is None:
         calendar = Calendar.spanning(stamps.values, stamps.freq or infer_frequency(stamps.values), "time")
-        if recorded != calendar.freq:
-            calendar.warn_if_sparse(stamps.values, "time")
-            _warn_if_thinned(recorded, calendar.freq)
+        sparse = recorded != calendar.freq and calendar.warn_if_sparse(stamps.values, "time")
+        _warn_if_thinned(recorded, calendar.freq)
+        if recorded is None and not sparse:
+            _check_histories(panel, stamps.values, calendar)
+    if "spacing" not in panel["time"].attrs:
+        calendar.warn_of_holes("time", _SET_CALENDAR)
 
     positions = pd.Index(calendar.positions(stamps.values))
     if positions.has_duplicates:
@@ -95,15 +102,32 @@ def _whole_calendar(panel: xr.Dataset) -> xr.Dataset:
         raise PanelError(f"the panel's {calendar.freq} time coordinate repeats periods: {listing(repeated)}")
     attributes = panel["time"].attrs | {"freq": calendar.freq}
     if not positions.equals(pd.RangeIndex(len(calendar))):
-        panel = panel.assign_coords(time=positions.to_numpy()).reindex(time=np.arange(len(calendar)))
+        panel = extended(panel.assign_coords(time=positions.to_numpy()), "time", np.arange(len(calendar)))
     return panel.assign_coords(time=("time", calendar.times, attributes))
+
+
+def _check_histories(panel: xr.Dataset, dates: Days, calendar: Calendar) -> None:
+    """A user's own Dataset has not been through the checks of rows. Its values in memory stand in for them."""
+    grids = [
+        each
+        for each in panel.data_vars.values()
+        if each.ndim == 2 and each.dtype.kind == "f" and not each.chunks
+    ]
+    if not grids or calendar.freq == "integer":
+        return
+    order = np.argsort(dates)
+    sample = {"unit": slice(None, None, -(-panel.sizes["unit"] // UNITS_SAMPLED)), "time": order}
+    units, periods = np.nonzero(
+        np.any([each.variable.isel(sample).transpose(*DIMENSIONS).notnull() for each in grids[:3]], axis=0)
+    )
+    spacing = Spacing(lambda: Histories(units, dates[order][periods]), tuple, "time")
+    spacing.warn_of_slow_units(calendar.freq, "from_frame finds each unit's own frequency, or takes freq=")
+    spacing.warn_of_thin_days(calendar, _SET_CALENDAR)
 
 
 def _warn_if_thinned(recorded: object, freq: str) -> None:
     """Selecting every January and resampling to years leave the same dates."""
-    if recorded in ("quarterly", "monthly", "weekly") and FREQUENCIES.index(freq) < FREQUENCIES.index(
-        str(recorded)
-    ):
+    if recorded in FREQUENCIES[:-1] and FREQUENCIES.index(freq) < FREQUENCIES.index(str(recorded)):
         warn(
             f"the panel was {recorded}, but its dates are now {freq}, and so are its lags and windows. If you "
             f"resampled it, confirm with panel['time'].attrs['freq'] = {freq!r}. If you selected periods and "

@@ -8,10 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError, counted, listing, warn
+from daskpanel.panel._attributes import Record
 from daskpanel.panel._calendar import Calendar, period_labels, period_numbers
 from daskpanel.panel._checks import require_dataset
 from daskpanel.panel._dates import parse_times
+from daskpanel.panel._exact import extended, positions_of
 from daskpanel.panel._magnitudes import FACTOR_NAME, log_magnitude, unit_mismatch
+from daskpanel.panel._missing import is_missing
 
 _RETURN_NAME = re.compile(
     r"(?:^|[^a-z])(?:(?:[md]|ex|excess)?ret(?:x|urns?)?|excess)(?:$|[^a-z])", re.IGNORECASE
@@ -27,7 +30,7 @@ def joined(panel: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
         raise PanelError(
             f"both sides have {listing(map(repr, clashes))}; rename or drop on one side before joining"
         )
-    counts: dict[str, int] = {}
+    counts = Record()
     problems: list[str] = []
     if "time" in other.dims:
         other = _match_periods(panel, other, counts, problems)
@@ -66,21 +69,21 @@ def _match_periods(
     # A whole calendar has periods that the source lacked. For series that shows as all values missing.
     present = positions[found]
     if "unit" not in other.dims:
-        series = [other[name].notnull().to_numpy() for name in other.data_vars if other[name].ndim]
+        series = [~is_missing(other[name].to_numpy()) for name in other.data_vars if other[name].ndim]
         present = present[np.any(series, axis=0)] if series else present
     lacking = np.setdiff1d(np.arange(len(ours)), present)
     counts.update(periods_without_match=len(lacking), other_periods_unused=int((~found).sum()))
     if len(lacking):
         labels = listing(period_labels(ours[lacking[:6]], freq))
         problems.append(f"no match for {counted(len(lacking), 'period')} of the panel ({labels})")
-    return other.reindex(time=np.arange(len(ours)))
+    return extended(other, "time", np.arange(len(ours)))
 
 
 def _match_units(
     panel: xr.Dataset, other: xr.Dataset, counts: dict[str, int], problems: list[str]
 ) -> xr.Dataset:
     ours, theirs = panel.get_index("unit"), other.get_index("unit")
-    lacking, unused = ours[~ours.isin(theirs)], theirs[~theirs.isin(ours)]
+    lacking, unused = ours[positions_of(ours, theirs) < 0], theirs[positions_of(theirs, ours) < 0]
     if len(lacking) == len(ours):
         raise PanelError(
             "no unit matches: "
@@ -90,7 +93,7 @@ def _match_units(
     for units, side in ((lacking, "the panel"), (unused, "the other side")):
         if len(units):
             problems.append(f"no match for {counted(len(units), 'unit')} of {side} ({listing(units)})")
-    return other.reindex(unit=ours)
+    return extended(other, "unit", ours)
 
 
 def _check_magnitudes(with_returns: xr.Dataset, with_factors: xr.Dataset) -> None:

@@ -1,7 +1,10 @@
 """Unit labels, and each unit's key to the random streams."""
 
+import math
+import numbers
 import re
 import unicodedata
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -9,6 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing, warn
+from daskpanel.panel._exact import LARGEST_EXACT
 
 _MISSING_IDS = (".", "-", "na", "n/a", "#n/a", "nan", "null", "none")
 _DIGITS = re.compile(r"[0-9]+")
@@ -21,10 +25,25 @@ def unit_labels(labels: pd.Index, column: str) -> NDArray[Any]:
     kind = pd.api.types.infer_dtype(values)
     if values.dtype != object or kind == "string":
         return values
-    if kind in ("integer", "floating", "mixed-integer-float", "boolean"):
-        return np.asarray(pd.Index(values).infer_objects())
+    if kind == "boolean":
+        return values.astype(bool)
+    if all(isinstance(value, numbers.Real | Decimal) for value in values):
+        return exact_numbers(values.tolist(), column, floats=kind != "decimal")
     types = sorted({type(value).__name__ for value in values})
     raise PanelError(f"the ids in column {column!r} must be all text or all numbers, not {listing(types)}")
+
+
+def exact_numbers(values: list[Any], column: str, floats: bool = True) -> NDArray[Any]:
+    """Numbers of any types in one array, each with its own value. `floats` keeps a float a float."""
+    whole = [math.isfinite(value) and value == int(value) for value in values]
+    long = any(known and abs(value) >= LARGEST_EXACT for known, value in zip(whole, values, strict=True))
+    integral = all(isinstance(value, numbers.Integral) for value in values)
+    if all(whole) and (long or integral or not floats):
+        return np.asarray(pd.Index([int(value) for value in values], dtype=object).infer_objects())
+    found = np.array(values, dtype=float)
+    if len(set(found.tolist())) < len(set(values)):
+        raise PanelError(f"the ids in column {column!r} mix fractions with very long numbers; make them text")
+    return found
 
 
 def integers_if_plain(labels: NDArray[Any]) -> NDArray[Any]:

@@ -1,8 +1,9 @@
 """From batches of long-form rows, in any order, to a panel in memory or in a store."""
 
+import re
 import tempfile
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -17,9 +18,12 @@ from daskpanel._errors import PanelError
 from daskpanel._options import one_of
 from daskpanel.engine._resources import byte_setting
 from daskpanel.engine._threads import THREADS, ahead
-from daskpanel.panel._calendar import Calendar, frequency, infer_frequency
+from daskpanel.panel._calendar import Calendar, Days, frequency
 from daskpanel.panel._checks import DIMENSIONS, checked
-from daskpanel.panel._dates import chronology, parse_times
+from daskpanel.panel._dates import Stamps, chronology, parse_times
+from daskpanel.panel._exact import spelt
+from daskpanel.panel._spacing import UNITS_SAMPLED, Histories, Spacing
+from daskpanel.panel._trading import trading_calendar
 from daskpanel.panel._units import check_text_ids, integers_if_plain, unit_labels
 from daskpanel.readers._grid import DUPLICATE_RULES, Grid
 from daskpanel.readers._rows import Batch, Coded, RowLog, Rows, Vocabulary
@@ -31,7 +35,7 @@ from daskpanel.store._staging import Destination
 _LARGE_GRID_CELLS = 50_000_000
 _MOST_CELLS_PER_ROW = 500
 _BUCKETS = 64  # or more, if memory is short. Small ones are filled within the cache
-_UNITS_SAMPLED_FOR_SPACING = 200
+_ROWS_SORTED_AT_ONCE = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -44,11 +48,12 @@ class Layout:
     date_format: str | None = None
     duplicates: str = "error"
     text_ids: bool = False
+    calendar: Any = None
 
     def __post_init__(self) -> None:
         one_of("duplicates", self.duplicates, DUPLICATE_RULES)
-        if self.freq is not None:
-            frequency(self.freq)
+        if self.freq is not None and frequency(self.freq) != "daily" and self.calendar is not None:
+            raise PanelError(f"calendar applies to a daily panel, not to freq={self.freq!r}")
         if self.unit == self.time:
             raise PanelError(f"unit and time both name the column {self.time!r}")
 
@@ -87,10 +92,21 @@ class _Collector:
         self._log = log
         self._units, self._times = Vocabulary(), Vocabulary()
         self._attributes: dict[str, dict[str, Any]] = {}
-        self._vocabularies: dict[str, Vocabulary | None] = {}  # None for numbers
-        self._rows = 0
+        self._vocabularies: dict[str, Vocabulary] = {}
+        self._numeric: set[str] = set()
+        self._rows = self._off_calendar = 0
         for batch in batches:
             self._add(batch)
+        if mixed := {
+            name: self._vocabularies[name] for name in sorted(self._numeric & set(self._vocabularies))
+        }:
+            self._log = self._log.rewritten(partial(_all_as_labels, mixed))
+            for name, vocabulary in mixed.items():
+                if not all(re.fullmatch("-?[0-9]+", str(label)) for label in vocabulary.labels):
+                    raise PanelError(
+                        f"column {name!r} holds numbers in one part of the input and text in another; "
+                        f"say which it is with text={name!r} or numbers={name!r}"
+                    )
 
     def _add(self, batch: Batch) -> None:
         if len(batch.time.codes) == 0:
@@ -98,19 +114,11 @@ class _Collector:
         columns: dict[str, NDArray[Any]] = {}
         for name, values in batch.columns.items():
             self._attributes.setdefault(name, {}).update(batch.attributes.get(name, {}))
-            if values is None:
-                continue
-            vocabulary = self._vocabularies.setdefault(
-                name, Vocabulary() if isinstance(values, Coded) else None
-            )
-            if isinstance(values, Coded) and vocabulary is not None:
-                columns[name] = vocabulary.encode(values)
-            elif not isinstance(values, Coded) and vocabulary is None:
+            if isinstance(values, Coded):
+                columns[name] = self._vocabularies.setdefault(name, Vocabulary()).encode(values)
+            elif values is not None:
                 columns[name] = values
-            else:
-                raise PanelError(
-                    f"column {name!r} holds numbers in one part of the input and text in another"
-                )
+                self._numeric.add(name)
         time = self._times.encode(batch.time)
         unit = np.zeros_like(time) if batch.unit is None else self._units.encode(batch.unit)
         self._log.append(Rows(unit, time, columns))
@@ -127,11 +135,23 @@ class _Collector:
             )
             if layout.text_ids:
                 check_text_ids(units, layout.unit)
-        stamps = parse_times(self._times.labels, layout.time, layout.freq, layout.date_format)
-        freq = stamps.freq or infer_frequency(
-            stamps.values, partial(self._unit_gaps, unit_positions, stamps.values)
+        asked = layout.freq or ("daily" if layout.calendar is not None else None)
+        stamps = parse_times(
+            self._times.labels, layout.time, asked, layout.date_format, distinct=layout.duplicates == "error"
         )
-        calendar = Calendar.spanning(stamps.values, freq, layout.time)
+        histories = partial(self._histories, unit_positions, stamps.values)
+        parts = -(-self._rows // _ROWS_SORTED_AT_ONCE)
+        spacing = Spacing(
+            partial(histories, -(-len(unit_positions) // UNITS_SAMPLED), 0),
+            lambda: (histories(parts, part) for part in range(parts)),
+            layout.time,
+        )
+        freq = stamps.freq or spacing.frequency(stamps.values)
+        calendar = (
+            Calendar.spanning(stamps.values, freq, layout.time)
+            if layout.calendar is None
+            else trading_calendar(layout.calendar, stamps.values, "calendar")
+        )
         cells = len(calendar) * (1 if units is None else len(units))
         if cells > max(_LARGE_GRID_CELLS, _MOST_CELLS_PER_ROW * self._rows):
             raise PanelError(
@@ -140,31 +160,41 @@ class _Collector:
                 f"periods; check that {layout.unit!r} is the unit and {layout.time!r} the time, "
                 "or give a coarser freq"
             )
-        if layout.freq is None:
-            calendar.warn_if_sparse(stamps.values, layout.time)
+        time_positions = calendar.positions(stamps.values)
+        if layout.calendar is None:
+            _warn_of_lags(layout, calendar, stamps, spacing)
+        elif (time_positions < 0).any():
+            self._log = self._log.rewritten(lambda rows: rows.take(time_positions[rows.time] >= 0))
+            self._off_calendar = self._rows - sum(len(rows.time) for rows in self._log)
         lookups = {name: _lookup(self._vocabularies.get(name)) for name in self._attributes}
         instants = chronology(self._times.labels, stamps)
         return Grid(
             units,
             calendar,
             unit_positions,
-            calendar.positions(stamps.values),
+            time_positions,
             instants,
             lookups,
             layout.duplicates,
         )
 
-    def _unit_gaps(
-        self, unit_positions: NDArray[np.int64], dates: NDArray[np.datetime64]
-    ) -> NDArray[np.int64]:
-        """Days between successive rows, within evenly spread units."""
-        sampled = unit_positions % -(-len(unit_positions) // _UNITS_SAMPLED_FOR_SPACING) == 0
-        days = (dates - dates.min()).astype(np.int64)
-        keys = [
-            ((unit_positions[rows.unit] << 32) + days[rows.time])[sampled[rows.unit]] for rows in self._log
-        ]
-        gaps = np.diff(np.unique(np.concatenate(keys)))
-        return gaps[gaps < 1 << 31]
+    def _histories(self, unit_positions: NDArray[np.int64], dates: Days, step: int, first: int) -> Histories:
+        """Those of every `step`-th unit."""
+        chosen, origin = unit_positions % step == first, dates.min()
+        days = (dates - origin).astype(np.int64)
+
+        def keys() -> Iterator[NDArray[np.int64]]:
+            for rows in self._log:
+                taken = np.flatnonzero(chosen.take(rows.unit))
+                yield (unit_positions[rows.unit[taken]] << 32) + days[rows.time[taken]]
+
+        ordered = np.sort(np.concatenate(list(keys())))
+        units, offsets = np.divmod(ordered[np.diff(ordered, prepend=-1) > 0], 1 << 32)
+        return Histories(units, origin + offsets)
+
+    def _notes(self, grid: Grid, repeated: int) -> dict[str, Any]:
+        notes = {"duplicates": grid.duplicates, "repeated_cells": repeated} if repeated else {}
+        return notes | ({"rows_off_calendar": self._off_calendar} if self._off_calendar else {})
 
     def dataset(self, grid: Grid) -> xr.Dataset:
         columns, repeated = grid.fill(self._log, 0, grid.shape[0])
@@ -172,7 +202,7 @@ class _Collector:
         variables = {
             name: (dimensions, values[part], self._attributes[name]) for name, values in columns.items()
         }
-        return _skeleton(grid).assign(variables).assign_attrs(_duplicates_note(grid, repeated))
+        return _skeleton(grid).assign(variables).assign_attrs(self._notes(grid, repeated))
 
     def write(self, grid: Grid, destination: Destination, units_in_memory: int, folder: Path) -> None:
         """Sort the rows into buckets of whole chunks, then fill and write one bucket at a time."""
@@ -203,7 +233,29 @@ class _Collector:
                 repeated += count
                 for files in written:
                     writer.record(files)
-            writer.commit(_duplicates_note(grid, repeated))
+            writer.commit(self._notes(grid, repeated))
+
+
+def _warn_of_lags(layout: Layout, calendar: Calendar, stamps: Stamps, spacing: Spacing) -> None:
+    """Of whatever makes a lag something other than the user may expect."""
+    if layout.freq is None:
+        calendar.warn_of_holes(
+            layout.time, "give the trading days as calendar=, or confirm with freq='daily'"
+        )
+        if not calendar.warn_if_sparse(stamps.values, layout.time) and layout.unit and stamps.freq is None:
+            spacing.warn_of_slow_units(calendar.freq, "give freq=, with duplicates= if a period then repeats")
+    if layout.unit is not None:
+        spacing.warn_of_thin_days(calendar, "give the trading days, or 'weekdays', as calendar=")
+
+
+def _all_as_labels(vocabularies: dict[str, Vocabulary], rows: Rows) -> Rows:
+    """Ids that are short in some batches arrive there as numbers."""
+    labels = {
+        name: vocabulary.encode(Coded.of(spelt(rows.columns[name])))
+        for name, vocabulary in vocabularies.items()
+        if name in rows.columns and rows.columns[name].dtype.kind == "f"
+    }
+    return replace(rows, columns=rows.columns | labels)
 
 
 def _sorted_into(homes: NDArray[Any], count: int, rows: Rows) -> list[Rows]:
@@ -233,7 +285,3 @@ def _lookup(vocabulary: Vocabulary | None) -> NDArray[Any] | None:
 def _skeleton(grid: Grid) -> xr.Dataset:
     units = {} if grid.units is None else {"unit": grid.units}
     return xr.Dataset(coords=units | {"time": grid.calendar.coordinate})
-
-
-def _duplicates_note(grid: Grid, repeated: int) -> dict[str, Any]:
-    return {"duplicates": grid.duplicates, "repeated_cells": repeated} if repeated else {}

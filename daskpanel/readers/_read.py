@@ -12,6 +12,7 @@ import xarray as xr
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._public import public
 from daskpanel.engine._storage import PathLike, StorageOptions
+from daskpanel.panel._trading import TradingDays
 from daskpanel.readers._build import Layout, build
 from daskpanel.readers._cells import CellColumn, warn_of_blanked
 from daskpanel.readers._csv import csv_batches
@@ -43,6 +44,7 @@ def read(
     freq: str | None = None,
     date_format: str | None = None,
     duplicates: str = "error",
+    calendar: TradingDays | None = None,
     columns: str | Sequence[str] | None = None,
     text: str | Sequence[str] = (),
     numbers: str | Sequence[str] = (),
@@ -59,7 +61,7 @@ def read(
 ) -> xr.Dataset:
     """Make a panel from CSV, Parquet, Stata, SAS or Excel files, in any row order, without loading them whole.
 
-    `unit`, `time`, `freq`, `date_format` and `duplicates` are those of `from_frame`.
+    `unit`, `time`, `freq`, `date_format`, `duplicates` and `calendar` are those of `from_frame`.
 
     Args:
         path: A file, folder, glob or fsspec URL, or a list of them; plain, gzip, bzip2, xz, zstd or zip.
@@ -96,7 +98,12 @@ def read(
         melt.holds_values if melt else None,
     )
     layout = Layout(
-        unit or ("the header" if melt else None), time or "the header", freq, date_format, duplicates
+        unit or ("the header" if melt else None),
+        time or "the header",
+        freq,
+        date_format,
+        duplicates,
+        calendar=calendar,
     )
     return read_panel(
         path, options, layout, Destination.asked(store, overwrite, storage_options), melt, storage_options

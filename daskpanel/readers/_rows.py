@@ -1,7 +1,7 @@
 """Long-form rows on their way into a panel, kept on disk once they outgrow memory."""
 
 import pickle
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -73,11 +73,16 @@ class Vocabulary:
         labels = column.labels
         if self._labels is None:
             self._labels = labels.unique()
-        if _in_arrow(labels) != _in_arrow(self._labels):
-            self._labels, labels = self.labels, labels.astype(object)
+        if labels.dtype != self._labels.dtype:  # pandas would bring unlike integers together as floats
+            self._labels, labels = self._labels.astype(object), labels.astype(object)
         positions = self._positions(labels)
         if (positions < 0).any():
-            self._labels = self._labels.append(labels[positions < 0].unique())
+            added = labels[positions < 0].unique()
+            self._labels = (
+                pd.Index(np.concatenate([self._labels, added]), dtype=object, tupleize_cols=False)
+                if labels.dtype == object
+                else self._labels.append(added)
+            )
             positions = self._positions(labels)
         return np.append(positions, -1).astype(np.int32).take(column.codes)
 
@@ -123,6 +128,14 @@ class RowLog:
                 for _ in range(self._spilled):
                     yield pickle.load(file)
         yield from self._held
+
+    def rewritten(self, change: Callable[[Rows], Rows]) -> "RowLog":
+        """A log of the changed rows, in the place of this one."""
+        log = RowLog(self._path and self._path.with_name(f"{self._path.name}+"), self._limit)
+        for rows in self:
+            log.append(change(rows))
+        self.discard()
+        return log
 
     def discard(self) -> None:
         if self._path is not None:

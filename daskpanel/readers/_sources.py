@@ -34,6 +34,7 @@ _KINDS = {
     rb"\x00{12}\xc2\xea\x81\x60": "sas7bdat",
     rb"HEADER RECORD\*{7}LIB": "xport",
 }
+_COMPANIONS = ("thumbs.db", "desktop.ini", "icon\r", "__macosx", "_success", "_metadata", "_common_metadata")
 # Panels pack 3 to 30 times. Below the allowance nothing is refused.
 _UNPACKED_ALLOWANCE, _MOST_RATIO = 256 << 20, 300
 _READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
@@ -144,7 +145,7 @@ def find_sources(paths: PathLike | Sequence[PathLike], options: StorageOptions =
         elif filesystem.exists(path):
             found = [path]
         else:
-            found = sorted(filter(filesystem.isfile, filesystem.glob(path))) if glob.has_magic(path) else []
+            found = _glob_files(filesystem, path) if glob.has_magic(path) else []
     except PanelError:
         raise
     except Exception as error:  # each storage library has its own kinds
@@ -154,8 +155,18 @@ def find_sources(paths: PathLike | Sequence[PathLike], options: StorageOptions =
     return [source for file in found for source in _tables(Source(filesystem, file))]
 
 
-def _visible(path: str) -> bool:
-    return not any(part.startswith((".", "_", "~$")) for part in path.split("/"))
+def _visible(path: str, hidden: tuple[str, ...] = (".", "_", "~$")) -> bool:
+    """Not a companion of the data, such as macOS's `._a.csv`, Excel's lock `~$a.xlsx` or Spark's `_SUCCESS`."""
+    parts = path.split("/")
+    return not any(part.startswith(hidden) or part.casefold() in _COMPANIONS for part in parts)
+
+
+def _glob_files(filesystem: Any, pattern: str) -> list[str]:
+    """As in a shell, a hidden name matches only where the pattern spells out its start."""
+    fixed = re.split(r"[*?[]", pattern)[0].rfind("/") + 1
+    hidden = tuple(start for start in (".", "~$") if f"/{start}" not in f"/{pattern[fixed:]}")
+    found = sorted(filter(filesystem.isfile, filesystem.glob(pattern)))
+    return [file for file in found if _visible(file[fixed:], hidden)]
 
 
 def _folder_files(filesystem: Any, path: str, shown: str) -> list[str]:

@@ -2,8 +2,9 @@
 
 import re
 import struct
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import Any
@@ -13,9 +14,9 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-from daskpanel._errors import PanelError
+from daskpanel._errors import PanelError, listing, warn
 from daskpanel.readers._cells import CellColumn, coded_text, convert_columns
-from daskpanel.readers._frames import frame_batch
+from daskpanel.readers._frames import frame_batch, holds_no_values
 from daskpanel.readers._options import ReadOptions, Roles
 from daskpanel.readers._rows import Batch
 from daskpanel.readers._sources import Source
@@ -60,6 +61,7 @@ def parquet_batches(source: Source, options: ReadOptions, columns: Columns) -> I
             if name not in stored
         }
         roles = options.roles([*stored, *partitions], source.name)
+        roles = _without_unusable(roles, table.schema_arrow, source)
         needed = [name for name in roles.needed if name in stored]
         arrays = (
             dict(zip(batch.schema.names, batch.columns, strict=True))
@@ -71,6 +73,20 @@ def parquet_batches(source: Source, options: ReadOptions, columns: Columns) -> I
             for batch in table.iter_batches(max(1, _BATCH_CELLS // len(roles.needed)), columns=needed)
         )
         yield from _batches(source, arrays, roles, options, columns, spelt=partitions)
+
+
+def _without_unusable(roles: Roles, schema: pa.Schema, source: Source) -> Roles:
+    unusable = {
+        field.name: field.type
+        for field in schema
+        if field.name in roles.variables and holds_no_values(field.type)
+    }
+    if unusable:
+        warn(
+            f"{source.name}: left out {listing(map(repr, unusable))}: a variable holds numbers, text or dates, "
+            f"not {next(iter(unusable.values()))}"
+        )
+    return replace(roles, variables={old: new for old, new in roles.variables.items() if old not in unusable})
 
 
 @contextmanager
@@ -120,30 +136,20 @@ def stata_batches(source: Source, options: ReadOptions, columns: Columns) -> Ite
                 and name != roles.time
                 and name not in roles.numbers
             }
-        file.seek(0)
-        frames = pd.read_stata(file, chunksize=max(1, _BATCH_CELLS // len(names)), convert_categoricals=False)
-        yield from _batches(
-            source, (_arrays(frame, roles) for frame in _labelled(frames, labels)), roles, options, columns
+
+        def frames(columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
+            file.seek(0)
+            size = max(1, _BATCH_CELLS // len(names))
+            return pd.read_stata(file, chunksize=size, convert_categoricals=False, columns=columns)
+
+        labels = {name: table for name, table in labels.items() if len(set(table.values())) == len(table)}
+        for frame in frames(list(labels)) if labels else ():
+            labels = {name: table for name, table in labels.items() if frame[name].dropna().isin(table).all()}
+        labelled = (
+            frame.assign(**{name: frame[name].map(table).astype(object) for name, table in labels.items()})
+            for frame in frames()
         )
-
-
-def _labelled(
-    frames: Iterable[pd.DataFrame], labels: Mapping[str, Mapping[Any, str]]
-) -> Iterator[pd.DataFrame]:
-    for number, frame in enumerate(frames):
-        if number == 0:
-            labels = {
-                name: table
-                for name, table in labels.items()
-                if len(set(table.values())) == len(table)
-                and frame[name].count()
-                and frame[name].dropna().isin(list(table)).all()
-            }
-        for name, table in labels.items():
-            frame[name] = frame[name].map(
-                {code: table.get(code, f"{code:.15g}") for code in frame[name].dropna().unique()}
-            )
-        yield frame
+        yield from _batches(source, (_arrays(frame, roles) for frame in labelled), roles, options, columns)
 
 
 def sas_batches(source: Source, options: ReadOptions, columns: Columns) -> Iterator[Batch]:
@@ -192,8 +198,7 @@ def _batches(
         for name, array in list(arrays.items()):
             kind = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
             is_text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
-            if pa.types.is_nested(kind):
-                raise PanelError(f"{source.name}: column {name!r} holds {kind}; leave it out with columns=")
+            arrays[name] = array if is_text else array.cast(kind)
             if name not in roles.variables:
                 continue
             if name not in roles.text and is_text and (name in roles.numbers or name in spelt):

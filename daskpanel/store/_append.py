@@ -1,15 +1,22 @@
 """Adding periods to a store."""
 
+import re
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing
 from daskpanel._public import public
 from daskpanel.engine._storage import PathLike, StorageOptions
 from daskpanel.panel._calendar import period_labels
 from daskpanel.panel._checks import checked, require_dataset
+from daskpanel.panel._exact import as_labels, extended, positions_of, too_long
+from daskpanel.panel._missing import TEXT_KINDS, blanks_as_nan
+from daskpanel.panel._units import exact_numbers
 from daskpanel.store._load import load
 from daskpanel.store._save import chunk_rows, write_panel
 from daskpanel.store._staging import Destination
@@ -27,6 +34,7 @@ def append(panel: xr.Dataset, path: PathLike, *, storage_options: StorageOptions
         require_dataset(load(destination.location), ("time",)),
         checked(require_dataset(panel, ("time",))),
     )
+    new = new.assign({name: blanks_as_nan(each) for name, each in new.data_vars.items()})
     changing = [name for name in old.data_vars if "time" in old[name].dims]
     old = _without_periods(old, changing, new)
     for name in [*changing, *new.data_vars]:
@@ -35,6 +43,7 @@ def append(panel: xr.Dataset, path: PathLike, *, storage_options: StorageOptions
                 f"variable {name!r} is only in the {'store' if name in old else 'new periods'}; "
                 "both need the same"
             )
+        old[name], new[name] = _on_one_kind(old[name], new[name])
         ours, theirs = (_described(side[name]) for side in (old, new))
         if ours == theirs:
             continue
@@ -54,6 +63,8 @@ def append(panel: xr.Dataset, path: PathLike, *, storage_options: StorageOptions
             )
     if "unit" in old.dims and "unit" in new.dims:
         old, new = _on_all_units(old, new)
+        for name in new.data_vars:
+            old[name], new[name] = _on_one_kind(old[name], new[name])
     fixed = old.drop_dims("time").compute()
     for name in set(fixed.data_vars) & set(new.data_vars):
         if ((fixed[name] != new[name]) & fixed[name].notnull() & new[name].notnull()).any():
@@ -61,7 +72,8 @@ def append(panel: xr.Dataset, path: PathLike, *, storage_options: StorageOptions
                 f"variable {name!r} does not vary over time, and the new periods give it other values; "
                 "drop it from them"
             )
-        fixed[name] = fixed[name].where(fixed[name].notnull(), new[name])
+        if fixed[name].isnull().any():
+            fixed[name] = fixed[name].where(fixed[name].notnull(), new[name])
     chunks = {
         name: chunk_rows(old.sizes["unit"], old.sizes["time"] + new.sizes["time"]) if name == "unit" else -1
         for name in old[changing].dims
@@ -78,6 +90,28 @@ def append(panel: xr.Dataset, path: PathLike, *, storage_options: StorageOptions
     write_panel(
         checked(both.assign(fixed.data_vars)[list(old.data_vars)].assign_attrs(old.attrs)), destination
     )
+
+
+def _on_one_kind(*sides: xr.DataArray) -> tuple[xr.DataArray, ...]:
+    """Long ids are integers or text, and short ones may be floats. Together they are all text."""
+    numeric = [side.dtype.kind in "iuf" for side in sides]
+    if sides[0].dtype == sides[1].dtype or not any(numeric) or not any(map(_has_long_ids, sides)):
+        return sides
+    if not all(numeric) and (sides[numeric.index(True)] % 1 > 0).any():
+        return sides
+    return tuple(as_labels(side) if number else side for number, side in zip(numeric, sides, strict=True))
+
+
+def _has_long_ids(variable: xr.DataArray) -> bool:
+    if variable.dtype.kind not in TEXT_KINDS:
+        return too_long(variable)
+    return bool(xr.apply_ufunc(_is_long_id, variable, dask="parallelized", output_dtypes=[bool]).any())
+
+
+def _is_long_id(texts: NDArray[Any]) -> NDArray[np.bool_]:
+    codes, labels = pd.factorize(texts.ravel())
+    long = [bool(re.fullmatch("-?[0-9]{16,}", str(label))) for label in labels]
+    return np.array([*long, False])[codes].reshape(texts.shape)
 
 
 def _described(variable: xr.DataArray) -> str:
@@ -110,27 +144,22 @@ def _without_periods(old: xr.Dataset, changing: list[Hashable], new: xr.Dataset)
 
 def _on_all_units(old: xr.Dataset, new: xr.Dataset) -> list[xr.Dataset]:
     ours, theirs = old.get_index("unit"), new.get_index("unit")
-    if ours.dtype.kind == "O" and theirs.dtype.kind in "iu":  # the new rows happen to have only plain ids
+    text = isinstance(ours[0], str)
+    if text and pd.api.types.infer_dtype(theirs) == "integer":  # the new rows happen to have only plain ids
         theirs = theirs.astype(str)
         new = new.assign_coords(unit=theirs.to_numpy(dtype=object))
         if len(unpadded := theirs.difference(ours).intersection(ours.str.lstrip("0"))):
             raise PanelError(
                 f"the ids {listing(unpadded)} have leading zeros in the store, but not in the new periods"
             )
-    if (ours.dtype.kind == "O") != (theirs.dtype.kind == "O") or not theirs.isin(ours).any():
+    known = positions_of(theirs, ours) >= 0
+    if not known.any():
         raise PanelError(
             "no unit matches: "
             f"the store has ids like {ours.tolist()[0]!r} and the new periods like {theirs.tolist()[0]!r}"
             + "; to add text ids, save the store with text ids first"
-            * (ours.dtype.kind != "O" and theirs.dtype.kind == "O")
+            * (isinstance(theirs[0], str) > text)
         )
-    units, sides = ours.union(theirs), []
-    for side in (old, new):
-        gapless = [
-            name for name, each in side.data_vars.items() if each.dtype.kind == "b" and "unit" in each.dims
-        ]
-        side = side.assign(
-            {name: side[name].astype(float) for name in gapless if len(units) > min(len(ours), len(theirs))}
-        )
-        sides.append(side.reindex(unit=units.to_numpy()))
-    return sides
+    labels = sorted([*ours.tolist(), *theirs[~known].tolist()])
+    units = np.array(labels, dtype=object) if text else exact_numbers(labels, "unit")
+    return [extended(side, "unit", units) for side in (old, new)]

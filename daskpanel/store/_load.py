@@ -13,6 +13,7 @@ from daskpanel._errors import PanelError, counted, listing
 from daskpanel._public import public
 from daskpanel.engine._chunks import lazy_rows
 from daskpanel.engine._storage import Location, PathLike, StorageOptions, explained
+from daskpanel.panel._attributes import with_records
 from daskpanel.store import _format
 from daskpanel.store._commits import is_leftover, latest_commit
 from daskpanel.store._staging import set_aside
@@ -55,7 +56,7 @@ def load(path: PathLike | Location, *, storage_options: StorageOptions = None) -
             values,
             entry["attributes"],
         )
-    panel = xr.Dataset(variables, coordinates, manifest["attributes"])
+    panel = xr.Dataset(variables, coordinates, with_records(manifest["attributes"]))
     panel.encoding["source"] = str(Location.of(path, storage_options))
     return panel
 

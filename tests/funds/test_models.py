@@ -38,6 +38,7 @@ def test_a_gap_in_the_daily_returns_is_named():
     panel, daily, liquidity = dp.simulate.timing_panel(funds=2, months=90)
     month = panel["time"].to_index()[10].strftime("%Y-%m")
     gapped = daily.isel(time=daily["time"].to_index().strftime("%Y-%m") != month)
+    gapped = dp.set_calendar(gapped, "weekdays")
     with pytest.warns(dp.PanelWarning, match=rf"daily gives no value for 1 month \({month}\)"):
         timed = funds.timing_terms(panel, daily=gapped, liquidity=liquidity)
     assert np.flatnonzero(timed["volatility_timing"].isnull()).tolist() == list(range(10, 71))

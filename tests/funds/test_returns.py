@@ -95,5 +95,6 @@ def test_quarters_need_all_their_months_and_known_units():
 def test_cash_on_a_dropped_date_counts_and_a_long_hole_is_a_gap():
     days = ["2020-01-02", "2020-01-03", "2020-01-06", "2020-01-17", "2020-03-20"]
     panel = panel_of(days, nav=[100, 95, 96, 96, 120], paid=[NAN, 5, NAN, NAN, NAN])
-    returns = funds.returns_from_navs(panel, dates=days[:1] + days[2:], distribution="paid")["ret"]
+    with pytest.warns(dp.PanelWarning, match="spans the 63 days"):
+        returns = funds.returns_from_navs(panel, dates=days[:1] + days[2:], distribution="paid")["ret"]
     np.testing.assert_allclose(returns[0], [NAN, 1, 0, NAN], atol=1e-12)

@@ -384,3 +384,11 @@ def test_other_sas_date_formats(tmp_path, shown):
     frame = pd.DataFrame({"id": 1.0, "t": [14640.0, 14669.0], "r": 0.5})
     pyreadstat.write_xport(frame, str(tmp_path / "p.xpt"), variable_format={"t": shown})
     assert dp.read(tmp_path / "p.xpt", unit="id", time="t")["time"].dt.month.values.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_stata_labels_depend_on_all_rows(monkeypatch, step):
+    monkeypatch.setattr(_typed, "_BATCH_CELLS", 10)
+    frame = FRAME.assign(code=[9, 9, 9, 9, 1, 2])[::step]
+    frame.to_stata("funds.dta", write_index=False, value_labels={"code": {9: "unknown"}})
+    assert read("funds.dta")["code"].values.tolist() == [[9, 9, 9], [9, 1, 2]]

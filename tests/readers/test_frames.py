@@ -208,7 +208,8 @@ def test_a_resampled_panel_takes_its_new_frequency():
 @pytest.mark.parametrize(("rule", "freq"), [("BME", "monthly"), ("W-FRI", "weekly")])
 def test_a_resampled_daily_panel_is_no_longer_daily(rule, freq):
     resampled = series(pd.bdate_range("2020-01-01", "2020-06-30")).resample(time=rule).sum()
-    assert dp.evaluate(resampled, "v")["time"].attrs["freq"] == freq
+    with pytest.warns(dp.PanelWarning, match=f"was daily, but its dates are now {freq}"):
+        assert dp.evaluate(resampled, "v")["time"].attrs["freq"] == freq
 
 
 def test_a_daily_calendar_that_was_asked_for_is_kept():

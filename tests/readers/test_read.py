@@ -211,8 +211,9 @@ def test_a_missing_file(tmp_path):
 def test_real_files(real_data):
     navs = real_data / "funds/india_nav_daily.parquet"
     with pytest.raises(dp.PanelError, match="repeated rows"):
-        dp.read(navs, unit="id", time="date")
-    panel = dp.read(navs, unit="id", time="date", duplicates="drop")
+        dp.read(navs, unit="id", time="date", calendar="weekdays")
+    with pytest.warns(dp.PanelWarning, match="most often a Saturday"):
+        panel = dp.read(navs, unit="id", time="date", duplicates="drop")
     assert (panel.sizes["unit"], panel["time"].attrs["freq"]) == (2671, "daily")
     index = dp.read(real_data / "funds/india_NIFTY50.csv.gz", unit=None, time="Date")
     assert index["Close"].sel(time="1990-07-03") == 279.02
@@ -228,3 +229,14 @@ def test_ids_saved_as_floats_are_the_same_units(tmp_path):
     (tmp_path / "c.csv").write_text("id,t,y\nA1,1,5\n")
     with pytest.warns(dp.PanelWarning, match="'101' and '101.0'"):
         dp.read(tmp_path / "*.csv", unit="id", time="t")
+
+
+def test_hidden_files_beside_the_data_are_passed_over(tmp_path):
+    folder = tmp_path / ".cache"
+    (folder / ".ipynb_checkpoints").mkdir(parents=True)
+    for name in ("a.csv", ".ipynb_checkpoints/a.csv"):
+        (folder / name).write_text(CLEAN, "utf-8")
+    for name in ("._a.csv", "~$a.csv", "Thumbs.db", ".DS_Store"):
+        (folder / name).write_bytes(b"\x00\x05\x16\x07")
+    for path in ("", "*.csv", "*", "**/*.csv", ".ipynb*/*.csv"):
+        assert_clean(dp.read(folder / path, unit="fund", time="month"))

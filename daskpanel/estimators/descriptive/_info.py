@@ -13,6 +13,7 @@ from daskpanel._public import public
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
 from daskpanel.panel._calendar import period_labels
 from daskpanel.panel._checks import checked, require_dataset
+from daskpanel.panel._missing import TEXT_KINDS, is_missing
 from daskpanel.results._base import Shown
 from daskpanel.results._summary import Summary, Table
 
@@ -47,7 +48,9 @@ def info(panel: xr.Dataset) -> "PanelInfo":
             {
                 "variable": name,
                 "over": ", ".join(map(str, variable.dims)),
-                "type": {"O": "text", "M": "date"}.get(variable.dtype.kind, "number"),
+                "type": (dict.fromkeys(TEXT_KINDS, "text") | {"M": "date"}).get(
+                    variable.dtype.kind, "number"
+                ),
                 "values": count,
                 "missing": (int(found["units"].sum()) if name in wide else variable.size) - count,
                 "mean": sum(sums.tolist()) / count if count else np.nan,
@@ -57,7 +60,7 @@ def info(panel: xr.Dataset) -> "PanelInfo":
             }
         )
         if variable.dims == ("time",) and not wide:
-            found["by_period"][name] = variable.notnull().to_numpy().astype(np.int64)
+            found["by_period"][name] = (~is_missing(variable.to_numpy())).astype(np.int64)
     if found["by_period"]:
         counts = xr.DataArray(list(found["by_period"].values()), dims=("variable", "time"))
         coverage = coverage.assign(n_values=counts).assign_coords(
@@ -67,7 +70,7 @@ def info(panel: xr.Dataset) -> "PanelInfo":
 
 
 def _describe_block(block: Block) -> dict[str, Any]:
-    known = {name: pd.notna(values) for name, values in block.variables.items()}
+    known = {name: ~is_missing(values) for name, values in block.variables.items()}
     present = np.logical_or.reduce(list(known.values()))
     rows, life = (
         present.sum(axis=1),
@@ -83,7 +86,7 @@ def _describe_block(block: Block) -> dict[str, Any]:
 
 def _describe(values: np.ndarray) -> tuple[float, float, float, float]:
     """Count, sum, least and greatest."""
-    present = values[pd.notna(values)]
+    present = values[~is_missing(values)]
     if values.dtype.kind not in "biuf":
         return len(present), np.nan, np.nan, np.nan
     if len(present) == 0:
