@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskpanel._errors import PanelError
+from daskpanel._errors import PanelError, silenced
 from daskpanel._public import public
 from daskpanel.panel._calendar import Calendar, Days, period_numbers
 from daskpanel.panel._checks import checked, require_dataset
@@ -28,9 +28,11 @@ def set_calendar(panel: xr.Dataset, calendar: TradingDays) -> xr.Dataset:
             names such as "Sun Mon Tue Wed Thu", for the panel's own dates that fall on those days.
     """
     panel = require_dataset(panel, needs=("time",))
-    if panel["time"].attrs.get("freq") == "daily":  # however few of its days were selected
-        panel = panel.assign_coords(time=panel["time"].assign_attrs(spacing="irregular"))
-    return on_trading_days(checked(panel), calendar, "calendar")
+    # A daily panel stays daily however few of its days were selected, and their gaps are about to be mended.
+    panel = panel.assign_coords(time=panel["time"].assign_attrs(spacing="irregular"))
+    with silenced():
+        panel = checked(panel)
+    return on_trading_days(panel, calendar, "calendar")
 
 
 def on_trading_days(panel: xr.Dataset, days: Any, option: str) -> xr.Dataset:
