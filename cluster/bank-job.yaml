@@ -1,13 +1,16 @@
 # The bank study from object storage, on a cluster of its own. Set the image and FOLDER.
+# To run it, for the first time or again:  kubectl replace --force -f cluster/bank-job.yaml
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:
   name: bank-scale
+  labels: {app.kubernetes.io/part-of: daskpanel}  # the network policy goes by this
 spec:
   job:
     spec:
-      # A restarted client resumes from its checkpoint.
-      restartPolicy: OnFailure
+      # The operator deletes the cluster only once this pod has succeeded or failed for good.
+      restartPolicy: Never
+      activeDeadlineSeconds: 86400
       automountServiceAccountToken: false
       securityContext:
         runAsNonRoot: true
@@ -31,10 +34,12 @@ spec:
           args:
             - $(FOLDER)/call-reports.zarr
             - --scheduler=$(DASK_SCHEDULER_ADDRESS)
-            - --checkpoint=$(FOLDER)/checkpoint
+            - --checkpoint=$(FOLDER)/checkpoints/{job}
             - --out=$(FOLDER)/report.html
           env:
             - {name: FOLDER, value: "s3://your-bucket/banks"}
+            # The scheduler starts at the same time, and may wait for a node and its image.
+            - {name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT, value: 900s}
           resources:
             requests: {cpu: "1", memory: 6Gi}
             limits: {memory: 6Gi}

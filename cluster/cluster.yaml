@@ -3,6 +3,7 @@ apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster
 metadata:
   name: daskpanel
+  labels: {app.kubernetes.io/part-of: daskpanel}  # the network policy goes by this
 spec:
   worker:
     replicas: 4

@@ -1,17 +1,15 @@
-# Whoever reaches a scheduler can run code on its workers. Only Dask's own pods and the operator may.
+# Whoever reaches a scheduler can run code on its workers. Only daskpanel's own pods and the operator may.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
   name: daskpanel
 spec:
   podSelector:
-    matchExpressions:
-      - {key: dask.org/cluster-name, operator: In, values: [daskpanel, bank-scale]}
+    matchLabels: {app.kubernetes.io/part-of: daskpanel}
   policyTypes: [Ingress]
   ingress:
     - from:
         - podSelector:
-            matchExpressions:
-              - {key: dask.org/cluster-name, operator: In, values: [daskpanel, bank-scale]}
+            matchLabels: {app.kubernetes.io/part-of: daskpanel}
         - namespaceSelector:
             matchLabels: {kubernetes.io/metadata.name: dask-operator}

@@ -6,6 +6,7 @@ cluster.
 """
 
 import json
+import os
 import pickle
 import zlib
 from collections.abc import Iterator, Mapping
@@ -49,9 +50,9 @@ ACTIVE: ContextVar[Checkpoint | None] = ContextVar("checkpoint", default=None)
 
 @contextmanager
 def checkpointed(path: PathLike, job: Mapping[str, Any], threads: int, block_bytes: int) -> Iterator[None]:
-    """`job` names everything that the work depends on."""
-    folder = Location.of(path)
+    """`job` names everything that the work depends on. Its digest takes the place of "{job}" in the path."""
     parts = {name: token(value) for name, value in job.items()}
+    folder = Location.of(os.fspath(path).replace("{job}", token((IDENTITY, sorted(parts.items())))))
     header = {"daskpanel": IDENTITY, "job": parts, "threads": threads, "block_bytes": block_bytes}
     with explained(f"use the checkpoint {folder}"):
         if (content := (folder / _HEADER).read()) is not None:

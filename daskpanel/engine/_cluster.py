@@ -2,9 +2,10 @@
 
 import logging
 import multiprocessing
+import signal
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 import dask
@@ -13,6 +14,7 @@ from dask.system import CPU_COUNT
 from daskpanel._errors import PanelError
 from daskpanel._options import whole_number
 from daskpanel._public import public
+from daskpanel.engine._interrupts import interrupts_held
 from daskpanel.engine._workers import checked_workers
 from daskpanel.kernels._jit import compile_all
 
@@ -124,30 +126,36 @@ def _local(
             dask.utils.parse_bytes(memory_limit)
         except (ValueError, AttributeError):
             raise PanelError(f"memory_limit must be a size such as '4GB', not {memory_limit!r}") from None
-    with dask.config.set(settings | ({} if dashboard else _UNWATCHED)):
-        cluster = LocalCluster(
-            n_workers=max(1, CPU_COUNT // threads)
-            if workers is None
-            else whole_number("workers", workers, 1),
-            threads_per_worker=threads,
-            memory_limit=memory_limit,
-            security=security,
-            protocol="tls" if encrypted else "tcp",
-            host="127.0.0.1",
-            # The scheduler serves HTTP even without a dashboard, and on all interfaces unless told.
-            dashboard_address=dashboard if isinstance(dashboard, str) else "127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": bool(dashboard)},
-            # A failed task is raised in the client. The workers' own report of it would only repeat that.
-            silence_logs=logging.CRITICAL,
-        )
-    return OwningClient(cluster)
+    with ExitStack() as unless_returned:
+        with interrupts_held(), dask.config.set(settings | ({} if dashboard else _UNWATCHED)):
+            cluster = LocalCluster(
+                n_workers=max(1, CPU_COUNT // threads)
+                if workers is None
+                else whole_number("workers", workers, 1),
+                threads_per_worker=threads,
+                memory_limit=memory_limit,
+                security=security,
+                protocol="tls" if encrypted else "tcp",
+                host="127.0.0.1",
+                # The scheduler serves HTTP even without a dashboard, and on all interfaces unless told.
+                dashboard_address=dashboard if isinstance(dashboard, str) else "127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": bool(dashboard)},
+                # A failed task is raised in the client. The workers' own report of it would only repeat that.
+                silence_logs=logging.CRITICAL,
+            )
+            unless_returned.callback(cluster.close)
+            client = OwningClient(cluster)
+            unless_returned.callback(client.close)
+        unless_returned.pop_all()
+    return client
 
 
 def compile_kernels() -> int:
     """Fill the cache on disk, from a few processes at once. Returns the number of kernels."""
     parts = min(CPU_COUNT, 4)
-    with ProcessPoolExecutor(parts, multiprocessing.get_context("spawn")) as pool:
+    die_quietly = signal.signal, (signal.SIGINT, signal.SIG_DFL)
+    with ProcessPoolExecutor(parts, multiprocessing.get_context("spawn"), *die_quietly) as pool:
         return max(pool.map(compile_all, range(parts), [parts] * parts))
 
 

@@ -7,6 +7,7 @@ its limit until the count falls. A paused worker frees nothing more, so the job 
 import ctypes
 import pickle
 import sys
+from contextlib import suppress
 from typing import Any
 
 from dask.utils import format_bytes
@@ -17,18 +18,18 @@ _NAME = "daskpanel-memory"
 _EVERY_MS, _STALLED_CHECKS = 250, 60
 # Dask starts to spill at this share of the limit, and pauses at 0.8.
 _CROWDED = 0.7
+# Outside a worker, or with a Dask whose worker is laid out otherwise, there is no watch and tasks go on.
+_UNAVAILABLE = (ValueError, AttributeError, TypeError)
 
 
 def watch_memory() -> None:
     """From now on, the worker that runs this task hands freed memory back whenever it is crowded."""
     if (distributed := sys.modules.get("distributed")) is None:
         return
-    try:
+    with suppress(*_UNAVAILABLE):
         worker = distributed.get_worker()
-    except ValueError:
-        return
-    if _NAME not in worker.periodic_callbacks and worker.memory_manager.memory_limit:
-        worker.loop.add_callback(_start, worker)
+        if _NAME not in worker.periodic_callbacks and worker.memory_manager.memory_limit:
+            worker.loop.add_callback(_start, worker)
 
 
 def _start(worker: Any) -> None:
@@ -48,6 +49,10 @@ class _Watch:
         self._trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
     def __call__(self) -> None:
+        with suppress(*_UNAVAILABLE):
+            self._check()
+
+    def _check(self) -> None:
         worker = self._worker
         used, limit = worker.monitor.get_process_memory(), worker.memory_manager.memory_limit
         if self._trim and used > _CROWDED * limit:

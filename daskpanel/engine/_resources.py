@@ -9,14 +9,17 @@ from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
+from daskpanel._options import whole_number
 from daskpanel.engine._checkpoint import ACTIVE, Checkpoint
-from daskpanel.engine._workers import checked_workers
+from daskpanel.engine._workers import checked_workers, may_grow
 
 thread = threading.local()
 
 _BLOCK = 32 << 20
 # A worker's libraries take this much, and a task works on this many times its block.
 _RESIDENT, _BLOCKS_PER_THREAD = 400 << 20, 40
+# An autoscaler adds workers only for tasks that are waiting, and a late worker can take only those.
+_EXPECTED_THREADS = 16
 
 
 def inside_task() -> bool:
@@ -36,13 +39,15 @@ def active_checkpoint() -> Checkpoint | None:
 
 
 def parallelism() -> int:
-    """How many tasks can run at once. A checkpoint remembers its first answer, so that its tasks stay the same."""
+    """How many tasks to have ready at once. A checkpoint keeps its first answer, and so its tasks."""
     if inside_task():
         return 1
     if checkpoint := active_checkpoint():
         return checkpoint.threads
     if client := active_client():
-        return sum(threads for threads, _ in checked_workers(client).values())
+        present = sum(threads for threads, _ in checked_workers(client).values())
+        expected = dask.config.get("daskpanel.cluster-threads", _EXPECTED_THREADS if may_grow(client) else 1)
+        return max(present, whole_number("the setting daskpanel.cluster-threads", expected, 1))
     return dask.config.get("num_workers", None) or CPU_COUNT
 
 

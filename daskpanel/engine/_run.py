@@ -20,14 +20,14 @@ from daskpanel.engine._memory import watch_memory
 from daskpanel.engine._progress import Bar, progress_bar
 from daskpanel.engine._resources import active_checkpoint, active_client, inside_task, thread
 from daskpanel.engine._tokens import token
-from daskpanel.engine._workers import checked_workers, refuse_other
+from daskpanel.engine._workers import checked_workers, refuse_foreign_bytecode, refuse_other
 
 Graph = Callable[[], tuple[Sequence[Delayed], Sequence[Delayed]]]  # its outputs, and its steps
 Outputs = Mapping[int, Delayed]
 Finished = Callable[[int, Any], None]
 
 _FAN_IN = 4
-_ATTEMPTS = 6
+ATTEMPTS = 6
 
 
 class _SerialBlas:
@@ -115,7 +115,7 @@ def run(label: str, graph: Graph, recipe: object = None) -> list[Any]:
             checkpoint.keep(key, position, result)
 
     workers: set[str] = set()
-    for attempts_left in reversed(range(_ATTEMPTS)):
+    for attempts_left in reversed(range(ATTEMPTS)):
         workers |= set() if client is None else set(checked_workers(client))
         outputs, steps = graph()
         wanted = {position: output for position, output in enumerate(outputs) if position not in done}
@@ -174,6 +174,7 @@ def _on_cluster(
 ) -> None:
     from distributed import KilledWorker, as_completed
 
+    refuse_foreign_bytecode(client, list(outputs.values()))
     # A future on a step would pin its result in memory, so the bar watches empty tasks behind them.
     ticks = [task("progress", _nothing, step) for step in steps] if bar is not None else []
     futures = client.compute([*outputs.values(), *ticks], optimize_graph=False)

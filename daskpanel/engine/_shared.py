@@ -3,15 +3,17 @@
 import uuid
 import weakref
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
 
 from dask.delayed import delayed
 
+from daskpanel._errors import PanelError
 from daskpanel.engine._resources import active_client
-from daskpanel.engine._run import run, task
+from daskpanel.engine._run import ATTEMPTS, run, task
 from daskpanel.engine._tokens import token
-from daskpanel.engine._workers import checked_workers
+from daskpanel.engine._workers import checked_workers, refuse_foreign_bytecode
 
 Value = TypeVar("Value")
 
@@ -42,15 +44,36 @@ def references(values: Sequence[Shared[Any]], broadcast: bool) -> list[Any]:
     client = active_client()
     if client is None:
         return [delayed(each.value, pure=False, traverse=False) for each in values]
-    if unsent := [
-        each for each in values if client not in each._sent or each._sent[client].status != "finished"
-    ]:
-        checked_workers(client)
-        named = {f"data-{uuid.uuid4().hex}": each for each in unsent}
-        futures = client.scatter({key: each.value for key, each in named.items()}, broadcast=broadcast)
-        for key, each in named.items():
-            each._sent[client] = futures[key]
+    for attempt in range(1, ATTEMPTS + 1):
+        unsent = [each for each in values if getattr(each._sent.get(client), "status", None) != "finished"]
+        try:
+            if unsent:
+                _send(client, unsent, broadcast)
+            break
+        except (OSError, CancelledError) as error:
+            if client.status != "running":
+                raise
+            if attempt == ATTEMPTS:
+                raise PanelError(
+                    f"workers kept leaving while data were sent to them ({error}); give them more memory, or "
+                    "save the panel and work from the store"
+                ) from error
     return [each._sent[client] for each in values]
+
+
+def _send(client: Any, values: Sequence[Shared[Any]], broadcast: bool) -> None:
+    workers = checked_workers(client)
+    named = {f"data-{uuid.uuid4().hex}": each for each in values}
+    payload = {key: each.value for key, each in named.items()}
+    refuse_foreign_bytecode(client, payload)
+    futures = client.scatter(payload)
+    if broadcast and len(workers) > 1:
+        # Dask's own broadcast tries for ever to reach a worker that dies meanwhile. A task on each worker
+        # fetches the data just as well.
+        fetch = partial(client.submit, len, list(futures.values()), allow_other_workers=True, priority=1)
+        client.gather([fetch(workers=[address], key=f"fetch-{uuid.uuid4().hex}") for address in workers])
+    for key, each in named.items():
+        each._sent[client] = futures[key]
 
 
 def map_tasks(

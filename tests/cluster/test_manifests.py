@@ -63,6 +63,38 @@ def test_both_clusters_are_alike_and_private():
     assert manifest("autoscaler")["spec"]["cluster"] == plain["metadata"]["name"]
 
 
+def pod_labels(document):
+    """The labels that the operator gives the pods of a cluster or a job."""
+    from dask_kubernetes.operator.controller import controller
+
+    name, labels = document["metadata"]["name"], document["metadata"].get("labels", {})
+    empty = {"containers": []}
+    pods = [
+        controller.build_scheduler_deployment_spec(name, empty, {}, labels)["spec"]["template"],
+        controller.build_worker_deployment_spec("group", "n", name, "1", empty, {}, labels)["spec"][
+            "template"
+        ],
+        controller.build_job_pod_spec(name, name, "n", empty, {}, labels),
+    ]
+    return [pod["metadata"]["labels"] for pod in pods]
+
+
+def test_the_network_policy_covers_and_admits_our_pods_under_any_name_and_no_others():
+    policy = manifest("network-policy")["spec"]
+    launched = runpy.run_path(str(FOLDER / "launch.py"))["cluster_spec"]("image", "other", 2)
+    for selector in (policy["podSelector"], policy["ingress"][0]["from"][0]["podSelector"]):
+        (wanted,) = selector["matchLabels"].items()
+        for document in (launched, manifest("cluster"), manifest("bank-job")):
+            assert all(wanted in labels.items() for labels in pod_labels(document))
+        assert not any(wanted in labels.items() for labels in pod_labels({"metadata": {"name": "theirs"}}))
+
+
+def test_a_failing_or_stuck_job_reaches_the_phase_at_which_the_operator_deletes_its_cluster():
+    pod = manifest("bank-job")["spec"]["job"]["spec"]
+    assert pod["restartPolicy"] == "Never"
+    assert pod["activeDeadlineSeconds"] > 0
+
+
 def test_launcher_hands_a_valid_cluster_to_the_operator(monkeypatch, tmp_path):
     from dask_kubernetes.operator import KubeCluster
 

@@ -142,12 +142,16 @@ def test_workers_stream_results_to_the_bucket(stores, bucket):
     )
 
 
-def test_the_jobs_command_writes_its_report(running, bucket, tmp_path):
-    dp.save(dp.simulate.bank_panel(banks=400, quarters=4), f"{bucket}/job/call-reports.zarr")
-    pod = pods.manifest("bank-job")["spec"]["job"]["spec"]
-    job = pods.start(pod, tmp_path / "job", FOLDER=f"{bucket}/job", DASK_SCHEDULER_ADDRESS=SCHEDULER)
-    assert job.wait(300) == 0, (tmp_path / "job/log").read_text()
-    filesystem = fsspec.filesystem("s3")
-    filesystem.invalidate_cache()
-    assert b"Expansion paths" in filesystem.cat(f"{bucket}/job/report.html")
-    assert any("cross-validation" in path for path in filesystem.find(f"{bucket}/job/checkpoint"))
+def test_the_jobs_command_writes_its_report_and_again_for_new_data(running, bucket, tmp_path):
+    pod, filesystem = pods.manifest("bank-job")["spec"]["job"]["spec"], fsspec.filesystem("s3")
+    reports = []
+    for seed in (0, 1):
+        panel = dp.simulate.bank_panel(banks=400, quarters=4, seed=seed)
+        dp.save(panel, f"{bucket}/job/call-reports.zarr", overwrite=True)
+        job = pods.start(pod, tmp_path / str(seed), FOLDER=f"{bucket}/job", DASK_SCHEDULER_ADDRESS=SCHEDULER)
+        assert job.wait(300) == 0, (tmp_path / str(seed) / "log").read_text()
+        filesystem.invalidate_cache()
+        reports.append(filesystem.cat(f"{bucket}/job/report.html"))
+    assert all(b"Expansion paths" in report for report in reports)
+    assert reports[0] != reports[1]
+    assert len(filesystem.glob(f"{bucket}/job/checkpoints/*/cross-validation*/0")) >= 2
