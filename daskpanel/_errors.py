@@ -9,12 +9,17 @@ from contextvars import ContextVar
 from itertools import islice
 from types import FrameType, ModuleType
 
+from daskpanel._secrets import redacted
+
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _SILENT = ContextVar("silent", default=False)
 
 
 class PanelError(ValueError):
     """Bad input. The message names the file, column or option, and what to do."""
+
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*(redacted(each) if isinstance(each, str) else each for each in arguments))
 
 
 class PanelWarning(UserWarning):
@@ -39,7 +44,7 @@ def warn(message: str) -> None:
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, PanelWarning, stacklevel=depth)
+    warnings.warn(redacted(message), PanelWarning, stacklevel=depth)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

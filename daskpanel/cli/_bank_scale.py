@@ -3,7 +3,6 @@
 import re
 from argparse import Namespace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -14,7 +13,7 @@ from daskpanel._errors import PanelError
 from daskpanel.banks._call_reports import CALL_REPORT_MODEL, ITEMS, from_call_reports
 from daskpanel.banks._cost import cost_function
 from daskpanel.banks._study import Study
-from daskpanel.cli._files import cluster, given, is_store, open_panel, output_paths, write_result
+from daskpanel.cli._files import cluster, file_name, given, is_store, open_panel, output_paths, write_result
 from daskpanel.readers._ffiec import is_ffiec, read_schedules
 from daskpanel.results import _export
 from daskpanel.results._report import report_html
@@ -37,7 +36,7 @@ def _bank_scale(arguments: Namespace) -> None:
         if spikes := panel.attrs.get("cost_spikes"):
             facts["Spikes"] = f"{spikes:,} of them cost over twice as much as both neighbouring quarters"
         if arguments.deflator:
-            facts["Dollars"] = f"of the last quarter, by {Path(arguments.deflator).name}"
+            facts["Dollars"] = f"of the last quarter, by {file_name(arguments.deflator)}"
         dropped = Summary("Call reports", facts, [reasons])
         _show(dropped)
 
@@ -81,7 +80,7 @@ def _bank_scale(arguments: Namespace) -> None:
         sections[0].summary(dropped)
     if "out" in paths and paths["out"].suffix == ".html":
         _export.write_text(
-            report_html(f"Returns to scale: {Path(arguments.source).name}", sections), paths["out"]
+            report_html(f"Returns to scale: {file_name(arguments.source)}", sections), paths["out"]
         )
     elif "out" in paths:
         write_result(expansion, paths["out"], arguments)

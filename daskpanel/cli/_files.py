@@ -1,8 +1,8 @@
 """What the commands share: their panel, their cluster and their output files."""
 
 from argparse import Namespace
-from collections.abc import Collection, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,13 @@ import xarray as xr
 
 import daskpanel
 from daskpanel._errors import PanelError
+from daskpanel._secrets import redacted, redacted_values
 from daskpanel.cli.options._shared import READ_OPTIONS
 from daskpanel.engine._cluster import connect, local_cluster
+from daskpanel.engine._guard import guard, lies_in, overlap
 from daskpanel.engine._resumable import resuming
 from daskpanel.engine._storage import Location, explained
+from daskpanel.readers._sources import find_sources
 from daskpanel.results import _base, _export
 from daskpanel.results._base import recorded
 
@@ -27,12 +30,27 @@ def given(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def is_store(source: str) -> bool:
-    if source.rstrip("/").endswith(".zarr"):
+    if redacted(source).rstrip("/").endswith(".zarr"):
         return True
-    if source.startswith(("http:", "https:")) or "::" in source:
+    if "::" in source:
         return False
+    if source.startswith(("http:", "https:")):
+        location = Location.of(source)
+        return not location.suffix and b"daskpanel_format" in _top_group(location)
     with explained(f"reach {source}"):
         return (Location.of(source) / "zarr.json").read() is not None
+
+
+def _top_group(location: Location) -> bytes:
+    """A web server may answer anything to a path that it does not have."""
+    with suppress(OSError):
+        return (location / "zarr.json").read() or b""
+    return b""
+
+
+def file_name(path: str) -> str:
+    """For a title."""
+    return Path(redacted(path)).name
 
 
 @contextmanager
@@ -48,7 +66,9 @@ def cluster(arguments: Namespace, data: object = None, workers: int | None = Non
         elif options.get("memory_limit"):
             raise PanelError("--memory-limit needs --workers")
         job = {name: value for name, value in options.items() if name not in _NO_BEARING}
-        stack.enter_context(resuming(options.get("checkpoint"), arguments.command, data, job))
+        stack.enter_context(
+            resuming(options.get("checkpoint"), arguments.command, data, redacted_values(job))
+        )
         yield
 
 
@@ -88,26 +108,45 @@ def output_paths(arguments: Namespace, **suffixes: Collection[str]) -> dict[str,
     """The output paths that were given, checked before any work starts."""
     options = vars(arguments)
     paths = {name: Location.of(path) for name in suffixes if (path := options.get(name))}
-    inputs = [
-        *map(options.get, ("source", "daily", "liquidity", "deflator", "checkpoint")),
-        *(options.get("french") or ()),
-    ]
-    taken = [str(Location.of(path)) for path in inputs if path and paths]
+    folders = {"checkpoint": Location.of(options["checkpoint"])} if options.get("checkpoint") else {}
+    if not paths and not folders:
+        return paths
+    named = [*map(options.get, ("source", "daily", "liquidity", "deflator")), *(options.get("french") or ())]
+    named = [path for path in named if path]
+    inputs, taken = input_files(named), list(folders.items())
     for name, path in paths.items():
-        if any(f"{path}/".startswith(f"{other}/") for other in taken):
-            raise PanelError(
-                f"{name}={options[name]} would write over the input or another output; choose another path"
-            )
-        taken.append(str(path))
-        _export.check_output(path, suffixes[name], options.get("overwrite", False))
+        _export.check_output(path, suffixes[name], options.get("overwrite", False), inputs)
+        for output in (path, *_export.record_of(path)):
+            for other, place in taken:
+                if overlap(output, place):
+                    raise PanelError(f"{name}= and {other}= would write over each other; choose another path")
+            taken.append((name, output))
+    for folder in folders.values():
+        guard(folder, inputs)
+    for name, path in paths.items():
+        for source in named:
+            if lies_in(path, Location.of(source)):
+                raise PanelError(f"{name}= lies inside the input {source}; choose another path")
     return paths
+
+
+def input_files(paths: Iterable[str]) -> list[Location]:
+    """The stores and files behind the paths. One that cannot be found is reported when it is read."""
+    found = []
+    for path in paths:
+        with suppress(PanelError):
+            if is_store(path):
+                found.append(Location.of(path))
+            else:
+                found += [source.location for source in find_sources(path)]
+    return found
 
 
 def command_record(arguments: Namespace) -> dict[str, Any]:
     options = {
         name: value for name, value in vars(arguments).items() if value is not None and name != "scheduler"
     }
-    return recorded({"command_line": options})
+    return recorded({"command_line": redacted_values(options)})
 
 
 def write_result(result: Any, path: Location, arguments: Namespace) -> None:

@@ -4,15 +4,20 @@ from argparse import Namespace
 
 import daskpanel
 from daskpanel._errors import PanelError
+from daskpanel._secrets import redacted
 from daskpanel.cli._files import (
+    input_files,
     read_file,
     read_options,
 )
+from daskpanel.engine._guard import guard
+from daskpanel.engine._storage import Location
 from daskpanel.results._summary import printable
 
 
 def _import(arguments: Namespace) -> None:
     options, saving = read_options(arguments), {"store": arguments.store, "overwrite": arguments.overwrite}
+    guard(Location.of(arguments.store), input_files(arguments.files), over_sources=True)
     if arguments.append:
         if arguments.overwrite:
             raise PanelError("give --append or --overwrite, not both")
@@ -43,7 +48,7 @@ def _import(arguments: Namespace) -> None:
     if arguments.append:
         daskpanel.append(panel, arguments.store)
         panel = daskpanel.load(arguments.store)
-    print(f"Saved {printable(arguments.store)}", daskpanel.info(panel).summary(), sep="\n")
+    print(f"Saved {printable(redacted(arguments.store))}", daskpanel.info(panel).summary(), sep="\n")
 
 
 COMMANDS = {"import": _import}

@@ -2,6 +2,7 @@
 
 import argparse
 
+from daskpanel._secrets import redacted
 from daskpanel._version import __version__
 from daskpanel.cli.options import _unit_fits
 from daskpanel.cli.options._local_fits import add_bank_scale, add_local_poly
@@ -24,7 +25,7 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> "NoReturn":
-        self.exit(2, f"daskpanel: error: {' '.join(message.split())} (see {self.prog} --help)\n")
+        self.exit(2, f"daskpanel: error: {redacted(' '.join(message.split()))} (see {self.prog} --help)\n")
 
 
 def build_parser() -> argparse.ArgumentParser:

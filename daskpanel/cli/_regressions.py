@@ -1,12 +1,11 @@
 """The `ols` and `fama-macbeth` commands."""
 
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import daskpanel
 from daskpanel._errors import PanelError
-from daskpanel.cli._files import cluster, given, open_panel, output_paths, write_result
+from daskpanel.cli._files import cluster, file_name, given, open_panel, output_paths, write_result
 from daskpanel.results import _export
 from daskpanel.results._report import Section, report_html
 from daskpanel.results._summary import Summary, Table
@@ -38,7 +37,7 @@ def _regression(arguments: Namespace) -> None:
                 section.figure(results[0].plot_correlations(), "Correlation within units and within periods.")
 
     if report:
-        _export.write_text(report_html(Path(arguments.source).name, [section]), paths["out"])
+        _export.write_text(report_html(file_name(arguments.source), [section]), paths["out"])
     elif "out" in paths and paths["out"].suffix in _TABLE_FORMATS:
         _export.write_text(
             daskpanel.table(results, format=_TABLE_FORMATS[paths["out"].suffix]) + "\n", paths["out"]

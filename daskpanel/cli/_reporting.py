@@ -3,12 +3,11 @@
 from argparse import Namespace
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from daskpanel.cli._files import cluster, open_panel, output_paths, write_result
+from daskpanel.cli._files import cluster, file_name, open_panel, output_paths, write_result
 from daskpanel.results import _export
 from daskpanel.results._report import Section, report_html
 from daskpanel.results._summary import Summary
@@ -44,7 +43,7 @@ def fit_and_report(make: Callable[[xr.Dataset, Namespace], Fitted], arguments: N
             for summary in summaries:
                 section.summary(summary)
             section.figure(fit.plot(), fitted.caption)
-            _export.write_text(report_html(Path(arguments.source).name, [section]), out)
+            _export.write_text(report_html(file_name(arguments.source), [section]), out)
         elif out is not None and not fitted.saved:
             write_result(fit, out, arguments)
         for name, path in paths.items():

@@ -1,7 +1,6 @@
 """The `one-step`, `two-step` and `recursive-iv` commands."""
 
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -10,6 +9,7 @@ import daskpanel
 from daskpanel._errors import PanelError
 from daskpanel.cli._files import (
     cluster,
+    file_name,
     open_panel,
     output_paths,
     write_result,
@@ -58,7 +58,7 @@ def _write_fit(fit: Any, path: Location, arguments: Namespace) -> None:
     if path.suffix == ".html":
         section = Section(f"{arguments.y} on {', '.join(arguments.x)}")
         add_slopes(section, fit)
-        _export.write_text(report_html(Path(arguments.source).name, [section]), path)
+        _export.write_text(report_html(file_name(arguments.source), [section]), path)
     else:
         write_result(fit, path, arguments)
 

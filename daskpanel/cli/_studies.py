@@ -17,10 +17,10 @@ _DEMO_WORKERS = 2
 
 
 def _demo(arguments: Namespace) -> None:
-    from daskpanel.studies._demo import run_demo
+    from daskpanel.studies._demo import check_folder, run_demo
 
     folder = Path(arguments.folder)
-    _export.check_output(folder / "report.html", [".html"], overwrite=True)
+    check_folder(folder)
     with cluster(arguments, workers=_DEMO_WORKERS):
         report = run_demo(folder, arguments.seed, lambda headline: print(headline, end="\n\n", flush=True))
     print(f"The report is {report}")

@@ -17,7 +17,8 @@ from typing import Any
 
 from daskpanel._errors import PanelError, listing
 from daskpanel._identity import IDENTITY
-from daskpanel.engine._storage import Location, PathLike, explained
+from daskpanel.engine._guard import guard
+from daskpanel.engine._storage import Location, PathLike, explained, is_litter
 from daskpanel.engine._tokens import token
 
 _HEADER = "checkpoint.json"
@@ -42,7 +43,8 @@ class Checkpoint:
     def keep(self, key: str, position: int, result: Any) -> None:
         content = pickle.dumps(result, protocol=5)
         with explained(f"write to the checkpoint {self.folder}"):
-            (self.folder / key / str(position)).replace(zlib.crc32(content).to_bytes(4) + content)
+            entry = self.folder / key / str(position)
+            entry.replace(zlib.crc32(content).to_bytes(4) + content, durable=False)
 
 
 ACTIVE: ContextVar[Checkpoint | None] = ContextVar("checkpoint", default=None)
@@ -53,11 +55,12 @@ def checkpointed(path: PathLike, job: Mapping[str, Any], threads: int, block_byt
     """`job` names everything that the work depends on. Its digest takes the place of "{job}" in the path."""
     parts = {name: token(value) for name, value in job.items()}
     folder = Location.of(os.fspath(path).replace("{job}", token((IDENTITY, sorted(parts.items())))))
+    guard(folder)
     header = {"daskpanel": IDENTITY, "job": parts, "threads": threads, "block_bytes": block_bytes}
     with explained(f"use the checkpoint {folder}"):
         if (content := (folder / _HEADER).read()) is not None:
             header = _matching(folder, content, parts)
-        elif any(not name.endswith(f".{_HEADER}") for name in folder.sizes()):
+        elif any(not (name.endswith(f".{_HEADER}") or is_litter(name)) for name in folder.sizes()):
             raise PanelError(f"{folder} holds other files; give checkpoint= a new folder")
         else:
             (folder / _HEADER).replace(json.dumps(header, indent=1).encode())

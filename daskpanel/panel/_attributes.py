@@ -1,4 +1,4 @@
-"""A dictionary among a panel's attributes, in a form that `to_netcdf` takes."""
+"""A dictionary or a truth value among a Dataset's attributes, in a form that `to_netcdf` takes."""
 
 import json
 import numbers
@@ -21,5 +21,16 @@ class Record(dict[str, Any]):
 numbers.Number.register(Record)
 
 
+class Flag(int):
+    """True or False, which netCDF has no type for and writes as 1 or 0."""
+
+    def __repr__(self) -> str:
+        return repr(bool(self))
+
+
 def with_records(attributes: Mapping[str, Any]) -> dict[str, Any]:
     return {name: Record(value) if isinstance(value, dict) else value for name, value in attributes.items()}
+
+
+def with_flags(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: Flag(value) if isinstance(value, bool) else value for name, value in attributes.items()}

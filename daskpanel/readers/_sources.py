@@ -18,7 +18,8 @@ import fsspec
 import pyarrow as pa
 
 from daskpanel._errors import PanelError
-from daskpanel.engine._storage import PathLike, StorageOptions
+from daskpanel.engine._guard import note_inputs
+from daskpanel.engine._storage import Location, PathLike, StorageOptions, explained, hushed
 
 # A file's first bytes say how it is packed. Its name often does not.
 _UNPACKERS: dict[bytes, Any] = {
@@ -49,17 +50,24 @@ class Source:
     member: str | None = None
 
     @property
+    def location(self) -> Location:
+        return Location(self.filesystem, self.path)
+
+    @property
     def name(self) -> str:
-        return os.path.basename(self.path) + (f"/{self.member}" if self.member else "")
+        return self.location.name + (f"/{self.member}" if self.member else "")
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """The unpacked bytes. A failure to read them, there or in the caller, becomes a `PanelError`."""
         try:
             with ExitStack() as stack:
+                if not self.location.is_local:  # errors of these kinds are the parser's, not the storage's
+                    stack.enter_context(self.location.reaching((ValueError, LookupError, TypeError)))
                 file = stack.enter_context(self.filesystem.open(self.path, "rb"))
                 if isinstance(file, fsspec.spec.AbstractBufferedFile):  # its `readline` takes no limit
-                    file = io.BufferedReader(file)
+                    # A web server that gives no size sends a stream, in which one cannot go back.
+                    file = io.BufferedReader(file) if file.size else io.BytesIO(file.read())
                 if self.member is not None:
                     archive = stack.enter_context(zipfile.ZipFile(file))
                     member = archive.getinfo(self.member)
@@ -137,7 +145,7 @@ def find_sources(paths: PathLike | Sequence[PathLike], options: StorageOptions =
             f"read takes a path, a glob or a URL, not a {type(paths).__name__}; a frame goes to from_frame"
         )
     text = os.fspath(paths)
-    try:
+    with explained(f"open {text}"), hushed(text, options):
         filesystem, path = fsspec.url_to_fs(text, **dict(options or {}) if "://" in text else {})
         filesystem.invalidate_cache()
         if filesystem.isdir(path):
@@ -146,12 +154,9 @@ def find_sources(paths: PathLike | Sequence[PathLike], options: StorageOptions =
             found = [path]
         else:
             found = _glob_files(filesystem, path) if glob.has_magic(path) else []
-    except PanelError:
-        raise
-    except Exception as error:  # each storage library has its own kinds
-        raise PanelError(f"cannot open {text}: {error}") from error
     if not found:
         raise PanelError(f"no file matches {text}")
+    note_inputs(Location(filesystem, file) for file in found)
     return [source for file in found for source in _tables(Source(filesystem, file))]
 
 

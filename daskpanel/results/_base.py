@@ -11,6 +11,7 @@ import xarray as xr
 from daskpanel._public import public
 from daskpanel._version import __version__
 from daskpanel.engine._storage import Location, PathLike, StorageOptions
+from daskpanel.panel._attributes import with_flags, with_records
 from daskpanel.results import _export
 from daskpanel.results._report import Section, report_html
 from daskpanel.results._summary import Summary
@@ -33,7 +34,8 @@ class Shown:
             path: By its suffix: `tidy()` as .csv (with the record in NAME.csv.json) or .parquet;
                 `to_xarray()` as a .zarr store that `load` opens; or the summary and the plot as an .html
                 report.
-            overwrite: Replace a Zarr store. Other files are always replaced.
+            overwrite: Replace a Zarr store. Other files are always replaced, but never one that was read as
+                data.
         """
         location = Location.of(path, storage_options)
         _export.check_output(location, (*_export.TABLE_SUFFIXES, ".zarr", ".html"), overwrite)
@@ -47,9 +49,9 @@ class Shown:
 
 
 def recorded(about: Mapping[str, Any]) -> dict[str, Any]:
-    """A fit's options and counts as a Dataset's attributes."""
+    """A fit's options and counts as a Dataset's attributes, which netCDF takes."""
     given = {name: value for name, value in about.items() if value is not None}
-    return copy.deepcopy(given) | {"daskpanel_version": __version__}
+    return with_flags(with_records(copy.deepcopy(given))) | {"daskpanel_version": __version__}
 
 
 def write_result(

@@ -1,39 +1,64 @@
 """Writing results to files. A file appears whole or not at all."""
 
+import csv
 import io
 import json
 import os
 import re
+import uuid
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import xarray as xr
+from pyarrow import parquet
 
 from daskpanel._errors import PanelError
+from daskpanel.engine._guard import guard
 from daskpanel.engine._storage import Location, PathLike, explained
 from daskpanel.store._save import chunk_rows, plain_attributes, write_panel
-from daskpanel.store._staging import Destination
+from daskpanel.store._staging import Destination, holds_result
 
 TABLE_SUFFIXES = (".csv", ".parquet")
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps")
 Target = PathLike | Location
 
 _NEGATIVE = re.compile(r"-[0-9.]+")
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
-def check_output(target: Target, suffixes: Collection[str], overwrite: bool) -> None:
-    """Refuse a path before the work is done, not after."""
+def record_of(table: Location) -> list[Location]:
+    """The file beside a table that says how it was made, if its kind has one."""
+    return [table.beside(f"{table.name}.json")] if table.suffix == ".csv" else []
+
+
+def _is_result(location: Location) -> bool:
+    """An earlier result may be replaced even after it has been read."""
+    with suppress(OSError, ValueError, TypeError, LookupError), location.reaching():
+        if location.suffix == ".parquet":
+            with location.filesystem.open(location.path) as file:
+                return b"daskpanel_version" in parquet.read_metadata(file).metadata[b"PANDAS_ATTRS"]
+        for record in record_of(location):
+            return "daskpanel_version" in json.loads(record.read() or b"")
+    return location.suffix == ".zarr" and holds_result(location)
+
+
+def check_output(
+    target: Target, suffixes: Collection[str], overwrite: bool, inputs: Collection[Location] = ()
+) -> None:
+    """Refuse a result's path before the work is done, not after."""
     location = Location.of(target)
     if location.suffix not in suffixes:
         raise PanelError(f"cannot tell how to write {location}; end its name in {', '.join(suffixes)}")
+    for each in (location, *record_of(location)):
+        guard(each, inputs, over_sources=_is_result(each))
     if location.suffix == ".zarr":
         Destination.at(location, overwrite)
     if not location.is_local:
         with explained(f"write {location}"):
-            probe = location.beside(f".{location.name}.probe")
+            probe = location.beside(f".{uuid.uuid4().hex[:8]}.probe")
             probe.write(b"")
             probe.discard()
         return
@@ -46,8 +71,10 @@ def check_output(target: Target, suffixes: Collection[str], overwrite: bool) -> 
 
 
 def _write(content: bytes, target: Target) -> None:
-    with explained(f"write {target}"):
-        Location.of(target).replace(content)
+    location = Location.of(target)
+    guard(location, over_sources=True)  # a result's path has had the stricter `check_output`
+    with explained(f"write {location}"):
+        location.replace(content)
 
 
 def write_table(table: pd.DataFrame, target: Target, record: Mapping[str, Any] | None = None) -> None:
@@ -57,13 +84,15 @@ def write_table(table: pd.DataFrame, target: Target, record: Mapping[str, Any] |
         table = table.copy(deep=False)
         table.attrs = plain
         return _write(table.to_parquet(index=False), location)
-    inert = {name: table[name].map(_inert) for name in table.columns if table[name].dtype.kind == "O"}
-    _write(table.assign(**inert).rename(columns=_inert).to_csv(index=False).encode(), location)
-    return (
-        _write(json.dumps(plain, indent=1).encode(), location.beside(f"{location.name}.json"))
-        if plain
-        else None
-    )
+    inert = {name: table[name].map(_inert) for name in table.columns if table[name].dtype.kind in "OUT"}
+    table = table.assign(**inert).rename(columns=_inert)
+    text = table.to_csv(index=False, lineterminator="\n")
+    if "\r" in text:  # it ends a row unless it is quoted, which Python before 3.13 does not see to
+        text = table.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    _write(text.encode(), location)
+    for beside in record_of(location) if plain else ():
+        _write(json.dumps(plain, indent=1).encode(), beside)
+    return None
 
 
 def _inert(value: object) -> object:

@@ -5,9 +5,13 @@ only one writer can do, then makes that folder the store. Last, its files are co
 Zarr readers, and one more commit says so.
 """
 
+import errno
 import json
+import re
 import time
 import uuid
+from bisect import bisect_left
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -29,8 +33,23 @@ class Commit:
     time: float = 0.0
 
 
+def _last_number(root: Location) -> int:
+    if not root.is_web:
+        return max(map(int, filter(str.isdecimal, (root / _COMMITS).sizes())), default=0)
+
+    def absent(number: int) -> bool:
+        try:
+            return (root / _COMMITS / f"{number:08d}").read() is None
+        except PermissionError:  # a bucket's answer to those who may not list it
+            return True
+
+    # There is no listing, but the numbers have no gaps.
+    beyond = next((2**power for power in range(27) if absent(2**power)), 1)
+    return bisect_left(range(beyond), True, beyond // 2 + 1, key=absent) - 1
+
+
 def latest_commit(root: Location) -> Commit:
-    number = max(map(int, filter(str.isdecimal, (root / _COMMITS).sizes())), default=0)
+    number = _last_number(root)
     if number == 0:
         return Commit()
     try:
@@ -47,6 +66,10 @@ def is_leftover(key: str) -> bool:
     return key.startswith(f"{_STAGED}/")
 
 
+def is_bookkeeping(key: str) -> bool:
+    return is_leftover(key) or key.startswith(f"{_COMMITS}/")
+
+
 def new_folder(root: Location) -> Location:
     return root / _STAGED / uuid.uuid4().hex
 
@@ -59,9 +82,19 @@ def _claim(root: Location, number: int, folder: str) -> bool:
     except OSError as error:
         # A request that was sent twice, or whose answer was lost, may have succeeded all the same.
         if (found := target.read()) is None and not isinstance(error, FileExistsError):
-            raise
+            if not _is_unsupported(error):
+                raise
+            target.write(content)
+            found = target.read()
         return found == content
     return True
+
+
+def _is_unsupported(error: OSError) -> bool:
+    """Whether the storage has no conditional writes."""
+    return error.errno == errno.ENOSYS or bool(
+        re.search(r"\b501\b|not ?implemented", str(error), re.IGNORECASE)
+    )
 
 
 def commit(root: Location, staged: Location, base: Commit) -> bool:
@@ -69,17 +102,27 @@ def commit(root: Location, staged: Location, base: Commit) -> bool:
     return _claim(root, base.number + 1, staged.path[len(root.path) + 1 :])
 
 
-def settle(root: Location, staged: Location, base: Commit) -> None:
-    """Copy a committed folder to the top. The store is whole whether or not this gets to its end."""
+def settle(root: Location, staged: Location, base: Commit, old: Collection[str]) -> None:
+    """Copy a committed folder to the top, in place of the `old` files.
+
+    The store is whole whether or not this gets to its end.
+    """
     with suppress(OSError):
         if base.folder:
             (root / base.folder).discard()
         # Other readers find no group while its arrays are in flux.
-        old = [key for key in root.sizes() if not key.startswith((_COMMITS, _STAGED))]
-        for keys in ([key for key in old if key == METADATA], [key for key in old if key != METADATA]):
+        top, arrays, chunks = _by_kind(old)
+        for keys in (top, chunks, arrays):
             root.remove(keys)
-        staged.copy([key for key in staged.sizes() if key != METADATA], root)
-        staged.copy([METADATA], root)
+        top, arrays, chunks = _by_kind(staged.sizes())
+        for keys in (arrays, chunks, top):
+            staged.copy(keys, root)
         alone = not base.folder or time.time() - base.time > _ABANDONED_SECONDS
         if alone and _claim(root, base.number + 2, ""):
             staged.discard()
+
+
+def _by_kind(keys: Collection[str]) -> tuple[list[str], list[str], list[str]]:
+    """A chunk is never without its array's metadata, by which the next save knows it from a user's file."""
+    arrays = [key for key in keys if key.endswith((f"/{METADATA}", "/.zarray"))]
+    return [key for key in keys if key == METADATA], arrays, sorted(set(keys) - {METADATA, *arrays})

@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 from daskpanel._errors import PanelError, counted, listing
 from daskpanel._public import public
 from daskpanel.engine._chunks import lazy_rows
+from daskpanel.engine._guard import note_inputs
 from daskpanel.engine._storage import Location, PathLike, StorageOptions, explained
 from daskpanel.panel._attributes import with_records
 from daskpanel.store import _format
 from daskpanel.store._commits import is_leftover, latest_commit
+from daskpanel.store._contents import is_array
 from daskpanel.store._staging import set_aside
 
 
@@ -26,13 +28,16 @@ def load(path: PathLike | Location, *, storage_options: StorageOptions = None) -
     A store that is unfinished, newer than this version, or has a missing or cut file is refused here.
     Each chunk is also checked against its checksum whenever it is read.
     """
-    root = Location.of(path, storage_options)
-    with explained(f"read the store {root}"):
-        root /= latest_commit(root).folder
-        sizes = root.sizes()
+    store = Location.of(path, storage_options)
+    with explained(f"read the store {store}"):
+        root = store / latest_commit(store).folder
+        sizes = None if root.is_web else root.sizes()
         manifest = _read_manifest(root, sizes)
-    files = {key: (size, crc) for key, (size, crc) in manifest["files"].items()}
-    _check_files(root, files, sizes)
+        files = {key: (size, crc) for key, (size, crc) in manifest["files"].items()}
+        if sizes is not None:
+            _check_files(root, files, sizes, manifest["attributes"])
+    note_inputs([store])
+    store.lend()
 
     coordinates: dict[str, Any] = {}
     variables: dict[str, Any] = {}
@@ -57,7 +62,7 @@ def load(path: PathLike | Location, *, storage_options: StorageOptions = None) -
             entry["attributes"],
         )
     panel = xr.Dataset(variables, coordinates, with_records(manifest["attributes"]))
-    panel.encoding["source"] = str(Location.of(path, storage_options))
+    panel.encoding["source"] = str(store)
     return panel
 
 
@@ -93,12 +98,12 @@ class _Chunks:
         return _format.decode(self.kind, np.asarray(array[part]))
 
 
-def _read_manifest(root: Location, sizes: dict[str, int]) -> dict[str, Any]:
-    if all(map(is_leftover, sizes)):
+def _read_manifest(root: Location, sizes: dict[str, int] | None) -> dict[str, Any]:
+    if (root / _format.METADATA).read() is None if sizes is None else all(map(is_leftover, sizes)):
         aside = set_aside(Path(root.path)) if root.is_local else []
         hint = f"; a save was cut short, and the old store is whole in {aside[0]}" if aside else ""
         raise PanelError(f"there is no store at {root}{hint}")
-    if "" in sizes:
+    if "" in (sizes or ()):
         raise PanelError(f"{root} is a file, not a store; open it with read")
     top = _attributes(root, _format.METADATA)
     holder = _attributes(root, _format.MANIFEST)
@@ -133,15 +138,21 @@ def _attributes(root: Location, key: str) -> dict[str, Any] | None:
         raise PanelError(f"the store {root} is damaged: {key} cannot be read; rebuild it") from error
 
 
-def _check_files(root: Location, files: _format.Files, sizes: dict[str, int]) -> None:
+def _check_files(root: Location, files: _format.Files, sizes: dict[str, int], attributes: Any) -> None:
     known = {*files, _format.MANIFEST}
+    changed = [key for key, (size, _) in files.items() if sizes.get(key, size) != size]
+    if _format.METADATA in changed:  # consolidating a store's metadata rewrites this file
+        top = _attributes(root, _format.METADATA) or {}
+        top.pop(_format.VERSION_ATTRIBUTE, None)
+        if json.dumps(top, sort_keys=True) == json.dumps(attributes, sort_keys=True):
+            changed.remove(_format.METADATA)
     faults = {
         "missing": [key for key in files if key not in sizes],
-        "cut or changed": [key for key, (size, _) in files.items() if sizes.get(key, size) != size],
+        "cut or changed": changed,
         "added by another program": [
             key
             for key in sizes
-            if key.endswith(f"/{_format.METADATA}") and key not in known and not is_leftover(key)
+            if key.endswith(f"/{_format.METADATA}") and key not in known and is_array(root, key)
         ],
     }
     for fault, keys in faults.items():

@@ -21,9 +21,16 @@ from daskpanel._version import __version__
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
 from daskpanel.engine._resources import byte_setting
 from daskpanel.engine._storage import Location, PathLike, StorageOptions
+from daskpanel.panel._attributes import Flag
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
 from daskpanel.store import _format
 from daskpanel.store._staging import Destination
+
+# The last part finds the first letter of Windows' device names.
+_UNPORTABLE = re.compile(
+    r'[\x00-\x1f\\/:*?"<>|%]|^[._ ]|[. ]$|^(?=(?:con|prn|aux|nul|conin\$|conout\$|(?:com|lpt)[0-9¹²³]) *(?:\.|$)).',
+    re.IGNORECASE,
+)
 
 
 @public
@@ -38,8 +45,9 @@ def save(
     Args:
         panel: A panel in memory or a lazy one, which may be read from `path` itself.
         path: A folder, or any fsspec URL.
-        overwrite: Replace a store at `path`. Anything that is not a Zarr store is never replaced.
-        storage_options: For fsspec. They travel to the workers, so keep secrets in the environment.
+        overwrite: Replace a store at `path`. Anything that is not a Zarr store is never replaced, and
+            other files in the store's folder are kept.
+        storage_options: For fsspec. They travel to the workers, but are never written anywhere.
     """
     write_panel(checked(require_dataset(panel, needs=())), Destination.at(path, overwrite, storage_options))
 
@@ -175,9 +183,7 @@ class StoreWriter:
 
     def _path(self, name: str) -> str:
         """The name itself where every file system takes it, also one that ignores letter case."""
-        path = re.sub(r'[\x00-\x1f\\/:*?"<>|%]|^[._ ]|[. ]$', lambda found: f"%{ord(found[0]):02X}", name)[
-            :80
-        ]
+        path = _UNPORTABLE.sub(lambda found: f"%{ord(found[0]):02X}", name)[:80].rstrip(". ")
         taken = {
             "",
             _format.METADATA,
@@ -228,4 +234,5 @@ def plain_attributes(attributes: Mapping[Any, Any], owner: str) -> dict[str, Any
             raise PanelError(
                 f"attribute {key!r} of {owner} cannot be stored; make it text, a number or a list"
             ) from None
-    return json.loads(json.dumps(dict(attributes), default=convert))
+    plain = {key: bool(value) if isinstance(value, Flag) else value for key, value in attributes.items()}
+    return json.loads(json.dumps(plain, default=convert))

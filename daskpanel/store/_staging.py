@@ -1,25 +1,29 @@
 """All-or-nothing writes of a folder: build it aside, then put it in place in one step."""
 
-import atexit
-import ctypes
+import json
 import os
-import shutil
-import sys
-import tempfile
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
 import xarray as xr
 
 from daskpanel._errors import PanelError
-from daskpanel.engine._storage import Location, PathLike, StorageOptions, explained
-from daskpanel.store import _commits
+from daskpanel.engine._guard import guard
+from daskpanel.engine._pickling import temporary_folder
+from daskpanel.engine._storage import (
+    Location,
+    PathLike,
+    StorageOptions,
+    explained,
+    is_litter,
+    make_folder,
+    sync,
+)
+from daskpanel.store import _commits, _folders
+from daskpanel.store._contents import replaced_files
 
-_AT_WORKING_FOLDER = -100
-_RENAME_EXCHANGE = 2
 _MARKS = ("zarr.json", ".zgroup", "_daskpanel/zarr.json")
 
 
@@ -33,7 +37,9 @@ class Destination:
     def at(path: PathLike | Location, overwrite: bool, options: StorageOptions = None) -> "Destination":
         location = Location.of(path, options)
         with explained(f"reach {location}"):
-            return (_OnDisk if location.is_local else _AtUrl)(location, overwrite)
+            destination = (_OnDisk if location.is_local else _AtUrl)(location, overwrite)
+        guard(location, over_sources=True)
+        return destination
 
     @staticmethod
     def asked(
@@ -44,18 +50,20 @@ class Destination:
 
     @staticmethod
     def for_result(store: PathLike | None, overwrite: bool, panel: xr.Dataset) -> "Destination | None":
-        """An estimator's `store` option. A result never takes the place of its panel."""
-        destination = Destination.asked(store, overwrite)
-        if destination is not None and str(destination.location) == panel.encoding.get("source"):
-            raise PanelError(f"cannot write {destination.location}: it is an input; choose another path")
-        return destination
+        """An estimator's `store` option. A result never takes the place of a panel that was read."""
+        if store is None:
+            return None
+        location, source = Location.of(store), panel.encoding.get("source")
+        # xarray notes where its own readers found a Dataset, and so does `load`.
+        inputs = [Location.of(source)] if isinstance(source, str) and "://" not in source else []
+        inputs += [location] * (source == str(location))
+        guard(location, inputs, over_sources=holds_result(location))
+        return Destination.at(location, overwrite)
 
     @staticmethod
     def temporary() -> "Destination":
         """For a store that lasts as long as the process."""
-        folder = tempfile.mkdtemp(prefix="daskpanel-")
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-        return Destination.at(Path(folder, "panel.zarr"), overwrite=False)
+        return Destination.at(temporary_folder() / "panel.zarr", overwrite=False)
 
     def _refuse_unless_replaceable(self, is_store: bool) -> None:
         if not is_store:
@@ -75,7 +83,11 @@ class Destination:
         )
 
     def stage(self) -> Location:
-        """A new, empty folder."""
+        """A new, empty folder. The inputs may have been found only since the path was first checked."""
+        guard(self.location, over_sources=True)
+        return self._new_folder()
+
+    def _new_folder(self) -> Location:
         raise NotImplementedError
 
     def commit(self, staged: Location) -> None:
@@ -90,16 +102,18 @@ class _AtUrl(Destination):
     def __init__(self, location: Location, overwrite: bool) -> None:
         super().__init__(location, overwrite)
         self._base = _commits.latest_commit(location)
-        if keys := [key for key in location.sizes() if not _commits.is_leftover(key)]:
+        if keys := [key for key in location.sizes() if not (_commits.is_leftover(key) or is_litter(key))]:
             self._refuse_unless_replaceable(self._base.number > 0 or any(mark in keys for mark in _MARKS))
 
-    def stage(self) -> Location:
+    def _new_folder(self) -> Location:
         return _commits.new_folder(self.location)
 
     def commit(self, staged: Location) -> None:
+        old = [key for key in self.location.sizes() if not _commits.is_bookkeeping(key)]
+        replaced = replaced_files(self.location, old, staged.sizes(), settled=not self._base.folder)
         if not _commits.commit(self.location, staged, self._base):
             self._refuse_overtaken()
-        _commits.settle(self.location, staged, self._base)
+        _commits.settle(self.location, staged, self._base, replaced)
 
     def abandon(self, staged: Location) -> None:
         with suppress(OSError):  # an interrupt may come after the commit
@@ -117,40 +131,47 @@ class _OnDisk(Destination):
 
     def _look(self) -> tuple[int, int] | None:
         """What tells one folder at the path from the next; None if there is nothing to lose."""
-        if not self._path.exists() or (self._path.is_dir() and not any(self._path.iterdir())):
+        if not self._path.exists() or (self._path.is_dir() and all(map(is_litter, os.listdir(self._path)))):
             return None
         found = next(
             each for each in (*(self._path / mark for mark in _MARKS), self._path) if each.exists()
         ).stat()
         return found.st_ino, found.st_mtime_ns
 
-    def stage(self) -> Location:
+    def _new_folder(self) -> Location:
         folder = self.location.beside(f".{self._path.name}.{uuid.uuid4().hex[:8]}.unfinished")
         with explained(f"write in {self._path.parent}"):
-            Path(folder.path).mkdir(parents=True)
+            make_folder(self._path.parent)
+            Path(folder.path).mkdir()
+            if self._path.is_dir():  # a private store is private while it is written, too
+                _folders.copy_permissions(self._path, Path(folder.path))
+                _folders.make_writable(Path(folder.path))
         return folder
 
     def commit(self, staged: Location) -> None:
         folder = Path(staged.path)
-        _flush(folder)
-        with _locked(self._path.parent):
+        _folders.flush(folder)
+        with _folders.locked(self._path.parent):
             if self._look() != self._seen:
                 self._refuse_overtaken()
-            if self._seen is None:
+            if self._path.exists():
+                old, new = _folders.files_in(self._path), set(_folders.files_in(folder))
+                # A copy of a store from a URL has commits, which would point away from the new one.
+                replaced = replaced_files(self.location, old, new) | set(filter(_commits.is_bookkeeping, old))
+                _folders.replace_folder(self._path, folder, replaced)
+            else:
                 folder.rename(self._path)  # fails if a store has just appeared
-            elif not _exchange(folder, self._path):
-                aside = folder.with_suffix(".replaced")
-                self._path.rename(aside)
-                try:
-                    folder.rename(self._path)
-                except BaseException:
-                    aside.rename(self._path)
-                    raise
-                folder = aside
-        shutil.rmtree(folder, ignore_errors=True)
+                sync(self._path.parent)
 
     def abandon(self, staged: Location) -> None:
-        shutil.rmtree(staged.path, ignore_errors=True)
+        _folders.remove_folder(Path(staged.path))
+
+
+def holds_result(location: Location) -> bool:
+    """Whether the store is a saved result, which another may replace even after it has been read."""
+    with suppress(OSError, ValueError, TypeError, LookupError):
+        return "daskpanel_version" in json.loads((location / "zarr.json").read() or b"")["attributes"]
+    return False
 
 
 def set_aside(path: Path) -> list[Path]:
@@ -159,36 +180,3 @@ def set_aside(path: Path) -> list[Path]:
     return [
         each for each in siblings if each.name.startswith(f".{path.name}.") and each.suffix == ".replaced"
     ]
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """One writer at a time, where the file system has locks. A lock dies with its process."""
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    handle = os.open(folder, os.O_RDONLY)
-    try:
-        with suppress(OSError):
-            fcntl.flock(handle, fcntl.LOCK_EX)
-        yield
-    finally:
-        os.close(handle)
-
-
-def _flush(folder: Path) -> None:
-    """Get the files onto the disk, so that a power cut cannot leave a store of empty files."""
-    for parent, _, names in os.walk(folder):
-        for name in names:
-            with open(os.path.join(parent, name), "r+b") as file:
-                os.fsync(file.fileno())
-
-
-def _exchange(first: Path, second: Path) -> bool:
-    """Swap two folders atomically, where the system can. Python has no call for it."""
-    a, b = os.fsencode(first), os.fsencode(second)
-    if sys.platform == "linux" and hasattr(system := ctypes.CDLL(None), "renameat2"):
-        return system.renameat2(_AT_WORKING_FOLDER, a, _AT_WORKING_FOLDER, b, _RENAME_EXCHANGE) == 0
-    return False

@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
+from daskpanel._errors import PanelError
 from daskpanel.banks._call_reports import CALL_REPORT_MODEL
 from daskpanel.banks._cost import cost_function
 from daskpanel.estimators.ols._ols import ols
@@ -13,7 +14,7 @@ from daskpanel.estimators.slopes._one_step import one_step
 from daskpanel.estimators.slopes._recursive_iv import recursive_iv
 from daskpanel.estimators.slopes._report import add_slopes
 from daskpanel.estimators.slopes._two_step import two_step
-from daskpanel.results._export import write_text
+from daskpanel.results._export import check_output, write_text
 from daskpanel.results._report import Section, report_html
 from daskpanel.results._summary import Summary, Table
 from daskpanel.simulate._banks import BINARY_COVARIATES, bank_panel
@@ -23,8 +24,17 @@ from daskpanel.store._load import load
 from daskpanel.store._save import save
 from daskpanel.studies._demo_units import skill, young_funds
 
+_TITLE = "daskpanel demo on simulated data"
 _SLOPE = -0.5
 _SIZE = "lag(log(tna))"
+
+
+def check_folder(folder: Path) -> None:
+    """Only an earlier demo's files are replaced. Its report vouches for the stores beside it."""
+    report = folder / "report.html"
+    check_output(report, [".html"], overwrite=True)
+    if report.exists() and f"<title>{_TITLE}".encode() not in report.read_bytes():
+        raise PanelError(f"{report} is not a demo's report, so it is never replaced; choose another folder")
 
 
 def run_demo(folder: Path, seed: int, show: Callable[[Summary], None]) -> Path:
@@ -35,13 +45,17 @@ def run_demo(folder: Path, seed: int, show: Callable[[Summary], None]) -> Path:
         show(headline)
         sections.append(section)
     report = folder / "report.html"
-    write_text(report_html("daskpanel demo on simulated data", sections), report)
+    write_text(report_html(_TITLE, sections), report)
     return report
 
 
 def _stored(panel: xr.Dataset, path: Path) -> xr.Dataset:
-    """Only an earlier demo's store is replaced."""
-    save(panel, path, overwrite=path.exists() and load(path).attrs.get("source") == "simulated")
+    if path.exists():
+        attributes = load(path).attrs
+        vouched = attributes.get("source") == "simulated" and (path.parent / "report.html").exists()
+        if not (vouched or attributes.get("title") == _TITLE):
+            raise PanelError(f"{path} is not a demo's store, so it is never replaced; choose another folder")
+    save(panel.assign_attrs(title=_TITLE), path, overwrite=True)
     return load(path)
 
 

@@ -59,3 +59,12 @@ def test_in_spreadsheets_and_stores(fit, tmp_path):
     saved = pd.read_parquet(tmp_path / "fit.parquet")
     assert saved["unit"].unique().tolist() == dp.load(tmp_path / "fit.zarr")["unit"].values.tolist() == NAMES
     assert saved.attrs["auxiliary"] == ["long_lived"]
+
+
+@pytest.mark.parametrize("name", ["Fund\r=1+1", "Fund\n=1+1", 'Fund\r\n"=1+1",'])
+def test_a_name_with_a_line_break_stays_one_cell(panel, name, tmp_path):
+    fit = dp.unit_ols(panel.assign_coords(unit=["A", "B", "C", name]), "ret")
+    fit.save(tmp_path / "fit.csv")
+    saved = pd.read_csv(tmp_path / "fit.csv")
+    assert saved["unit"].tolist() == ["A", "B", "C", name]
+    assert saved["estimate"].tolist() == pytest.approx(fit.tidy()["estimate"].tolist())

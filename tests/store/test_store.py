@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import daskpanel as dp
-from daskpanel.store import _save, _staging
+from daskpanel.store import _folders, _save, _staging
 
 
 def varied_panel():
@@ -113,7 +113,7 @@ def test_nothing_is_overwritten_unasked_and_other_folders_never(store, tmp_path)
 @pytest.mark.parametrize("can_exchange", [True, False])
 def test_a_store_can_replace_its_own_source(store, monkeypatch, can_exchange):
     if not can_exchange:
-        monkeypatch.setattr(_staging, "_exchange", lambda *_: False)
+        monkeypatch.setattr(_folders, "_exchange", lambda *_: False)
     old = dp.load(store)
     dp.save(old.assign(ret=old["ret"] + 1), store, overwrite=True)
     np.testing.assert_array_equal(dp.load(store)["ret"], varied_panel()["ret"] + 1)
@@ -136,7 +136,7 @@ def test_a_failed_save_leaves_the_old_store_and_no_litter(store, monkeypatch):
 def test_a_killed_save_leaves_the_old_store_and_an_unfinished_one(store):
     program = (
         "import os, sys, daskpanel as dp\n"
-        "from daskpanel.panel import _save\n"
+        "from daskpanel.store import _save\n"
         "_save._write_block = lambda *_: os._exit(9)\n"
         "dp.save(dp.load(sys.argv[1]), sys.argv[1], overwrite=True)"
     )

@@ -56,7 +56,7 @@ def test_other_objects_are_never_replaced(bucket):
 def test_a_client_killed_mid_save_leaves_the_old_store(url):
     program = (
         "import os, sys, daskpanel as dp\n"
-        "from daskpanel.panel import _commits\n"
+        "from daskpanel.store import _commits\n"
         "_commits.commit = lambda *_: os._exit(9)\n"
         "dp.save(dp.load(sys.argv[1])[['ret']], sys.argv[1], overwrite=True)"
     )
