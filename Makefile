@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+GENERIC_PROGRAMS = local_poly or one_step or ols or coef_quantiles or read
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-generic lint benchmark
 
 demo: $(VENV)/.base
 	$(BIN)/daskpanel demo
@@ -10,6 +11,12 @@ demo: $(VENV)/.base
 test: $(VENV)/.test
 	$(BIN)/daskpanel compile
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# As compiled for a processor without vector extensions, where the kernels take their portable paths.
+test-generic: export NUMBA_CPU_NAME = generic
+test-generic: $(VENV)/.test
+	$(BIN)/pytest --numprocesses 2 tests/kernels tests/promises --ignore tests/kernels/test_cache.py \
+		-k 'kernels or (test_a_program_gives and ($(GENERIC_PROGRAMS)))'
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

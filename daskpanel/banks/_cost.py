@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, silenced
-from daskpanel._options import check_level, one_of
+from daskpanel._options import one_of
 from daskpanel._public import public
 from daskpanel.banks import _equity, _expansion, _ray, _translog
 from daskpanel.banks._design import Design, Periods, specify
@@ -72,7 +72,6 @@ def cost_function(
     options = Options(
         degree, neighbors, smoothing, components, bool(standardize), holdout, cv_rows, max_neighbors, seed
     )
-    level = check_level(level)
     design = specify(panel, cost, outputs, prices, fixed, discrete, size, offsets, trend)
     data = Data.of(
         design.rows, design.y, design.regressors(design.levels, design.rows.time), design.labels, options

@@ -19,7 +19,7 @@ from daskpanel.panel._dates import find_period
 from daskpanel.terms._gather import LongRows, gather_rows
 from daskpanel.terms._language import Terms, refuse_repeats, term_list
 
-Periods = Any  # one period, a list of them, or None for the last
+Periods = Any | Sequence[Any]  # one period, a list of them, or None for the last
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from daskpanel._errors import PanelError
-from daskpanel._options import check_level
 from daskpanel._public import public
 from daskpanel.banks._design import Design
 from daskpanel.banks._inference import Bootstrap, bootstrap_facts
@@ -118,7 +117,7 @@ class EquityTest(TableResult):
             for label, inside in classes.items():
                 banks = table[inside & (table["time"] == time)]
                 for level in np.atleast_1d(significance) if len(banks) else ():
-                    verdicts = _verdicts(banks, check_level(level, "significance"))
+                    verdicts = _verdicts(banks, level)
                     verdicts = np.where(level >= least, verdicts, "unknown")
                     shares = {name.replace(" ", "_"): 100 * (verdicts == name).mean() for name in kinds}
                     rows.append(

@@ -1,6 +1,6 @@
 """Expansion-path scale economies: each bank's returns to scale at its own output mix."""
 
-from collections.abc import Set
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from daskpanel._errors import PanelError, listing
-from daskpanel._options import check_level, whole_number
 from daskpanel._public import public
 from daskpanel.banks._design import Design, Periods
 from daskpanel.banks._inference import (
@@ -39,7 +38,6 @@ def expansion_path(
     scale_fixed: bool,
     units: Any,
 ) -> "ExpansionPath":
-    step = check_level(step, "step")
     rows, data = design.rows_in(time), model.data
     ranks = (
         pd.Series(design.size[rows])
@@ -50,7 +48,7 @@ def expansion_path(
     complete = None
     if units is not None:
         ids = pd.Index(design.row_labels(rows)["unit"])
-        wanted = pd.Index(np.ravel(list(units) if isinstance(units, Set) else units))
+        wanted = pd.Index(np.ravel(list(units) if isinstance(units, Set | Mapping) else units))
         if len(wanted) == 0 or not wanted.isin(ids).all():
             raise PanelError(
                 f"units names no bank, or one without a usable row then: {listing(wanted.difference(ids))}"
@@ -113,7 +111,7 @@ class ExpansionPath(TableResult):
         if not cap > 0:
             raise PanelError(f"cap must be a positive size, not {cap!r}")
         table, included = self._table, self._about["largest_included"]
-        if whole_number("largest", largest, 1) > (largest if included is None else included):
+        if largest > (largest if included is None else included):
             raise PanelError(
                 f"size_cap needs the {largest} largest banks, and units= kept only the first {included}; "
                 "include them, or lower largest="

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from daskpanel._options import check_level, check_seed, one_of, whole_number
+from daskpanel._options import one_of, whole_number
 from daskpanel.banks._design import Design
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.local._cells import Codes
@@ -36,9 +36,8 @@ class Bootstrap:
     def __post_init__(self) -> None:
         one_of("by", self.by, ("unit", "row"))
         one_of("interval", self.interval, ("basic", "bias-corrected"))
-        check_seed(self.seed)
         if self.reps is not None:
-            basic_ranks(whole_number("reps", self.reps, 2), check_level(self.level))
+            basic_ranks(whole_number("reps", self.reps, 2), self.level)
 
     def run(self, model: LocalModel, x: Floats, codes: Codes, signs: Floats, targets: Floats) -> Draws:
         return model.bootstrap(

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from daskpanel._errors import PanelError
 from daskpanel.banks._design import Design, Periods
 from daskpanel.banks._inference import Bootstrap, bootstrap_facts, cost_ratios, measure_about, measure_notes
 from daskpanel.estimators._linear import Floats
@@ -39,8 +38,6 @@ def ray_scale(
     scale_fixed: bool,
 ) -> "RayScale":
     thetas = _PUBLISHED_THETAS if theta is None else np.unique(np.atleast_1d(theta))
-    if thetas.dtype.kind not in "iuf" or len(thetas) == 0 or not ((thetas > 0) & (thetas < np.inf)).all():
-        raise PanelError(f"theta takes positive multiples of the median outputs, not {theta!r}")
     data = model.data
     rays = []
     for period in design.periods(time):

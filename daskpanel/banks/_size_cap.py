@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from daskpanel._errors import PanelError
-from daskpanel._options import check_level
 from daskpanel._public import public
 
 
@@ -34,14 +33,10 @@ def size_cap(
         cap: The largest size allowed.
         step: The step of the measure.
     """
-    given = {"measure": measure, "cost": cost, "assets": assets, "total_assets": total_assets, "cap": cap}
-    for name, value in given.items():
-        if not 0 < value < math.inf:
-            raise PanelError(f"{name} must be positive, not {value!r}")
     if cap >= assets:
         raise PanelError(f"a cap of {cap:g} does not bind a bank with assets of {assets:g}")
     before, after = max(round(total_assets / assets), 1), math.ceil(total_assets / cap)
-    steps, factor = split_factor(measure, total_assets / after / assets, check_level(step, "step"))
+    steps, factor = split_factor(measure, total_assets / after / assets, step)
     costs = {
         "cost_before": cost * before,
         "cost_after": cost * after * factor,

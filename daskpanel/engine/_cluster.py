@@ -3,7 +3,7 @@
 import logging
 import multiprocessing
 import signal
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
@@ -12,7 +12,6 @@ import dask
 from dask.system import CPU_COUNT
 
 from daskpanel._errors import PanelError
-from daskpanel._options import whole_number
 from daskpanel._public import public
 from daskpanel.engine._interrupts import interrupts_held
 from daskpanel.engine._workers import checked_workers
@@ -20,6 +19,7 @@ from daskpanel.kernels._jit import compile_all
 
 if TYPE_CHECKING:
     from distributed import Client, Security
+    from distributed.deploy import Cluster
 
 # Dask's own setting makes glibc hand every array over 128 kB back to the system at once, and the page
 # faults on the next one then take a fifth of a worker's time.
@@ -36,13 +36,13 @@ _UNWATCHED = {
 
 @public
 def connect(
-    scheduler: Any = None,
+    scheduler: "str | Cluster | None" = None,
     *,
     workers: int | None = None,
     threads: int = 1,
-    memory_limit: str | int = "auto",
+    memory_limit: str | float = "auto",
     dashboard: bool | str = True,
-    security: "Security | bool | None" = None,
+    security: "Security | Mapping[str, Any] | bool | None" = None,
     warm: bool = True,
 ) -> "Client":
     """Start a local cluster, or connect to a scheduler. Later calls run there until the client is closed.
@@ -71,7 +71,7 @@ def connect(
         scheduler = dask.config.get("scheduler-address", None)
     if scheduler is None:
         try:
-            client = _local(workers, whole_number("threads", threads, 1), memory_limit, dashboard, security)
+            client = _local(workers, threads, memory_limit, dashboard, security)
         except RuntimeError as error:
             raise PanelError(
                 f"the local cluster did not start ({' '.join(str(error).split())[:80]}). Each worker imports "
@@ -106,7 +106,7 @@ def connect(
 
 
 def _local(
-    workers: int | None, threads: int, memory_limit: str | int, dashboard: bool | str, security: Any
+    workers: int | None, threads: int, memory_limit: str | float, dashboard: bool | str, security: Any
 ) -> "Client":
     from distributed import Client, LocalCluster
 
@@ -129,9 +129,7 @@ def _local(
     with ExitStack() as unless_returned:
         with interrupts_held(), dask.config.set(settings | ({} if dashboard else _UNWATCHED)):
             cluster = LocalCluster(
-                n_workers=max(1, CPU_COUNT // threads)
-                if workers is None
-                else whole_number("workers", workers, 1),
+                n_workers=max(1, CPU_COUNT // threads) if workers is None else workers,
                 threads_per_worker=threads,
                 memory_limit=memory_limit,
                 security=security,

@@ -5,7 +5,6 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError
-from daskpanel._options import check_level
 from daskpanel._public import public
 from daskpanel.funds._variables import grid, hundred_percent, latest, lifetime, refuse_taken, variable
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
@@ -65,7 +64,7 @@ def family_size(
 @public
 def winsorize(panel: xr.Dataset, variables: Terms, share: float = 0.005) -> xr.Dataset:
     """Clip each variable at its `share` and 1 - `share` quantiles over the whole panel, as the term does."""
-    panel, share = checked(require_dataset(panel)), check_level(share, "share")
+    panel = checked(require_dataset(panel))
     for name in term_list("variables", variables):
         values = variable(panel, name)
         clipped = evaluate(panel, f"winsorize(`{values.name}`, {share!r})")

@@ -30,7 +30,7 @@ def filter_sample(
     returns: str = "ret",
     assets: str = "tna",
     objectives: str | Sequence[str] | None = "ED",
-    excluded_ioc: Sequence[int] | None = (1, 5, 6, 7, 8),
+    excluded_ioc: Sequence[int | str] | None = (1, 5, 6, 7, 8),
     min_equity: float | None = 80.0,
     passive_flags: Sequence[str] | None = ("index_fund", "etf"),
     passive_names: str | Sequence[str] | None = PASSIVE_NAMES,
@@ -123,8 +123,8 @@ def _counts(kept: Any) -> tuple[int, int]:
 def _matches(texts: Any, pattern: str, fill: bool = False) -> Any:
     try:
         expression = re.compile(pattern, re.IGNORECASE)
-    except re.error as error:
-        raise PanelError(f"{pattern!r} is not a regular expression: {error}") from None
+    except (re.error, RecursionError, OverflowError) as error:
+        raise PanelError(f"{pattern[:200]!r} in passive_names is not a regular expression: {error}") from None
     texts = texts[:, :1] if texts.strides[1] == 0 else texts
     codes, labels = pd.factorize(texts.ravel())
     found = np.array([*(bool(expression.search(str(label))) for label in labels), np.nan])[codes].reshape(
@@ -147,7 +147,7 @@ def _filters(
     panel: xr.Dataset,
     assets: str,
     objectives: str | Sequence[str] | None,
-    excluded_ioc: Sequence[int] | None,
+    excluded_ioc: Sequence[int | str] | None,
     min_equity: float | None,
     passive_flags: Sequence[str] | None,
     passive_names: str | None,
@@ -163,7 +163,7 @@ def _filters(
             ("objective",),
             lambda codes: _matches(codes, pattern, fill=True),
         )
-    if excluded_ioc and "ioc" in panel:
+    if excluded_ioc is not None and len(excluded_ioc) and "ioc" in panel:
         yield (
             "investment objective code",
             ("ioc",),
@@ -177,7 +177,11 @@ def _filters(
             ("equity_share",),
             lambda shares: ~(pd.DataFrame(shares).mean(axis=1).to_numpy()[:, None] < min_equity),
         )
-    for flag in [passive_flags] if isinstance(passive_flags, str) else passive_flags or ():
+    for flag in (
+        [passive_flags]
+        if isinstance(passive_flags, str)
+        else (() if passive_flags is None else passive_flags)
+    ):
         yield f"not flagged as {flag}", (flag,), partial(_never, flag)
     if passive_names is not None:
         yield "not passive by name", ("name",), lambda names: _never("name", _matches(names, passive_names))

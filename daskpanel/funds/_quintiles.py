@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError
-from daskpanel._options import check_lags, whole_number
+from daskpanel._options import check_lags
 from daskpanel._public import public
 from daskpanel.estimators._linear import long_run_products
 from daskpanel.terms._evaluate import evaluate
@@ -34,7 +34,6 @@ def size_quintiles(
         lags: For the Newey-West `t` of the smallest group less the largest. With 0, as published, it takes
             the periods as independent, which overstates it for a persistent characteristic.
     """
-    groups, lags = whole_number("groups", groups, 2), whole_number("lags", lags, 0)
     known = {name: f"`{name}`" if name in panel else name for name in (returns, assets)}
     labels = (
         [returns, assets, *(name for name in _USUAL if name in panel)]

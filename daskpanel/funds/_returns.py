@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from daskpanel._errors import PanelError, counted, warn
-from daskpanel._options import real_number, whole_number
+from daskpanel._options import whole_number
 from daskpanel._public import public
 from daskpanel.estimators._linear import Floats
 from daskpanel.funds._variables import hundred_percent, refuse_taken, variable
@@ -48,7 +48,7 @@ def returns_from_navs(
     """
     panel = checked(require_dataset(panel, needs=("time",)))
     refuse_taken(panel, name)
-    if limit is not None and not real_number("limit", limit) > 0:
+    if limit is not None and not limit > 0:
         raise PanelError(f"limit must be a positive number of percent, not {limit!r}")
     paid: Any = 0.0 if distribution is None else variable(panel, distribution).fillna(0.0)
     if dates is not None:

@@ -9,7 +9,6 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, counted, listing, warn
-from daskpanel._options import whole_number
 from daskpanel._public import public
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.quantiles._coef_quantiles import coef_quantiles
@@ -78,7 +77,7 @@ def timing_terms(
         daily: Daily factors with the same `market`, or that series itself.
         liquidity: What `read_liquidity` returns, or any monthly series.
     """
-    history, panel = whole_number("history", history, 1), checked(require_dataset(panel, needs=("time",)))
+    panel = checked(require_dataset(panel, needs=("time",)))
     found = _series(collapsed(panel, [market]), market, "monthly", "the panel")
     monthly, months = xr.DataArray(found.to_numpy(), dims="time"), found.index.to_numpy()
     days = _series(daily, market, "daily", "daily")

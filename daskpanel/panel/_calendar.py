@@ -9,8 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, warn
-
-MOST_PERIODS = 1_000_000
+from daskpanel._public._limits import MOST_PERIODS
 
 _MONTHS = {"yearly": 12, "quarterly": 3, "monthly": 1}
 _SPELLINGS = {

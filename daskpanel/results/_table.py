@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from daskpanel._errors import PanelError
-from daskpanel._options import one_of, whole_number
+from daskpanel._options import one_of
 from daskpanel._public import public
 from daskpanel.panel._calendar import period_labels
 from daskpanel.results._base import Shown
@@ -69,7 +69,6 @@ def table(
             error.
     """
     one_of("format", format, ("text", "markdown", "latex", "html"))
-    digits = whole_number("digits", digits, 1)
     if isinstance(results, Mapping):
         results, labels = list(results.values()), labels or list(results)
     listed: list[Any] = [results] if isinstance(results, Shown) else list(results)

@@ -3,14 +3,15 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError
 from daskpanel._options import whole_number
 from daskpanel._public import public
+from daskpanel._public._limits import check_size
 from daskpanel.simulate._monte_carlo import Seed, as_generator
+from daskpanel.simulate._shapes import Varying, fitting, period_starts
 
 Floats = NDArray[np.float64]
 
@@ -36,10 +37,10 @@ def bank_panel(
     quarters: int = 40,
     rows: int | None = None,
     elasticity: float = 0.9,
-    curvature: float = 0.0,
-    equity_elasticity: float = -0.05,
-    bank_effect: float = 0.15,
-    noise: float = 0.08,
+    curvature: Varying = 0.0,
+    equity_elasticity: Varying = -0.05,
+    bank_effect: Varying = 0.15,
+    noise: Varying = 0.08,
     seed: Seed = 0,
 ) -> xr.Dataset:
     """Banks with the variables of `banks.from_call_reports`, four binary covariates, and a known cost function.
@@ -63,6 +64,13 @@ def bank_panel(
         seed: A number or a NumPy generator.
     """
     shape = (whole_number("banks", banks, 2), whole_number("quarters", quarters, 2))
+    check_size("a panel", banks=banks, quarters=quarters, variables=18)
+    times = period_starts("quarters", quarters, "2006-10-01", 3)
+    bend, by_equity = (
+        fitting("curvature", curvature, shape),
+        fitting("equity_elasticity", equity_elasticity, shape),
+    )
+    bank_spread, row_spread = fitting("bank_effect", bank_effect, (banks, 1)), fitting("noise", noise, shape)
     random = as_generator(seed)
     clock = np.linspace(0, 1, shape[1])
 
@@ -85,12 +93,12 @@ def bank_panel(
     )
 
     def scale_part(s: Floats) -> Floats:
-        return elasticity * s + curvature * s**2 / 2
+        return elasticity * s + bend * s**2 / 2
 
     expected = values["price_labor"] * np.exp(
         4.4
         + scale_part(output)
-        + equity_elasticity * np.log(values["equity"] / 6500)
+        + by_equity * np.log(values["equity"] / 6500)
         + 0.15 * np.log(values["price_funds"] / values["price_labor"] / 0.0014)
         + 0.55 * np.log(values["price_deposits"] / values["price_labor"] / 0.0012)
         - 0.1 * clock
@@ -99,14 +107,13 @@ def bank_panel(
         + 0.08 * values["unit_banking"]
     )
     values["cost"] = expected * np.exp(
-        random.normal(0, bank_effect, (shape[0], 1)) + random.normal(0, noise, shape)
+        random.normal(0, bank_spread, (shape[0], 1)) + random.normal(0, row_spread, shape)
     )
     growth = scale_part(output + np.log(1.05)) - scale_part(output + np.log(0.95))
     values["true_expansion_path"] = np.exp(growth) * 0.95 / 1.05
-    values["true_equity_derivative"] = equity_elasticity * expected / values["equity"]
+    values["true_equity_derivative"] = by_equity * expected / values["equity"]
 
     alive = _histories(random, shape, rows)
-    times = pd.date_range(end="2006-10-01", periods=shape[1], freq="QS", unit="ns")
     coordinates: dict[str, Any] = {
         "unit": np.arange(1, shape[0] + 1),
         "time": ("time", times, {"freq": "quarterly"}),

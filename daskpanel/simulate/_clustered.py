@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from daskpanel._options import whole_number
 from daskpanel._public import public
+from daskpanel._public._limits import check_size
 from daskpanel.simulate._monte_carlo import Seed, as_generator
+from daskpanel.simulate._shapes import period_starts
 
 
 @public
@@ -18,12 +18,12 @@ def clustered_panel(*, funds: int = 54, months: int = 48, slope: float = 1.0, se
     Args:
         seed: A number or a NumPy generator.
     """
-    shape, random = (whole_number("funds", funds, 1), whole_number("months", months, 1)), as_generator(seed)
+    check_size("a panel", funds=funds, months=months)
+    shape, times, random = (funds, months), period_starts("months", months, "2006-08-01"), as_generator(seed)
     market = random.normal(0.25, 4.5, shape[1])
     errors = (
         random.normal(0, 0.5, (shape[0], 1)) + random.normal(0, 2.5, shape[1]) + random.normal(0, 3, shape)
     )
-    times = pd.date_range(end="2006-08-01", periods=shape[1], freq="MS", unit="ns")
     coordinates: dict[str, Any] = {
         "unit": np.arange(1, shape[0] + 1),
         "time": ("time", times, {"freq": "monthly"}),

@@ -5,9 +5,11 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from daskpanel._options import one_of, whole_number
+from daskpanel._options import one_of
 from daskpanel._public import public
+from daskpanel._public._limits import check_size
 from daskpanel.simulate._monte_carlo import Seed, as_generator
+from daskpanel.simulate._shapes import period_starts
 
 _BOTH = ("unit", "time")
 _DESIGNS = ("stochastic", "deterministic")
@@ -27,7 +29,8 @@ def lognormal_panel(
     `theta` is uniform on (0, 2): drawn in the stochastic design, and at 2 (i - 0.5)/N in the deterministic
     one.
     """
-    shape, random = (whole_number("units", units, 1), whole_number("periods", periods, 1)), as_generator(seed)
+    check_size("a panel", units=units, periods=periods)
+    shape, random = (units, periods), as_generator(seed)
     drawn = one_of("design", design, _DESIGNS) == "stochastic"
     theta = 2 * (random.random(units) if drawn else (np.arange(units) + 0.5) / units)[:, None]
     spread = np.log1p((theta if heteroskedastic else 1) / theta**2)
@@ -43,10 +46,11 @@ def random_slope_panel(
 
     That one, `theta`, is standard normal: drawn, or in the deterministic design at the quantiles i/(N + 1).
     """
-    shape, random = (whole_number("units", units, 1), whole_number("periods", periods, 1)), as_generator(seed)
+    check_size("a panel", units=units, periods=periods, regressors=regressors)
+    shape, random = (units, periods), as_generator(seed)
     drawn = one_of("design", design, _DESIGNS) == "stochastic"
     theta = random.normal(size=units) if drawn else ndtri(np.arange(1, units + 1) / (units + 1))
-    x = random.normal(size=(whole_number("regressors", regressors, 1), *shape))
+    x = random.normal(size=(regressors, *shape))
     y = 1 + x[:-1].sum(axis=0) + theta[:, None] * x[-1] + random.normal(size=shape)
     variables = {f"x{number}": (_BOTH, values) for number, values in enumerate(x, 1)}
     return xr.Dataset({"y": (_BOTH, y), "theta": ("unit", theta), **variables}, attrs={"source": "simulated"})
@@ -64,12 +68,8 @@ def timing_panel(
     Returns:
         The panel, the daily series and the liquidity series, as `funds.timing_model` takes them.
     """
-    funds, months, random = (
-        whole_number("funds", funds, 1),
-        whole_number("months", months, 1),
-        as_generator(seed),
-    )
-    times = pd.date_range(end="2002-12-01", periods=months + 60, freq="MS", unit="ns")
+    check_size("a panel", funds=funds, months=months)
+    times, random = period_starts("months", months, "2002-12-01", earlier=60), as_generator(seed)
     days = pd.bdate_range(times[0], "2002-12-31", unit="ns")
     month = times.searchsorted(days, side="right") - 1
     returns = 0.025 + np.exp(random.normal(-0.15, 0.35, len(times)))[month] * random.normal(size=len(days))

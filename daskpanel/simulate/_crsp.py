@@ -5,9 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from daskpanel._options import whole_number
 from daskpanel._public import public
-from daskpanel.engine._storage import PathLike
+from daskpanel.engine._storage import PathLike, explained
 from daskpanel.results._export import write_table
 from daskpanel.simulate._funds import fund_panel
 from daskpanel.simulate._monte_carlo import Seed, as_generator
@@ -20,7 +19,7 @@ def crsp_exports(folder: PathLike, *, funds: int = 80, months: int = 96, seed: S
     Returns:
         Their paths, under the names of the arguments of `funds.read_crsp`.
     """
-    funds, random = whole_number("funds", funds, 1), as_generator(seed)
+    random = as_generator(seed)
     panel = fund_panel(funds=funds, months=months, unbalanced=True, seed=random)
     owner = np.repeat(np.arange(funds), random.integers(1, 4, funds))
     ids, ends = 1001 + np.arange(len(owner)), panel.get_index("time") + pd.offsets.MonthEnd()
@@ -73,6 +72,8 @@ def crsp_exports(folder: PathLike, *, funds: int = 80, months: int = 96, seed: S
         ),
         "links": by_class.assign(wficn=100_001 + owner),
     }
+    with explained(f"make the folder {folder}"):
+        Path(folder).mkdir(parents=True, exist_ok=True)
     paths = {name: Path(folder, f"simulated_{name}.csv") for name in tables}
     for name, table in tables.items():
         write_table(table, paths[name])

@@ -11,9 +11,12 @@ from numpy.typing import NDArray
 from daskpanel._errors import PanelError
 from daskpanel._options import whole_number
 from daskpanel._public import public
+from daskpanel._public._limits import check_size
 from daskpanel.simulate._monte_carlo import Seed, as_generator
+from daskpanel.simulate._shapes import Varying, fitting, period_starts
 
 FACTORS = ("mktrf", "smb", "hml", "umd")
+_LAST_MONTH = "2018-12-01"
 
 # Of log size and the four factors, from Liao, Li, Jiang and Peng. Their matrix has 0.193 above the
 # diagonal and 0.913 below it, a misprint; their two-step bias agrees with 0.193.
@@ -42,10 +45,11 @@ def exogenous_size_panel(
         months: Every fund's number of months, or one number per fund. All funds start in the first month.
         seed: A number or a NumPy generator. The draws do not depend on `slope`.
     """
-    funds, random = whole_number("funds", funds, 1), as_generator(seed)
-    lengths = np.array([whole_number("months", length, 1) for length in np.atleast_1d(months)])
+    lengths, random = np.atleast_1d(months), as_generator(seed)
     if len(lengths) not in (1, funds):
         raise PanelError(f"months needs one number, or one for each of the {funds} funds, not {len(lengths)}")
+    check_size("a panel", funds=funds, months=int(lengths.max()), variables=2)
+    times = period_starts("months", int(lengths.max()), _LAST_MONTH)
     alive = np.broadcast_to(np.arange(lengths.max()) < lengths[:, None], (funds, lengths.max()))
     common = _common_series(random, alive.shape[1])
     size, noise = np.full((2, *alive.shape), np.nan)
@@ -53,7 +57,7 @@ def exogenous_size_panel(
     noise[alive] = random.normal(0, 0.984, alive.sum())
     size *= common[:, 0]
     returns = _benchmark_returns(random, funds, common[:, 1:]) + slope * size + noise
-    return _panel({"ret": returns, "lagged_size": size}, common[:, 1:], slope)
+    return _panel({"ret": returns, "lagged_size": size}, common[:, 1:], times, slope)
 
 
 @public
@@ -62,7 +66,7 @@ def fund_panel(
     funds: int = 3073,
     months: int = 60,
     slope: float = -0.2,
-    feedback: float = 1.3,
+    feedback: Varying = 1.3,
     unbalanced: bool = False,
     seed: Seed = 0,
 ) -> xr.Dataset:
@@ -80,18 +84,16 @@ def fund_panel(
         unbalanced: Let funds enter and leave at random, and miss 3% of their months.
         seed: A number or a NumPy generator.
     """
-    funds, months, random = (
-        whole_number("funds", funds, 1),
-        whole_number("months", months, 2),
-        as_generator(seed),
-    )
+    check_size("a panel", funds=funds, months=whole_number("months", months, 2), variables=2)
+    times, random = period_starts("months", months, _LAST_MONTH), as_generator(seed)
+    response = fitting("feedback", feedback, (funds,))
     factors = _common_series(random, months)[:, 1:]
     returns = (_benchmark_returns(random, funds, factors) + random.normal(0, 1.5, (funds, months))).T.copy()
     level, excess = random.normal(5.5, 1.5, funds), random.normal(0, 0.7, funds)
     sizes = random.normal(0, 0.04, (months, funds))
     for t in range(months):
         returns[t] += slope * excess
-        sizes[t] += 0.98 * excess + feedback * returns[t] / 100
+        sizes[t] += 0.98 * excess + response * returns[t] / 100
         excess = sizes[t]
     variables = {"ret": returns.T.copy(), "tna": np.exp(sizes + level).T.copy()}
     if unbalanced:
@@ -104,7 +106,7 @@ def fund_panel(
         )
         for values in variables.values():
             values[absent] = np.nan
-    return _panel(variables, factors, slope)
+    return _panel(variables, factors, times, slope)
 
 
 def _common_series(random: np.random.Generator, months: int) -> NDArray[np.float64]:
@@ -120,11 +122,15 @@ def _benchmark_returns(
 
 
 def _panel(
-    variables: dict[str, NDArray[np.float64]], factors: NDArray[np.float64], slope: float
+    variables: dict[str, NDArray[np.float64]],
+    factors: NDArray[np.float64],
+    times: pd.DatetimeIndex,
+    slope: float,
 ) -> xr.Dataset:
-    funds, months = variables["ret"].shape
     content: dict[str, Any] = {name: (("unit", "time"), values) for name, values in variables.items()}
     content |= {name: ("time", series.copy()) for name, series in zip(FACTORS, factors.T, strict=True)}
-    times = pd.date_range(end="2018-12-01", periods=months, freq="MS", unit="ns")
-    coordinates = {"unit": np.arange(1, funds + 1), "time": ("time", times, {"freq": "monthly"})}
+    coordinates = {
+        "unit": np.arange(1, len(variables["ret"]) + 1),
+        "time": ("time", times, {"freq": "monthly"}),
+    }
     return xr.Dataset(content, coordinates, {"source": "simulated", "true_slope": float(slope)})

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from daskpanel._errors import PanelError
-from daskpanel._options import whole_number
 from daskpanel._public import public
+from daskpanel._public._limits import MOST_PERIODS, check_size
 from daskpanel.estimators._linear import Floats
 from daskpanel.kernels._series import garch_errors
 from daskpanel.simulate._monte_carlo import Seed, as_generator
+from daskpanel.simulate._shapes import Varying
 
 ALPHA, BETA = -0.0194, 0.8063
 _FUND, _AUXILIARY, _MARKET = (0.0103, 0.0915, 0.8768), (0.0027, 0.0606, 0.9312), (0.0102, 0.0974, 0.9)
@@ -26,7 +26,7 @@ def _process(shocks: Floats, garch: tuple[float, float, float], phi: Floats, mea
     return lfilter([1.0], np.append(1.0, -phi), mean + errors)[:, _BURN_IN:]
 
 
-def _by_fund(name: str, values: ArrayLike, funds: int) -> Floats:
+def _by_fund(name: str, values: Varying, funds: int) -> Floats:
     found = np.asarray(values, dtype=float)
     if found.shape not in ((), (funds,)) or not np.isfinite(found).all():
         raise PanelError(f"{name} needs one number, or one for each of the {funds} funds")
@@ -37,10 +37,10 @@ def _by_fund(name: str, values: ArrayLike, funds: int) -> Floats:
 def garch_panel(
     *,
     funds: int = 20,
-    days: ArrayLike = 250,
+    days: Varying = 250,
     auxiliary_days: int = 5000,
-    start: ArrayLike | None = None,
-    correlation: ArrayLike = 0.5,
+    start: Varying | None = None,
+    correlation: Varying = 0.5,
     ar: float | Sequence[float] = (),
     seed: Seed = 0,
 ) -> xr.Dataset:
@@ -55,14 +55,18 @@ def garch_panel(
         correlation: Of a fund's innovations with the auxiliary's.
         ar: Autoregressive coefficients of all the errors.
     """
-    funds, random = whole_number("funds", funds, 1), as_generator(seed)
-    span, phi = whole_number("auxiliary_days", auxiliary_days, 1), np.ravel(ar).astype(float)
+    check_size("a panel", funds=funds, days=auxiliary_days + _BURN_IN)
+    random, span, phi = as_generator(seed), auxiliary_days, np.ravel(ar).astype(float)
     lengths, rho = _by_fund("days", days, funds), _by_fund("correlation", correlation, funds)
     if (lengths < 1).any() or (np.abs(rho) > 1).any() or (np.abs(np.roots(np.append(1.0, -phi))) >= 1).any():
         raise PanelError("days must be positive, correlation from -1 to 1, and ar stationary")
     room = np.maximum(span - lengths, 0) + 1
     starts = np.floor(random.random((funds, 1)) * room) if start is None else _by_fund("start", start, funds)
-    time = np.arange(int(min(starts.min(), 0)), int(max((starts + lengths).max(), span)))
+    first, end = min(starts.min(), 0), max((starts + lengths).max(), span)
+    if end - first > MOST_PERIODS:
+        raise PanelError(f"start and days span more than {MOST_PERIODS:,} periods, which is the limit")
+    time = np.arange(int(first), int(end))
+    check_size("a panel", funds=funds, days=len(time) + _BURN_IN)
     shocks = random.normal(size=(funds + 2, _BURN_IN + len(time)))
     market = _process(shocks[0], _MARKET, np.array([-0.0386]), 0.0772)[0]
     long_lived = 0.0082 + 0.919 * market + _process(shocks[1], _AUXILIARY, phi)[0]

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from daskpanel._errors import PanelError, silenced
-from daskpanel._options import check_seed, whole_number
 from daskpanel._public import public
 from daskpanel.engine._random import generator
 from daskpanel.engine._resources import batches
@@ -23,7 +22,7 @@ _TASKS_PER_THREAD = 25
 
 
 def as_generator(seed: Seed) -> np.random.Generator:
-    return seed if isinstance(seed, np.random.Generator) else generator(check_seed(seed), 0)
+    return seed if isinstance(seed, np.random.Generator) else generator(seed, 0)
 
 
 @public
@@ -48,7 +47,6 @@ def monte_carlo(
     Returns:
         The rows of all replicates, numbered in the column `replicate`.
     """
-    reps, seed = whole_number("reps", reps, 1), check_seed(seed)
     parts = batches(reps, 1, _TASKS_PER_THREAD)
     return pd.concat(
         map_tasks("monte-carlo", partial(_run_batch, experiment, seed), parts), ignore_index=True

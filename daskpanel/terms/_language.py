@@ -8,6 +8,7 @@ from typing import NoReturn
 import numpy as np
 
 from daskpanel._errors import PanelError, warn
+from daskpanel._public._limits import MOST_NESTING, MOST_TOKENS
 from daskpanel.panel._checks import find_name
 
 Terms = str | Sequence[str]
@@ -24,8 +25,6 @@ FUNCTIONS: dict[str, tuple[str, float | None] | None] = {
     "rolling_mean": ("k", None),
     "winsorize": ("p", None),
 }
-_MOST_TOKENS = 400
-_MOST_NESTING = 40
 _QUOTED, _BRACKETED, _NAME = map(re.compile, (r"`[^`]*`", r"\([^()]*\)", r"\b[^\W\d]"))
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
@@ -97,8 +96,8 @@ class _Parser:
             (str(found.lastgroup), found[str(found.lastgroup)]) for found in _TOKEN.finditer(text.rstrip())
         ]
         self._next = self._depth = 0
-        if len(self._tokens) > _MOST_TOKENS:
-            self._fail(f"it has more than {_MOST_TOKENS} parts")
+        if len(self._tokens) > MOST_TOKENS:
+            self._fail(f"it has more than {MOST_TOKENS} parts")
 
     def _fail(self, problem: str) -> NoReturn:
         raise PanelError(f"cannot read the term {self._text[:200]!r}: {problem}")
@@ -145,8 +144,8 @@ class _Parser:
 
     def _signed(self) -> Term:
         self._depth += 1
-        if self._depth > _MOST_NESTING:
-            self._fail(f"it nests more than {_MOST_NESTING} deep")
+        if self._depth > MOST_NESTING:
+            self._fail(f"it nests more than {MOST_NESTING} deep")
         if sign := self._take("+", "-"):
             term = Term("negative", (self._signed(),)) if sign == "-" else self._signed()
         else:

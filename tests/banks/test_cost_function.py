@@ -333,7 +333,7 @@ def test_impossible_rows_are_left_out_and_counted(panel):
         (lambda model: model.expansion_path(reps=10), "at least 40"),
         (lambda model: model.expansion_path(pilot=0.5), "at least 1"),
         (lambda model: model.expansion_path(by="bank"), "'unit', 'row'"),
-        (lambda model: model.ray_scale(theta=[0, 1]), "positive multiples"),
+        (lambda model: model.ray_scale(theta=[0, 1]), "theta must be a positive finite number, not 0"),
         (lambda model: model.equity_test(equity="securities"), "fixed inputs"),
         (lambda model: model.surface(), "nothing was cross-validated"),
     ],

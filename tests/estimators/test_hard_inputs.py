@@ -179,7 +179,7 @@ def test_decimal_returns_beside_percent_factors_warn_and_are_not_rescaled(y):
     [
         ({"x": "sise"}, "did you mean 'size'"),
         ({"x": []}, "at least one"),
-        ({"x": 3}, "a term or a list"),
+        ({"x": 3}, "x must be text or a list"),
         ({"x": "y"}, "more than once"),
         ({"x": "name"}, "holds text, such as 'abc'"),
         ({"x": "lag(size, 99)"}, r"no usable rows.*lag\(size, 99\) is missing"),

@@ -294,7 +294,7 @@ def test_incubation_warns_of_ages_that_count_from_the_first_month(exports):
     undated = as_funds(funds.read_crsp(**exports).drop_vars("first_offer"))
     with pytest.warns(dp.PanelWarning, match=f"age of {int(undated['age'][:, 0].count())} funds"):
         funds.filter_sample(undated)
-    with pytest.raises(dp.PanelError, match="objectives takes"):
+    with pytest.raises(dp.PanelError, match="objectives must be text"):
         funds.filter_sample(undated, objectives=3)
 
 

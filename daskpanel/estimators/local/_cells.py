@@ -11,10 +11,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing
+from daskpanel._public._limits import MOST_DISCRETE_CELLS
 from daskpanel.estimators._linear import Floats
 
 Codes = NDArray[np.int32]
-_MOST_CELLS = 20_000
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Cells:
         """The cells that occur, and each row's."""
         levels = {name: pd.Index(pd.factorize(categories[name], sort=True)[1]) for name in categories}
         codes, cells = _distinct(cls(levels, np.empty((0, 0), np.int32)).encode(categories))
-        if len(codes) > _MOST_CELLS:
+        if len(codes) > MOST_DISCRETE_CELLS:
             raise PanelError(f"discrete= gives {len(codes):,} cells; a continuous variable belongs in x")
         return cls(levels, codes), cells
 

@@ -3,7 +3,6 @@
 import xarray as xr
 
 from daskpanel._errors import PanelError
-from daskpanel._options import check_level
 from daskpanel._public import public
 from daskpanel.engine._resumable import resumable
 from daskpanel.engine._storage import PathLike
@@ -62,9 +61,8 @@ def local_poly(
         raise PanelError("x needs at least one term")
     refuse_repeats([y, *continuous, *categories])
     options = Options(
-        degree, neighbors, smoothing, components, bool(standardize), holdout, cv_rows, max_neighbors, seed
+        degree, neighbors, smoothing, components, standardize, holdout, cv_rows, max_neighbors, seed
     )
-    level = check_level(level)
     rows = gather_rows(panel, [y, *continuous], categories)
     data = Data.of(rows, rows.numbers[:, 0], rows.numbers[:, 1:], continuous, options)
     return LocalPolyResult(fit_model(data, options), y, level)

@@ -11,7 +11,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, warn
-from daskpanel._options import check_seed, one_of, whole_number
+from daskpanel._options import one_of, whole_number
+from daskpanel._public._limits import MOST_LOCAL_COEFFICIENTS, check_size
 from daskpanel.engine._random import uniforms
 from daskpanel.engine._shared import Shared
 from daskpanel.estimators._linear import Floats
@@ -27,7 +28,6 @@ from daskpanel.terms._gather import LongRows
 Neighbors = int | Sequence[int] | None
 Smoothing = float | Sequence[float] | None
 
-_MOST_COEFFICIENTS = 300
 _SCOUTED_ROWS = 10_000
 
 
@@ -46,13 +46,9 @@ class Options:
     seed: int
 
     def __post_init__(self) -> None:
-        if whole_number("degree", self.degree, 0) > 2:
+        if self.degree > 2:
             raise PanelError(f"degree must be 0, 1 or 2, not {self.degree}")
         one_of("holdout", self.holdout, ("unit", "row"))
-        whole_number("max_neighbors", self.max_neighbors, 2)
-        check_seed(self.seed)
-        if self.cv_rows is not None:
-            whole_number("cv_rows", self.cv_rows, 1)
 
 
 @dataclass(frozen=True)
@@ -146,6 +142,7 @@ class LocalModel:
         targets = np.column_stack([targets[:, 0], targets[:, 1:] @ data.space.matrix])
         if reps is None:
             return estimates_alone(self.smoother, points, codes, signs, targets)
+        check_size("the draws", estimates=len(points) * len(targets), reps=reps)
         if (neighbors, by) not in self._worlds:
             residuals = (
                 data.index.value.y
@@ -179,7 +176,7 @@ class LocalModel:
 def fit_model(data: Data, options: Options, scored: NDArray[np.int64] | None = None) -> LocalModel:
     """Take the bandwidths that are given, and cross-validate the others, on the `scored` rows if any."""
     coefficients = coefficient_count(data.space.matrix.shape[1], options.degree)
-    if coefficients > _MOST_COEFFICIENTS:
+    if coefficients > MOST_LOCAL_COEFFICIENTS:
         raise PanelError(
             f"each local fit would have {coefficients:,} coefficients; give components, or a lower degree"
         )

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskpanel._errors import PanelError, listing
-from daskpanel._options import whole_number
 from daskpanel.estimators._linear import Floats
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
 
@@ -55,7 +54,7 @@ def fit_space(
         if standardize:
             return Space(centre, np.diag(1 / spread), shares)
         return Space(np.zeros(len(labels)), np.eye(len(labels)), shares)
-    if whole_number("components", components, 1) > rank:
+    if components > rank:
         raise PanelError(f"components={components} is more than the {rank} that these variables have")
     matrix = directions[:, :components] / scale[:, None]
     return Space(centre, matrix / np.sqrt(variances[:components]) if standardize else matrix, shares)

@@ -1,0 +1,40 @@
+"""Limits on input. Each is well above real use, and turns a hang or a full memory into an error at once."""
+
+import math
+
+from daskpanel._errors import PanelError
+
+# What each limit counts, as docs/limits.md lists it.
+TABLE: dict[str, int] = {}
+
+
+def _limit(most: int, what: str) -> int:
+    TABLE[what] = most
+    return most
+
+
+MOST_REPLICATES = _limit(10_000_000, "Replicates, `reps`")
+MOST_VALUES = _limit(4_000_000_000, "Numbers in one simulated panel, or in the bootstrap draws of one result")
+MOST_UNITS = _limit(100_000_000, "Simulated units, funds or banks")
+MOST_PERIODS = _limit(1_000_000, "Periods in a calendar, a window, a lag, a block or a simulation")
+MOST_TERMS = _limit(5_000, "Terms in one argument, such as `x` or `factors`, and simulated regressors")
+MOST_POINTS = _limit(100_000, "Values in a grid, such as `tau`, `theta` or `neighbors`, and size `groups`")
+MOST_ITEMS = _limit(10_000_000, "Items in any other list, and characters in `passive_names`")
+MOST_CHARACTERS = _limit(10_000, "Characters in a term, a name or a path")
+MOST_WHOLE = _limit(2**63 - 1, "Any other whole number, except a `seed`")
+MOST_SEED = _limit(2**64 - 1, "A `seed`")
+MOST_WORKERS = _limit(1_024, "Local `workers`, and `threads` in each")
+MOST_DIGITS = _limit(100, "`digits` in a table")
+MOST_LOCAL_COEFFICIENTS = _limit(300, "Coefficients in each local fit")
+MOST_DISCRETE_CELLS = _limit(20_000, "Combinations of the `discrete` covariates")
+MOST_TOKENS = _limit(400, "Parts of a term: names, numbers and signs")
+MOST_NESTING = _limit(40, "Depth to which a term nests")
+
+
+def check_size(what: str, **counts: int) -> None:
+    """Refuse to hold as many numbers as the product of `counts`, which are named for the message."""
+    if (values := math.prod(counts.values())) > MOST_VALUES:
+        factors = " x ".join(f"{count:,} {name}" for name, count in counts.items())
+        raise PanelError(
+            f"{what} of {factors} would hold {values:,} numbers, over the limit of {MOST_VALUES:,}; ask for fewer"
+        )
