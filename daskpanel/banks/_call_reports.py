@@ -13,14 +13,16 @@ from numpy.typing import NDArray
 from daskpanel._errors import PanelError, listing, warn
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
+from daskpanel.engine._packed import Packed
+from daskpanel.engine._sizing import Sizing
 from daskpanel.estimators._linear import Floats
 from daskpanel.panel._calendar import period_labels
 from daskpanel.panel._checks import DIMENSIONS, find_name, require_dataset
 from daskpanel.panel._dates import find_period
+from daskpanel.panel._missing import is_missing
 from daskpanel.readers._join import join
 from daskpanel.terms._evaluate import bind
 from daskpanel.terms._language import Terms, term_list
-from daskpanel.terms._sample import present_rows
 
 _OUTPUTS = ("consumer_loans", "business_loans", "real_estate_loans", "securities", "off_balance")
 _PRICES = ("price_funds", "price_deposits", "price_labor")
@@ -127,7 +129,9 @@ def from_call_reports(
     step = partial(
         _block_variables, times.dt.quarter.to_numpy(), times.dt.year.to_numpy() >= 2017, index, gross_loans
     )
-    found = reduce_blocks("call-reports", bound.blocks, step)
+    found = reduce_blocks(
+        "call-reports", bound.blocks.sized(Sizing(unit_bytes=8 * len(times) * len(names))), step
+    )
     dropped = {reason: count for reason, count in found["dropped"].items() if count}
     if found["rows"] == 0:
         raise PanelError(
@@ -186,9 +190,13 @@ class _Items:
     """A block's items. One that the panel lacks is blank."""
 
     def __init__(self, block: Block, quarters: NDArray[np.int64]) -> None:
-        self._values = {name.upper(): values for name, values in block.variables.items()}
+        self._values = {
+            name.upper(): each.dense() if isinstance(each, Packed) else each
+            for name, each in block.variables.items()
+        }
         self._blank = np.full((len(block.keys), len(quarters)), np.nan)
         self._first_quarter = quarters == 1
+        self.present = np.any([~is_missing(each) for each in self._values.values() if each.ndim == 2], axis=0)
 
     def first(self, *items: str) -> Floats:
         """The first that is reported."""
@@ -254,7 +262,7 @@ def _block_variables(
         faults[f"{name} is negative"] = values < 0
         if not _OFFSETS.get(name):
             faults[f"{name} is zero"] = values == 0
-    usable = present_rows(block, items.first("2170").shape)
+    usable = items.present
     dropped = {}
     for reason, fault in faults.items():
         dropped[reason] = int((usable & fault).sum())

@@ -1,66 +1,93 @@
-"""Dask arrays whose chunks are read from a store. A task can read them itself, which spares a task for each."""
+"""Packed variables in chunks of consecutive units: held in memory, read from a store, or made by tasks."""
 
-import uuid
-import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-# Blocks that share a chunk each read it. Beyond this many reads of a chunk, tasks of their own are cheaper.
-_MOST_READS = 3
+from daskpanel.engine._cells import Ints, running
+from daskpanel.engine._packed import Packed
+from daskpanel.engine._run import task
 
 
 @dataclass(frozen=True, eq=False)
-class _Reader:
-    read: Callable[[int], NDArray[Any]]
-    rows: int
+class Chunks:
+    """Chunk i has the units from `edges[i]` to `edges[i + 1]`, in about `rows[i]` rows.
 
-    def __call__(self, block_id: tuple[int, ...] = ()) -> NDArray[Any]:
-        return self.read(block_id[0])
+    `stretches` is about how many there are in all.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    edges: Ints
+    rows: Ints
+    stretches: int
+
+    def rows_before(self) -> Any:
+        """About how many rows come before each unit, and then their total."""
+        return np.interp(np.arange(self.shape[0] + 1), self.edges, running(self.rows))
+
+    def pieces(self, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
+        """The chunks that have these units, each with the range of them that it has."""
+        for i in range(np.searchsorted(self.edges, start, "right") - 1, np.searchsorted(self.edges, stop)):
+            low, high = self.edges[i : i + 2].tolist()
+            yield i, max(start, low) - low, min(stop, high) - low
+
+    def part(self, start: int, stop: int) -> Any:
+        """These units: a `Packed`, a `Reading` for a task to call, or the task that gives them."""
+        raise NotImplementedError
 
 
-# By the array's name, which any operation on it changes. Its graph keeps the reader alive.
-_READERS: weakref.WeakValueDictionary[str, _Reader] = weakref.WeakValueDictionary()
+@dataclass(frozen=True, eq=False)
+class Held(Chunks):
+    chunks: Sequence[Packed]
 
+    @classmethod
+    def of(cls, *chunks: Packed) -> "Held":
+        edges = running(np.array([chunk.shape[0] for chunk in chunks]))
+        rows = np.array([len(chunk.values) for chunk in chunks])
+        stretches = sum(len(chunk.cells.starts) for chunk in chunks)
+        return cls((int(edges[-1]), *chunks[0].shape[1:]), chunks[0].dtype, edges, rows, stretches, chunks)
 
-def lazy_rows(
-    name: str, read: Callable[[int], NDArray[Any]], shape: tuple[int, ...], rows: int, dtype: np.dtype[Any]
-) -> Any:
-    """A Dask array in chunks of `rows` along its first axis; `read(i)` gives chunk i."""
-    import dask.array
+    def rows_before(self) -> Any:
+        return running(np.concatenate([chunk.cells.by_unit for chunk in self.chunks]))
 
-    chunks, reader = dask.array.core.normalize_chunks((rows, *shape[1:]), shape), _Reader(read, rows)
-    meta, label = np.empty((0,) * len(shape), dtype), f"{name}-{uuid.uuid4().hex}"
-    array = dask.array.map_blocks(reader, chunks=chunks, dtype=dtype, meta=meta, name=label)
-    _READERS[array.name] = reader
-    return array
+    def part(self, start: int, stop: int) -> Packed:
+        return Packed.stacked([self.chunks[i].between(*units) for i, *units in self.pieces(start, stop)])
 
 
 @dataclass(frozen=True)
-class StoredRows:
-    reader: _Reader
-    start: int
-    stop: int
+class Reading:
+    pieces: tuple[tuple[Callable[[], Packed], int, int], ...]
 
-    @property
-    def chunks(self) -> range:
-        return range(self.start // self.reader.rows, -(-self.stop // self.reader.rows))
-
-    def read(self) -> NDArray[Any]:
-        size = self.reader.rows
-        parts = [
-            self.reader.read(i)[max(self.start - i * size, 0) : self.stop - i * size] for i in self.chunks
-        ]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    def __call__(self) -> Packed:
+        return Packed.stacked([read().between(start, stop) for read, start, stop in self.pieces])
 
 
-def stored_rows(array: Any, edges: Sequence[int]) -> list[StoredRows] | None:
-    """The array's rows between these edges, if it comes straight from a store."""
-    if (reader := _READERS.get(array.name)) is None:
-        return None
-    parts = [StoredRows(reader, start, stop) for start, stop in pairwise(edges)]
-    return parts if sum(len(part.chunks) for part in parts) <= _MOST_READS * array.numblocks[0] else None
+@dataclass(frozen=True, eq=False)
+class Stored(Chunks):
+    """The task that needs a chunk calls its entry in `reads`, which spares a task for each chunk."""
+
+    reads: Sequence[Callable[[], Packed]]
+
+    def part(self, start: int, stop: int) -> Reading:
+        return Reading(tuple((self.reads[i], low, high) for i, low, high in self.pieces(start, stop)))
+
+
+@dataclass(frozen=True, eq=False)
+class Derived(Chunks):
+    tasks: Sequence[Any]
+
+    def part(self, start: int, stop: int) -> Any:
+        pieces = list(self.pieces(start, stop))
+        if (start, stop) in pairwise(self.edges[pieces[0][0] :][:2].tolist()):
+            return self.tasks[pieces[0][0]]
+        ranges = [units for _, *units in pieces]
+        return task("regroup", partial(_regrouped, ranges), *(self.tasks[i] for i, *_ in pieces))
+
+
+def _regrouped(ranges: list[list[int]], *chunks: Packed) -> Packed:
+    return Packed.stacked([chunk.between(*units) for chunk, units in zip(chunks, ranges, strict=True)])

@@ -64,6 +64,11 @@ def block_bytes() -> int:
     return byte_setting("block-size", int(min(max(fitting, _BLOCK // 8), _BLOCK)))
 
 
+def chunk_bytes() -> int:
+    """The size aimed at for one chunk of one variable."""
+    return byte_setting("chunk-size", "4MiB")
+
+
 def byte_setting(name: str, default: str | int) -> int:
     """The size that `daskpanel.<name>` gives in Dask's configuration."""
     return parse_bytes(dask.config.get(f"daskpanel.{name}", default))

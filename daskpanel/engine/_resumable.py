@@ -30,7 +30,7 @@ def resuming(
 def panel_contents(panel: xr.Dataset) -> list[Any]:
     """The labels and values, whatever their chunks."""
     wide = {
-        str(name): each.transpose("unit", ...).data
+        str(name): each.transpose("unit", ...)
         for name, each in panel.data_vars.items()
         if each.ndim == 2 and "unit" in each.dims
     }

@@ -116,3 +116,10 @@ class GramRoot:
 
     def __add__(self, other: "GramRoot") -> "GramRoot":
         return self.of(np.concatenate([self.rows, other.rows], axis=1))
+
+
+def unpacked(triangles: Floats, size: int) -> Floats:
+    """Symmetric matrices from upper triangles on the last axis."""
+    upper = np.zeros((*triangles.shape[:-1], size, size))
+    upper[..., *np.triu_indices(size)] = triangles
+    return mirrored(upper)

@@ -12,12 +12,13 @@ import xarray as xr
 from daskpanel._errors import PanelError, optional
 from daskpanel._options import check_level, whole_number
 from daskpanel._public import public
-from daskpanel.engine._blocks import Block, reduce_blocks, rows_for
+from daskpanel.engine._blocks import Block, reduce_blocks
+from daskpanel.engine._sizing import Sizing
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.overlap._auxiliary import auxiliary_regressors, fit_auxiliary
 from daskpanel.estimators.overlap._curves import Linear
 from daskpanel.estimators.overlap._regression import Regression
-from daskpanel.estimators.units._model import UnitModel, panel_shape, specify
+from daskpanel.estimators.units._model import UnitModel, specify
 from daskpanel.terms._evaluate import evaluate
 from daskpanel.terms._language import Terms, term_list
 
@@ -67,42 +68,41 @@ def garch_screen(
     """
     optional("arch", "garch", "garch_screen")
     regressors, threshold = term_list("x", x), check_level(threshold, "threshold")
-    units, periods = panel_shape(panel)
     other = fit_auxiliary(
         panel, auxiliary, auxiliary_regressors([auxiliary], auxiliary_x, regressors)[auxiliary], None, 0
     )
     least = whole_number("min_periods", min_periods, len(regressors) + 5)
-    model, bound = specify(panel, y, regressors, least, rows=rows_for(units, 8 * periods, 4, per_thread=8))
-    shocks = _shocks(other, model.width)
+    model, bound = specify(panel, y, regressors, least)
+    shocks = np.full(model.evaluator.periods, np.nan)
+    shocks[other.periods] = _shocks(other)
     if np.isnan(shocks).all():
         raise PanelError(f"the GARCH fit of auxiliary {auxiliary!r} did not converge")
-    rows = reduce_blocks("garch-screen", bound.blocks, partial(_screen_block, model, shocks))
+    blocks = bound.blocks.sized(Sizing(least=4 * least, per_thread=8))
+    rows = reduce_blocks("garch-screen", blocks, partial(_screen_block, model, shocks))
     table = pd.DataFrame(rows, columns=["n_rows", "n_overlap", "correlation", "status"])
     table.insert(0, "unit", bound.panel["unit"].to_numpy())
     table.insert(4, "passes", table["correlation"].abs() > threshold)
     return table
 
 
-def _shocks(fit: Regression, periods: int) -> Floats:
-    """Standardised residuals by period; all NaN if the GARCH fit fails."""
-    residuals, shocks = fit.errors(fit.parameters[None])[0], np.full(periods, np.nan)
+def _shocks(fit: Regression) -> Floats:
+    """Standardised residuals by row; all NaN if the GARCH fit fails."""
+    residuals = fit.errors(fit.parameters[None])[0]
     arch = optional("arch", "garch", "garch_screen")
     with warnings.catch_warnings(), np.errstate(all="ignore"):  # arch changes the filters as it fits
         found = arch.arch_model(residuals / residuals.std(), mean="Zero", rescale=False).fit(
             disp="off", show_warning=False
         )
-    if found.convergence_flag == 0:
-        shocks[fit.periods] = found.std_resid
-    return shocks
+    return found.std_resid if found.convergence_flag == 0 else np.full(len(residuals), np.nan)
 
 
 def _screen_block(model: UnitModel, theirs: Floats, block: Block) -> list[tuple[Any, ...]]:
     curve, rows = Linear(tuple(model.names), np.full(len(model.terms) - 1, np.nan)), []
-    for values in zip(*model.columns(block), strict=True):
-        fit = Regression.of(curve, np.stack(values), 0)
+    for periods, values in model.sample(block).histories(model.labels):
+        fit = Regression.of(curve, periods, values, 0)
         shared = int(np.isfinite(theirs[fit.periods]).sum())
         fit, status = fit.fitted() if shared >= model.min_periods else (fit, "too few shared periods")
-        products = _shocks(fit, len(theirs)) * theirs if status == "ok" else np.full(1, np.nan)
+        products = _shocks(fit) * theirs[periods] if status == "ok" else np.full(1, np.nan)
         failed = np.isnan(products).all()
         status = "the GARCH fit did not converge" if failed and status == "ok" else status
         rows.append((len(fit.periods), shared, np.nan if failed else np.nanmean(products), status))

@@ -13,6 +13,7 @@ from daskpanel._errors import PanelError, counted, warn
 from daskpanel._options import real_number
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
+from daskpanel.engine._packed import Packed
 from daskpanel.estimators._linear import Flags, Floats
 from daskpanel.funds._variables import latest, lifetime, variable
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
@@ -74,9 +75,10 @@ def combine_classes(
     }
     if arrays[assets].ndim < 2:
         raise PanelError(f"{assets!r} must vary over both units and periods")
+    blocks, keys = Blocks(arrays, places[order]), places[order]
     found = reduce_blocks(
         "share-classes",
-        Blocks(arrays, places[order], whole_keys=True),
+        blocks.cut_at(np.searchsorted(keys, keys[blocks.edges[:-1]])),
         _Combine(assets, str(earned.name), scale, term_list("codes", codes), max_unreported),
     )
     if incomplete := found.pop("incomplete"):
@@ -133,7 +135,7 @@ def _as_dates(spelt: xr.DataArray) -> xr.DataArray:
 
 
 def _first_ids(block: Block) -> list[tuple[Any, Any]]:
-    ids = block.variables["ids"]
+    ids = block.variables["ids"].dense()
     known = pd.notna(ids)
     first = ids[np.arange(len(ids)), known.argmax(axis=1)]
     return [(first, (known & (ids != first[:, None])).any(axis=1))]
@@ -188,9 +190,12 @@ class _Combine:
 
     def __call__(self, block: Block) -> dict[str, Any]:
         starts = np.flatnonzero(np.diff(block.keys, prepend=-1))
+        variables = {
+            name: each.dense() if isinstance(each, Packed) else each for name, each in block.variables.items()
+        }
         assets, returns = (
-            np.maximum(block.variables[self.assets], 0.0),
-            block.variables.get(self.returns, np.nan),
+            np.maximum(variables[self.assets], 0.0),
+            variables.get(self.returns, np.nan),
         )
         nearest, alive = _nearest(assets), ~np.isnan(assets) | pd.notna(returns)
         size, average = np.nan_to_num(nearest) * alive, np.nan_to_num(assets).mean(axis=1)
@@ -198,7 +203,7 @@ class _Combine:
         total, incomplete = self._total(assets, nearest, alive, starts)
         by_period = (self._opening(assets, nearest, returns) * alive, size, alive * 1.0)
         combined: dict[str, Any] = {}
-        for name, values in block.variables.items():
+        for name, values in variables.items():
             weights = by_period if values.ndim == 2 else (average, np.ones(len(size)))
             if name == self.assets:
                 combined[name] = total

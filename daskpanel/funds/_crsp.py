@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from numpy.typing import NDArray
 from daskpanel._errors import PanelError, listing, warn
 from daskpanel._options import one_of
 from daskpanel._public import public
-from daskpanel.engine._chunks import lazy_rows
+from daskpanel.engine._chunks import Stored
+from daskpanel.engine._grids import lazy_grid
+from daskpanel.engine._packed import Packed
 from daskpanel.engine._storage import PathLike
 from daskpanel.funds._variables import is_set
 from daskpanel.panel._checks import checked
@@ -228,7 +231,10 @@ class _Tables:
         fill = _Intervals(
             spans[order].astype(np.int32), np.append(values[order], np.nan), shape, max(chunks or shape[:1])
         )
-        found = lazy_rows("intervals", fill, shape, fill.rows, values.dtype) if chunks else fill(0)
+        edges = np.append(np.arange(0, shape[0], fill.rows), shape[0])
+        reads = [partial(fill, chunk) for chunk in range(len(edges) - 1)]
+        stored = Stored(shape, values.dtype, edges, np.diff(edges) * shape[1], shape[0], reads)
+        found = lazy_grid("intervals", stored) if chunks else fill(0).dense()
         alive = (
             self.panel[[name for name in _MONTHLY.values() if name in self.panel]]
             .notnull()
@@ -247,10 +253,10 @@ class _Intervals:
     shape: tuple[int, int]
     rows: int
 
-    def __call__(self, chunk: int) -> NDArray[Any]:
+    def __call__(self, chunk: int) -> Packed:
         first = chunk * self.rows
         chosen = np.full((min(self.rows, self.shape[0] - first), self.shape[1]), -1)
         low, high = np.searchsorted(self.spans[:, 0], [first, first + self.rows])
         for number, (unit, start, stop) in enumerate(self.spans[low:high].tolist(), low):
             chosen[unit - first, start:stop] = number
-        return self.values[chosen]
+        return Packed.of(self.values[chosen])

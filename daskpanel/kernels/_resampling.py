@@ -6,7 +6,18 @@ normal equations are their sum under its counts.
 
 import numpy as np
 
-from daskpanel.kernels._jit import Floats1, Floats3, InFloats3, InInts1, Ints1, Seed, helper, kernel, routine
+from daskpanel.kernels._jit import (
+    Floats1,
+    Floats3,
+    InFloats2,
+    InFloats3,
+    InInts1,
+    Ints1,
+    Seed,
+    helper,
+    kernel,
+    routine,
+)
 from daskpanel.kernels._lanes import LANES, Lanes, as_lanes, lane_bits, spread, where
 from daskpanel.kernels._moments import RANK_TOLERANCE, lane_matrix, lane_vector
 from daskpanel.kernels._random import pick_rows
@@ -16,27 +27,21 @@ _GROUP = 4  # products summed at once
 
 
 @routine
-def _products(tile: Floats3, lane: int, periods: Ints1, means: Floats1, products: Floats3) -> int:
-    """Fill the upper triangle of (1, x, y) (1, x, y)', centred and less its last entry, for each usable row."""
-    columns, count = tile.shape[1], 0
-    means[:] = 0.0
-    for t in range(len(tile)):
-        if tile[t, 0, lane] > 0:
-            periods[count] = t
-            count += 1
-            for j in range(1, columns):
-                means[j] += tile[t, j, lane]
-    for j in range(1, columns):
-        means[j] /= count
+def _products(columns: InFloats2, start: int, count: int, means: Floats1, products: Floats3) -> None:
+    """Fill the upper triangle of (1, x, y) (1, x, y)', centred and less its last entry, for these rows."""
+    size = len(columns) + 1
+    centred = np.ones((size, count))
+    for j in range(1, size):
+        means[j] = columns[j - 1, start : start + count].sum() / count
+        for i in range(count):
+            centred[j, i] = columns[j - 1, np.uint64(start + i)] - means[j]
     entry = 0
-    for a in range(columns - 1):
-        for b in range(a, columns):
+    for a in range(size - 1):
+        for b in range(a, size):
             target = products[entry // _GROUP, :, entry % _GROUP]
             for i in range(count):
-                at = np.uint64(periods[i])
-                target[i] = (tile[at, a, lane] - means[a]) * (tile[at, b, lane] - means[b])
+                target[i] = centred[a, i] * centred[b, i]
             entry += 1
-    return count
 
 
 @helper
@@ -81,39 +86,37 @@ def _solve(sums: Lanes, system: Lanes, floors: Lanes, solution: Lanes) -> Lanes:
 
 @kernel
 def resampled_fits(
-    tile: Floats3,
+    columns: InFloats2,
+    periods: InInts1,
+    starts: InInts1,
+    lengths: InInts1,
     keys: InInts1,
-    places: InInts1,
     seed: Seed,
     first: int,
     shared: InFloats3,
     out: Floats3,
     redrawn: Ints1,
 ) -> None:
-    """`out[b, :, places[lane]]` gets the lane's coefficients in replicate `first + b`; -1 skips a lane.
+    """`out[b, :, unit]` gets the unit's coefficients in replicate `first + b`.
 
+    `columns` are x and y by row, and a unit has `lengths` of the rows from its `starts` on.
     Each unit draws its own rows, and draws a singular resample again, which `redrawn[b]` counts. If `shared`
     is not empty, its (replicates / LANES, period, lane) counts serve all units. What stays singular is NaN.
     """
-    length, size, reps = len(tile), tile.shape[1] - 1, len(out)
+    length, size, reps = lengths.max(), len(columns), len(out)
     groups = -(-(size * (size + 3) // 2) // _GROUP)
-    products, periods, means = (
-        np.zeros((groups, length, _GROUP)),
-        np.empty(length, np.int64),
-        np.empty(size + 1),
-    )
+    products, means = np.zeros((groups, length, _GROUP)), np.empty(size + 1)
     tally, picks, found = np.empty((length, LANES)), np.empty(length + 1, np.uint32), np.empty((size, LANES))
     counts, solution, given = as_lanes(tally), as_lanes(found), as_lanes(shared)
     sums, floors, system = lane_vector(groups * _GROUP), lane_vector(size), lane_matrix(size, size + 1)
     for unit in range(len(keys)):
-        if places[unit] < 0:
-            continue
-        rows = _products(tile, unit, periods, means, products)
+        rows, own = lengths[unit], periods[starts[unit] :]
+        _products(columns, starts[unit], rows, means, products)
         for start in range(0, reps, LANES):
             pending = (1 << min(LANES, reps - start)) - 1
             for attempt in range(1 if len(shared) else ATTEMPTS):
                 for i in range(rows):
-                    counts[i] = given[start // LANES, periods[i]] if len(shared) else spread(0.0)
+                    counts[i] = given[start // LANES, own[i]] if len(shared) else spread(0.0)
                 for lane in range(0 if len(shared) else LANES):
                     if pending >> lane & 1:
                         pick_rows(seed, keys[unit], first + start + lane, attempt, rows, picks)
@@ -134,9 +137,7 @@ def resampled_fits(
                 for lane in range(LANES):
                     if pending >> lane & 1:
                         for j in range(size):
-                            out[start + lane, j, places[unit]] = (
-                                found[j, lane] if solved >> lane & 1 else np.nan
-                            )
+                            out[start + lane, j, unit] = found[j, lane] if solved >> lane & 1 else np.nan
                 pending &= ~solved
                 if not pending:
                     break

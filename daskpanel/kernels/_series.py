@@ -1,67 +1,90 @@
-"""Kernels on units' histories, held as (unit, period) arrays."""
+"""Kernels on units' histories. Values are by row of stretches, as in `_stretches`."""
 
 import numpy as np
 
-from daskpanel.kernels._jit import Flags2, Floats2, InInts1, Strided2, kernel
+from daskpanel.kernels._jit import Floats1, Floats2, Floats3, InFloats1, InInts1, helper, kernel
 
 
 @kernel
-def carry_gaps(out: Floats2, left: Strided2, right: Strided2) -> None:
+def carry_gaps(out: Floats1, left: InFloats1, right: InFloats1) -> None:
     """Mark the result of an operation: NaN if an operand is missing, else +inf if anything is not finite.
 
     So `log(0)` cannot turn back into a number, and stays distinct from a missing value.
     """
-    for i in range(out.shape[0]):
-        for t in range(out.shape[1]):
-            a, b, value = left[i, t], right[i, t], out[i, t]
-            if np.isnan(a) | np.isnan(b):
-                value = np.nan
-            elif not (np.isfinite(a) & np.isfinite(b) & np.isfinite(value)):
-                value = np.inf
-            out[i, t] = value
+    for row in range(len(out)):
+        a, b, value = left[row], right[row], out[row]
+        if np.isnan(a) | np.isnan(b):
+            value = np.nan
+        elif not (np.isfinite(a) & np.isfinite(b) & np.isfinite(value)):
+            value = np.inf
+        out[row] = value
 
 
 @kernel
-def trailing_means(values: Strided2, width: int, out: Floats2) -> None:
-    """`out[i, t]` becomes the mean of the `width` periods that end at t, from t = width - 1 on.
+def trailing_means(values: InFloats1, offsets: InInts1, width: int, out: Floats1) -> None:
+    """`out[row]` becomes the mean of the `width` rows that end there, where its stretch has that many.
 
-    Each sum is a suffix of one stretch of periods plus a prefix of the next. Nothing is subtracted,
-    so a value leaves no trace once it has left the window.
+    Each sum is a suffix of one run of rows plus a prefix of the next. Nothing is subtracted, so a value leaves
+    no trace once it has left the window.
     """
-    periods = values.shape[1]
     suffix = np.empty(width)
-    for i in range(values.shape[0]):
-        for last in range(width - 1, periods, width):
+    for i in range(len(offsets) - 1):
+        for last in range(offsets[i] + width - 1, offsets[i + 1], width):
             total = 0.0
             for back in range(width):
-                total += values[i, last - back]
+                total += values[last - back]
                 suffix[back] = total
             total = 0.0
-            out[i, last] = suffix[width - 1] / width
-            for ahead in range(1, min(width, periods - last)):
-                total += values[i, last + ahead]
-                out[i, last + ahead] = (suffix[width - 1 - ahead] + total) / width
+            out[last] = suffix[width - 1] / width
+            for ahead in range(1, min(width, offsets[i + 1] - last)):
+                total += values[last + ahead]
+                out[last + ahead] = (suffix[width - 1 - ahead] + total) / width
+
+
+@helper
+def _rows_before(firsts: InInts1, offsets: InInts1, i: int, stop: int, period: int) -> tuple[int, int]:
+    """The first of the stretches from i on that ends after `period`, and the first row from that period on."""
+    while i < stop and firsts[i] + offsets[i + 1] - offsets[i] <= period:
+        i += 1
+    return i, offsets[i] + (max(period - firsts[i], 0) if i < stop else 0)
 
 
 @kernel
-def count_coverage(usable: Flags2, starts: InInts1, width: int, min_periods: int) -> tuple[int, int, int]:
-    """Count the usable rows inside any window, those in a window where their unit has
-    `min_periods` of them, and the units that have such a window."""
-    before = np.zeros(usable.shape[1] + 1, np.int64)
+def count_coverage(
+    bounds: InInts1, firsts: InInts1, offsets: InInts1, width: int, step: int, count: int, min_periods: int
+) -> tuple[int, int, int]:
+    """Count the rows inside any window, those in a window where their unit has `min_periods` of them, and the
+    units that have such a window. `bounds` are each unit's stretches."""
     inside = used = units = 0
-    for i in range(usable.shape[0]):
-        for t in range(usable.shape[1]):
-            before[t + 1] = before[t] + usable[i, t]
-        seen = taken = 0
-        for start in starts:
-            low, high = before[start], before[start + width]
+    for unit in range(len(bounds) - 1):
+        early = late = bounds[unit]
+        stop, seen, taken, w = bounds[unit + 1], 0, 0, 0
+        while w < count:
+            early, low = _rows_before(firsts, offsets, early, stop, w * step)
+            if early == stop:
+                break
+            if firsts[early] >= w * step + width:  # on to the first window that reaches the next stretch
+                w = (firsts[early] - width) // step + 1
+                continue
+            late, high = _rows_before(firsts, offsets, late, stop, w * step + width)
             inside += high - max(low, seen)
             seen = high
             if high - low >= min_periods:
                 used += high - max(low, taken)
                 taken = high
+            w += 1
         units += taken > 0
     return inside, used, units
+
+
+@kernel
+def decayed_changes(x: Floats3, decay: InFloats1, count: int, z: Floats3) -> None:
+    """In the first `count` columns of (unit, row, column) arrays, z_t = decay z_t-1 + x_t - x_t-1, from zero."""
+    for unit in range(len(z)):
+        for j in range(count):
+            z[unit, 0, j] = running = 0.0
+            for t in range(1, z.shape[1]):
+                z[unit, t, j] = running = decay[unit] * running + (x[unit, t, j] - x[unit, t - 1, j])
 
 
 @kernel

@@ -1,17 +1,26 @@
 """Tiles: a few units side by side, so that one SIMD instruction serves several of them.
 
-A tile is a (period, column, lane) array with one unit per lane. Column 0 is 1 on a usable row. On
+A tile is a (slot, column, lane) array with one unit per lane. Column 0 is 1 on a usable row. On
 any other row, and in a lane without a unit, every column is 0.
 """
 
 import math
-from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from daskpanel.kernels._jit import Floats3, Strided2, kernel
-from daskpanel.kernels._lanes import LANES, as_lanes, spread, where
+from daskpanel.kernels._jit import (
+    Floats2,
+    Floats3,
+    InFloats1,
+    InFloats3,
+    InInts1,
+    InLabels1,
+    Ints2,
+    Labels2,
+    kernel,
+)
+from daskpanel.kernels._lanes import LANES, as_lanes
 
 
 def aligned_lanes(*shape: int) -> NDArray[np.float64]:
@@ -22,56 +31,52 @@ def aligned_lanes(*shape: int) -> NDArray[np.float64]:
     return room[skip : skip + size].reshape(*shape, LANES)
 
 
-def by_tile(units: int, *shape: int) -> NDArray[np.float64]:
-    """Room for results by (*shape, tile, lane), which kernels fill a tile at a time."""
-    return aligned_lanes(*shape, -(-units // LANES))
+@kernel
+def index_tiles(lanes: Ints2, stretches: Ints2, index: Labels2, values: Floats3) -> None:
+    """Find the row (`index[0]`) and the period (`index[1]`) in each (slot, lane) of some tiles, or -1.
 
-
-def by_unit(results: NDArray[np.float64], units: int) -> NDArray[np.float64]:
-    """Results by (..., tile, lane) as a view by (..., unit)."""
-    return results.reshape(*results.shape[:-2], -1)[..., :units]
-
-
-def tiles(columns: Sequence[NDArray[np.float64]], spare: int = 0) -> Iterator[tuple[int, Floats3]]:
-    """Yield (number, tile) for (unit, period) arrays of one shape, with `spare` columns after them.
-
-    The tile is overwritten at each step.
+    A lane is given by its first stretch and its end, the range of places that it takes from them, and the slot
+    of place 0. A stretch is given by its first place, its length, its first row and its first period.
+    Column 0 of the tiles' `values` is filled too.
     """
-    units, periods = columns[0].shape
-    tile = np.zeros((periods, 1 + len(columns) + spare, LANES))
-    for first in range(0, units, LANES):
-        for column, values in enumerate(columns, 1):
-            _pack(values, first, column, tile)
-        tile[:, 1, units - first :] = np.nan
-        _blank_unusable(tile, len(columns))
-        yield first // LANES, tile
+    index[:] = -1
+    for lane in range(len(lanes)):
+        low, high, origin = lanes[lane, 2], lanes[lane, 3], lanes[lane, 4]
+        for i in range(lanes[lane, 0], lanes[lane, 1]):
+            first = stretches[i, 0]
+            row, period = stretches[i, 2] - first, stretches[i, 3] - first
+            for place in range(max(first, low), min(first + stretches[i, 1], high)):
+                at = np.uint64((origin + place) * LANES + lane % LANES)
+                index[0, at], index[1, at] = row + place, period + place
+    for slot in range(len(values)):
+        for lane in range(LANES):
+            values[slot, 0, lane] = index[0, np.uint64(slot * LANES + lane)] >= 0
 
 
 @kernel
-def _pack(values: Strided2, first: int, column: int, tile: Floats3) -> None:
-    if values.strides[0] == 0:  # one series for all units
-        for t in range(tile.shape[0]):
-            shared = values[0, t]
-            for lane in range(LANES):
-                tile[t, column, lane] = shared
-        return
-    part = values[first : first + LANES]
-    for t in range(tile.shape[0]):
-        for lane in range(part.shape[0]):
-            tile[t, column, lane] = part[lane, t]
+def gather_column(source: InFloats1, index: InLabels1, column: int, values: Floats3) -> None:
+    for slot in range(len(values)):
+        for lane in range(LANES):
+            at = index[np.uint64(slot * LANES + lane)]
+            values[slot, np.uint64(column), lane] = source[np.uint32(at)] if at >= 0 else 0.0
 
 
 @kernel
-def _blank_unusable(values: Floats3, columns: int) -> None:
-    tile = as_lanes(values)
-    for t in range(len(tile)):
-        zero = spread(0.0)
-        for column in range(1, columns + 1):
-            zero += tile[t, column] * 0.0  # NaN unless the value is finite
-        usable = zero == 0.0
-        for column in range(1, columns + 1):
-            tile[t, column] = where(usable, tile[t, column], 0.0)
-        tile[t, 0] = usable
+def scatter_lanes(
+    results: InFloats3, skipped: InInts1, counts: InInts1, rows: InInts1, first: int, out: Floats2
+) -> None:
+    """From (window, result, lane) to (row, result), for the results from `first` on.
+
+    A lane has `counts` windows, which follow `skipped` others, and go to the rows from `rows` on.
+    """
+    for start in range(0, len(counts), LANES):
+        for part in range(0, len(results), 8):  # so that all lanes read from the nearest cache
+            for lane in range(start, min(start + LANES, len(counts))):
+                skip = skipped[lane]
+                for w in range(max(part, skip), min(part + 8, skip + counts[lane])):
+                    row = np.uint64(rows[lane] + w - skip)
+                    for j in range(out.shape[1]):
+                        out[row, j] = results[np.uint64(w), np.uint64(first + j), np.uint64(lane)]
 
 
 @kernel

@@ -11,6 +11,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from daskpanel.engine._regrid import regridded
+
 LARGEST_EXACT = 2**53
 
 
@@ -49,10 +51,17 @@ def extended(panel: xr.Dataset, dimension: str, labels: Any) -> xr.Dataset:
         panel = panel.assign(
             {name: with_room(each) for name, each in panel.data_vars.items() if dimension in each.dims}
         )
-    attributes = panel[dimension].attrs
+    attributes, names = panel[dimension].attrs, list(panel.data_vars)
+    packed = {
+        name: moved
+        for name, each in panel.data_vars.items()
+        if dimension in each.dims
+        and (moved := regridded(each.variable, each.get_axis_num(dimension), positions)) is not None
+    }
     found = np.flatnonzero(positions >= 0)
-    panel = panel.isel({dimension: positions[found]}).assign_coords({dimension: found})
-    panel = panel.reindex({dimension: np.arange(len(positions))})
+    panel = panel.drop_vars(packed).isel({dimension: positions[found]}).assign_coords({dimension: found})
+    panel = panel.reindex({dimension: np.arange(len(positions))}).assign(packed)
+    panel = xr.Dataset({name: panel.variables[name] for name in names}, panel.coords, panel.attrs)
     return panel.assign_coords({dimension: (dimension, np.asarray(labels), attributes)})
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError, counted, listing, warn
+from daskpanel.engine._grids import some_units
 from daskpanel.panel._attributes import Record
 from daskpanel.panel._calendar import Calendar, period_labels, period_numbers
 from daskpanel.panel._checks import require_dataset
@@ -96,11 +97,17 @@ def _match_units(
     return extended(other, "unit", ours)
 
 
+def _magnitude(variable: xr.DataArray) -> Any:
+    if variable.ndim < 2:
+        return log_magnitude(np.atleast_1d(variable.to_numpy()))
+    first = some_units(variable, 0, _UNITS_SAMPLED)
+    return log_magnitude(first.values, first.cells)
+
+
 def _check_magnitudes(with_returns: xr.Dataset, with_factors: xr.Dataset) -> None:
     def magnitudes(side: xr.Dataset, pattern: Any) -> dict[str, Any]:
-        sample = side.isel(unit=slice(_UNITS_SAMPLED), missing_dims="ignore")
         names = [str(name) for name in side.data_vars if side[name].dtype.kind == "f" and pattern(str(name))]
-        return {name: log_magnitude(np.atleast_2d(sample[name].to_numpy())) for name in names}
+        return {name: _magnitude(side[name]) for name in names}
 
     factors = magnitudes(with_factors, FACTOR_NAME.fullmatch)
     for name, returns in magnitudes(with_returns, _RETURN_NAME.search).items() if factors else ():

@@ -6,15 +6,21 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from daskpanel.engine._cells import Cells
+
 FACTOR_NAME = re.compile(r"mkt[-_]?(?:rf)?|market|smb|hml|rmw|cma|umd|mom|liq_traded", re.IGNORECASE)
 # Percent is 100 times decimal. Real returns and factors in one unit differ by far less than this.
 _SUSPECT_RATIO = 20.0
 _PERIODS_SAMPLED = 60
 
 
-def log_magnitude(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The sum of log |value| and its count, over a sample of (unit, period) values. These add over blocks."""
-    sample = values[:, :: -(-values.shape[1] // _PERIODS_SAMPLED)]
+def log_magnitude(values: NDArray[np.float64], cells: Cells | None = None) -> NDArray[np.float64]:
+    """The sum of log |value| and its count, over a sample of periods. These add over blocks.
+
+    The values are by row of `cells`, or have periods on their last axis.
+    """
+    step = -(-(values.shape[-1] if cells is None else cells.shape[1]) // _PERIODS_SAMPLED)
+    sample = values[..., ::step] if cells is None else values[cells.every(step)]
     sizes = np.abs(sample[np.isfinite(sample) & (sample != 0)])
     return np.array([np.log(sizes).sum(), len(sizes)])
 

@@ -7,6 +7,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from daskpanel.engine._chunks import Chunks
+from daskpanel.engine._grids import contents
+
 TEXT_KINDS = "OUST"
 
 
@@ -21,7 +24,7 @@ def is_missing(values: NDArray[Any]) -> NDArray[np.bool_]:
 
 def blanks_as_nan(variable: xr.DataArray) -> xr.DataArray:
     """Text as objects, with NaN wherever it is missing, as xarray and pandas expect. It stays lazy."""
-    if variable.dtype.kind not in TEXT_KINDS:
+    if variable.dtype.kind not in TEXT_KINDS or isinstance(contents(variable), Chunks):
         return variable
     return xr.apply_ufunc(_with_nan, variable, dask="parallelized", output_dtypes=[object], keep_attrs=True)
 

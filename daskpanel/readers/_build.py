@@ -14,10 +14,14 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskpanel._errors import PanelError
+from daskpanel._errors import PanelError, warn
 from daskpanel._options import one_of
+from daskpanel.engine._cells import running
+from daskpanel.engine._chunks import Held
+from daskpanel.engine._grids import as_grid
 from daskpanel.engine._resources import byte_setting
 from daskpanel.engine._threads import THREADS, ahead
+from daskpanel.kernels._ordering import sorted_by
 from daskpanel.panel._calendar import Calendar, Days, frequency
 from daskpanel.panel._checks import DIMENSIONS, checked
 from daskpanel.panel._dates import Stamps, chronology, parse_times
@@ -25,16 +29,17 @@ from daskpanel.panel._exact import spelt
 from daskpanel.panel._spacing import UNITS_SAMPLED, Histories, Spacing
 from daskpanel.panel._trading import trading_calendar
 from daskpanel.panel._units import check_text_ids, integers_if_plain, unit_labels
-from daskpanel.readers._grid import DUPLICATE_RULES, Grid
+from daskpanel.readers._grid import Grid
+from daskpanel.readers._repeats import DUPLICATE_RULES
 from daskpanel.readers._rows import Batch, Coded, RowLog, Rows, Vocabulary
 from daskpanel.store._load import load
-from daskpanel.store._save import StoreWriter, write_panel
+from daskpanel.store._save import StoreWriter, chunk_units, write_panel
 from daskpanel.store._staging import Destination
 
-# A grid this large with this few of its cells filled comes from a mistaken column, not from a panel.
-_LARGE_GRID_CELLS = 50_000_000
-_MOST_CELLS_PER_ROW = 500
-_BUCKETS = 64  # or more, if memory is short. Small ones are filled within the cache
+# A grid this large with this few rows in a unit more likely comes from a mistaken column than from a panel.
+_LARGE_GRID_CELLS, _FEWEST_ROWS_PER_UNIT = 50_000_000, 1.5
+_BUCKETS = 64  # or more, if memory is short. Small ones are sorted within the cache
+_LARGEST_EAGER_GRID = 4 << 30  # bytes in one variable
 _ROWS_SORTED_AT_ONCE = 10_000_000
 
 
@@ -60,28 +65,28 @@ class Layout:
 
 def build_in_memory(batches: Iterable[Batch], layout: Layout) -> xr.Dataset:
     collector = _Collector(RowLog(), batches)
-    return collector.dataset(collector.grid(layout))
+    return collector.dataset(collector.grid(layout), _LARGEST_EAGER_GRID)
 
 
 def build(batches: Iterable[Batch], layout: Layout, destination: Destination | None = None) -> xr.Dataset:
     """A panel made within the `daskpanel.read-memory` budget.
 
-    Without a destination, one that fits the budget is returned in memory, and a larger one is read
+    Without a destination, one whose rows fit the budget is returned in memory, and a larger one is read
     lazily from a temporary store that lasts as long as the process.
     """
     budget = byte_setting("read-memory", "256MiB")
     with tempfile.TemporaryDirectory(prefix="daskpanel-") as folder:
         collector = _Collector(RowLog(Path(folder, "rows"), budget), batches)
         grid = collector.grid(layout)
-        unit_bytes = 8 * grid.shape[1] * (len(grid.lookups) + 1)
-        if grid.units is None or unit_bytes * grid.shape[0] <= budget:
-            panel = collector.dataset(grid)
+        row_bytes = 8 * (len(grid.lookups) + 1)
+        if grid.units is None or (destination is None and row_bytes * collector.rows <= budget):
+            panel = collector.dataset(grid, budget // (len(grid.lookups) + 1))
             if destination is None:
                 return panel
             write_panel(checked(panel), destination)
         else:
             destination = destination or Destination.temporary()
-            collector.write(grid, destination, max(1, budget // unit_bytes), Path(folder))
+            collector.write(grid, destination, max(1, budget // row_bytes), Path(folder))
     return load(destination.location)
 
 
@@ -94,7 +99,8 @@ class _Collector:
         self._attributes: dict[str, dict[str, Any]] = {}
         self._vocabularies: dict[str, Vocabulary] = {}
         self._numeric: set[str] = set()
-        self._rows = self._off_calendar = 0
+        self.rows = self._off_calendar = 0
+        self._unit_rows = np.zeros(0, np.int64)
         for batch in batches:
             self._add(batch)
         if mixed := {
@@ -122,10 +128,13 @@ class _Collector:
         time = self._times.encode(batch.time)
         unit = np.zeros_like(time) if batch.unit is None else self._units.encode(batch.unit)
         self._log.append(Rows(unit, time, columns))
-        self._rows += len(time)
+        self.rows += len(time)
+        counts = np.bincount(unit, minlength=len(self._unit_rows))
+        counts[: len(self._unit_rows)] += self._unit_rows
+        self._unit_rows = counts
 
     def grid(self, layout: Layout) -> Grid:
-        if self._rows == 0:
+        if self.rows == 0:
             raise PanelError("the input has no rows")
         units, unit_positions = None, np.zeros(1, np.int64)
         if layout.unit is not None:
@@ -140,7 +149,7 @@ class _Collector:
             self._times.labels, layout.time, asked, layout.date_format, distinct=layout.duplicates == "error"
         )
         histories = partial(self._histories, unit_positions, stamps.values)
-        parts = -(-self._rows // _ROWS_SORTED_AT_ONCE)
+        parts = -(-self.rows // _ROWS_SORTED_AT_ONCE)
         spacing = Spacing(
             partial(histories, -(-len(unit_positions) // UNITS_SAMPLED), 0),
             lambda: (histories(parts, part) for part in range(parts)),
@@ -153,19 +162,17 @@ class _Collector:
             else trading_calendar(layout.calendar, stamps.values, "calendar")
         )
         cells = len(calendar) * (1 if units is None else len(units))
-        if cells > max(_LARGE_GRID_CELLS, _MOST_CELLS_PER_ROW * self._rows):
-            raise PanelError(
-                f"{self._rows:,} rows would spread over {cells // len(calendar):,} units x {len(calendar):,} "
-                f"{freq} "
-                f"periods; check that {layout.unit!r} is the unit and {layout.time!r} the time, "
-                "or give a coarser freq"
+        if cells > _LARGE_GRID_CELLS and self.rows < _FEWEST_ROWS_PER_UNIT * cells / len(calendar):
+            warn(
+                f"{self.rows:,} rows spread over {cells // len(calendar):,} units x {len(calendar):,} {freq} "
+                f"periods; check that {layout.unit!r} is the unit and {layout.time!r} the time"
             )
         time_positions = calendar.positions(stamps.values)
         if layout.calendar is None:
             _warn_of_lags(layout, calendar, stamps, spacing)
         elif (time_positions < 0).any():
             self._log = self._log.rewritten(lambda rows: rows.take(time_positions[rows.time] >= 0))
-            self._off_calendar = self._rows - sum(len(rows.time) for rows in self._log)
+            self._off_calendar = self.rows - sum(len(rows.time) for rows in self._log)
         lookups = {name: _lookup(self._vocabularies.get(name)) for name in self._attributes}
         instants = chronology(self._times.labels, stamps)
         return Grid(
@@ -196,43 +203,54 @@ class _Collector:
         notes = {"duplicates": grid.duplicates, "repeated_cells": repeated} if repeated else {}
         return notes | ({"rows_off_calendar": self._off_calendar} if self._off_calendar else {})
 
-    def dataset(self, grid: Grid) -> xr.Dataset:
-        columns, repeated = grid.fill(self._log, 0, grid.shape[0])
-        dimensions, part = (("time",), 0) if grid.units is None else (DIMENSIONS, slice(None))
+    def dataset(self, grid: Grid, most_bytes: int) -> xr.Dataset:
+        """A variable whose rectangle would take more than `most_bytes` is a Dask array."""
+        columns, repeated = grid.pack(self._log, 0, grid.shape[0])
         variables = {
-            name: (dimensions, values[part], self._attributes[name]) for name, values in columns.items()
+            name: ("time", packed.dense()[0], self._attributes[name])
+            if grid.units is None
+            else (DIMENSIONS, as_grid("rows", Held.of(packed), most_bytes), self._attributes[name])
+            for name, packed in columns.items()
         }
         return _skeleton(grid).assign(variables).assign_attrs(self._notes(grid, repeated))
 
-    def write(self, grid: Grid, destination: Destination, units_in_memory: int, folder: Path) -> None:
-        """Sort the rows into buckets of whole chunks, then fill and write one bucket at a time."""
-        with StoreWriter(destination, _skeleton(grid)) as writer:
+    def write(self, grid: Grid, destination: Destination, rows_in_memory: int, folder: Path) -> None:
+        """Sort the rows into buckets of whole chunks, then pack and write one bucket at a time."""
+        units = grid.shape[0]
+        before = running(np.bincount(grid.unit_positions, self._unit_rows, units).astype(np.int64))
+        chunk = chunk_units(before, grid.shape[1])
+        starts, size = (
+            np.arange(0, units, chunk),
+            max(1, min(rows_in_memory // THREADS, self.rows // _BUCKETS)),
+        )
+        edges = np.append(starts[np.unique(before[starts] // size, return_index=True)[1]], units)
+        spilled = self.rows > rows_in_memory
+        buckets = {
+            pair: RowLog(folder / f"bucket-{pair[0]}" if spilled else None)
+            for pair in pairwise(edges.tolist())
+        }
+        homes = (np.searchsorted(edges, grid.unit_positions, "right") - 1).astype(np.int32)
+        for parts in ahead(partial(_sorted_into, homes, len(buckets)), self._log):
+            for bucket, rows in zip(buckets.values(), parts, strict=True):
+                if len(rows.time):
+                    bucket.append(rows)
+        self._log.discard()
+        with StoreWriter(destination, _skeleton(grid), chunk) as writer:
             arrays = {
                 name: writer.declare(name, DIMENSIONS, grid.dtype(name), self._attributes[name])
                 for name in grid.lookups
             }
-            size = (
-                max(1, min(units_in_memory // THREADS, grid.shape[0] // _BUCKETS) // writer.rows)
-                * writer.rows
-            )
-            buckets = {start: RowLog(folder / f"bucket-{start}") for start in range(0, grid.shape[0], size)}
-            homes = (grid.unit_positions // size).astype(np.min_scalar_type(len(buckets)))
-            for parts in ahead(partial(_sorted_into, homes, len(buckets)), self._log):
-                for bucket, rows in zip(buckets.values(), parts, strict=True):
-                    if len(rows.time):
-                        bucket.append(rows)
-            self._log.discard()
 
-            def fill(start: int) -> tuple[int, list[Any]]:
-                columns, count = grid.fill(buckets[start], start, min(start + size, grid.shape[0]))
-                buckets[start].discard()
-                return count, [array.write(start, columns.pop(name)) for name, array in arrays.items()]
+            def pack(pair: tuple[int, int]) -> tuple[int, list[Any]]:
+                columns, count = grid.pack(buckets[pair], *pair)
+                buckets[pair].discard()
+                return count, [array.write(pair[0], columns.pop(name)) for name, array in arrays.items()]
 
             repeated = 0
-            for count, written in ahead(fill, buckets):
+            for count, written in ahead(pack, buckets):
                 repeated += count
-                for files in written:
-                    writer.record(files)
+                for each in written:
+                    writer.record(each)
             writer.commit(self._notes(grid, repeated))
 
 
@@ -261,10 +279,9 @@ def _all_as_labels(vocabularies: dict[str, Vocabulary], rows: Rows) -> Rows:
 def _sorted_into(homes: NDArray[Any], count: int, rows: Rows) -> list[Rows]:
     """The rows of each bucket, in their order."""
     places = homes.take(rows.unit)
-    ordered, ends = (
-        rows.take(np.argsort(places, kind="stable")),
-        np.bincount(places, minlength=count).cumsum(),
-    )
+    in_order = (places[1:] >= places[:-1]).all()
+    ordered = rows if in_order else rows.take(sorted_by(places, count, np.arange(len(places))))
+    ends = np.bincount(places, minlength=count).cumsum()
     return [ordered.take(slice(start, stop)) for start, stop in pairwise([0, *ends])]
 
 

@@ -1,4 +1,4 @@
-"""Panels from pandas and Dask frames."""
+"""Panels from pandas, Polars, Arrow and Dask frames."""
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -21,24 +21,26 @@ from daskpanel.readers._build import Layout, build, build_in_memory
 from daskpanel.readers._rows import Batch, Coded
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+_SEPARATOR = " / "
 
 
 @public
 def from_frame(
     frame: Any,
     *,
-    unit: str | None,
+    unit: str | Sequence[str] | None,
     time: str,
     freq: str | None = None,
     date_format: str | None = None,
     duplicates: str = "error",
     calendar: TradingDays | None = None,
 ) -> xr.Dataset:
-    """Make a panel from a long pandas or Dask frame with one row per unit and period.
+    """Make a panel from a long pandas, Polars, Arrow or Dask frame with one row per unit and period.
 
     Args:
         frame: Numbers become float64 variables; text and dates keep their type.
         unit: The column or index level with the ids. None gives series over time alone, for `join`.
+            Several, such as `["fund", "class"]`, give ids such as "7 / A", and stay as variables too.
         time: The column or index level with dates, periods or integers.
         freq: "yearly", "quarterly", "monthly", "weekly", "daily" or "integer"; inferred by default.
         date_format: For dates in text or numbers that cannot be told apart otherwise: "dmy", "mdy", "ymd",
@@ -50,27 +52,66 @@ def from_frame(
         calendar: For daily data, the trading days, as `set_calendar` takes them. Rows on other days are left
             out, and counted in `attrs["rows_off_calendar"]`. By default every date observed is a period.
     """
-    layout = Layout(unit, time, freq, date_format, duplicates, calendar=calendar)
-    if isinstance(frame, pd.DataFrame):
-        return build_in_memory([frame_batch(frame, unit, time)], layout)
+    name = unit if unit is None or isinstance(unit, str) else _SEPARATOR.join(_unit_columns(unit))
+    layout = Layout(name, time, freq, date_format, duplicates, calendar=calendar)
     if is_lazy(frame) and hasattr(frame, "columns"):
         return build((frame_batch(part, unit, time) for part in partitions(frame)), layout)
-    raise PanelError(f"from_frame takes a pandas or Dask DataFrame, not a {type(frame).__name__}")
+    return build_in_memory([frame_batch(_as_pandas(frame), unit, time)], layout)
 
 
-def frame_batch(frame: pd.DataFrame, unit: str | None, time: str) -> Batch:
+def _unit_columns(unit: object) -> list[str]:
+    if not isinstance(unit, list | tuple):
+        return [] if unit is None else [str(unit)]
+    if not unit:
+        raise PanelError("unit needs at least one column; None gives series over time alone")
+    return [str(name) for name in unit]
+
+
+def _as_pandas(frame: Any) -> pd.DataFrame:
+    """Other libraries' frames come through Arrow's C stream, so none of them is imported."""
+    if isinstance(frame, pd.DataFrame):
+        return frame
+    if hasattr(type(frame), "collect_schema") and hasattr(type(frame), "collect"):  # a lazy query
+        frame = frame.collect()
+    try:
+        table = pa.RecordBatchReader.from_stream(frame).read_all()
+    except (TypeError, pa.ArrowInvalid):
+        raise PanelError(
+            f"frame must be a pandas, Polars, Arrow or Dask frame, not a {type(frame).__name__}"
+        ) from None
+    columns = [_arrow_column(column) for column in table.columns]
+    return pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(table.column_names, axis="columns")
+
+
+def _arrow_column(column: pa.ChunkedArray) -> pd.Series:
+    """Text and whole numbers stay in Arrow's types, in which they need no Python object and stay exact."""
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    if pa.types.is_dictionary(column.type):
+        plain = pa.large_string() if pa.types.is_string_view(kind) else kind
+        column = pa.chunked_array(
+            [part.dictionary.cast(plain).take(part.indices) for part in column.chunks], plain
+        )
+    if pa.types.is_string_view(kind) or pa.types.is_string(kind) or pa.types.is_large_string(kind):
+        return pd.Series(pd.arrays.ArrowExtensionArray(column.cast(pa.large_string())))
+    if holds_no_values(kind) or (pa.types.is_integer(kind) and column.null_count):
+        return pd.Series(pd.arrays.ArrowExtensionArray(column))
+    return column.to_pandas(date_as_object=False)
+
+
+def frame_batch(frame: pd.DataFrame, unit: str | Sequence[str] | None, time: str) -> Batch:
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     if levels:
         frame = frame.reset_index(levels)
     frame = frame.set_axis([str(name) for name in frame.columns], axis="columns")
-    unit, time, variables = column_roles(list(frame.columns), unit, time)
+    names = [find_name(name, list(frame.columns), "column") for name in _unit_columns(unit)]
+    _, time, variables = column_roles(list(frame.columns), names[0] if len(names) == 1 else None, time)
     columns = {variable: _plain(frame[name]) for name, variable in variables.items()}
     if unusable := [name for name, column in columns.items() if _is_unusable(column)]:
         warn(
             f"left out {listing(map(repr, unusable))}: a variable holds numbers, text or dates, one in a cell"
         )
     return Batch(
-        None if unit is None else _labels(_plain(frame[unit])),
+        _ids([_labels(_plain(frame[name])) for name in names]) if names else None,
         _labels(_plain(frame[time])),
         {name: _values(column) for name, column in columns.items() if name not in unusable},
     )
@@ -118,7 +159,12 @@ def _labels(column: pd.Series) -> Coded:
             f"column {column.name!r} cannot label rows: it needs a number, text or a date in each"
         )
     coded = Coded.of(column)
-    missing = np.isin(coded.codes, [-1, *(i for i, label in enumerate(coded.labels) if label == "")])
+    blank = (
+        is_missing(np.asarray(coded.labels))
+        if coded.labels.dtype.kind in "OU"
+        else np.zeros(len(coded.labels), bool)
+    )
+    missing = np.append(blank, True)[coded.codes] if blank.any() else coded.codes < 0
     if missing.any():
         raise PanelError(
             f"column {column.name!r} is missing in {counted(int(missing.sum()), 'row')}, first at index "
@@ -127,7 +173,38 @@ def _labels(column: pd.Series) -> Coded:
     return coded
 
 
+def _ids(parts: list[Coded]) -> Coded:
+    """One id for each combination. A slash within a part is doubled, so that no two combinations read alike."""
+    if len(parts) == 1:
+        return parts[0]
+    codes = parts[0].codes.astype(np.int64)
+    for part in parts[1:]:
+        codes = pd.factorize(codes * len(part.labels) + part.codes)[0]
+    rows = np.empty(codes.max(initial=-1) + 1, np.int64)
+    rows[codes] = np.arange(len(codes))
+    texts = []
+    for part in parts:
+        labels = np.asarray(part.labels)
+        words = spelt(labels) if labels.dtype.kind in "iuf" else part.labels.astype(str)
+        texts.append(np.array([word.replace("/", "//") for word in words], object)[part.codes[rows]])
+    return Coded(
+        codes, pd.Index([_SEPARATOR.join(words) for words in zip(*texts, strict=True)], dtype=object)
+    )
+
+
 def _values(column: pd.Series) -> NDArray[np.float64] | Coded | None:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiu" and len(column):
+        plain = column.to_numpy()
+        if plain[0] == plain[0] and (
+            plain.dtype.kind == "f" or -LARGEST_EXACT < plain.min() <= plain.max() < LARGEST_EXACT
+        ):
+            return plain.astype(np.float64, copy=False)
+    if (
+        isinstance(column.dtype, pd.CategoricalDtype)
+        and pd.api.types.infer_dtype(column.cat.categories) == "string"
+    ):
+        column = column.cat.remove_categories([""]) if "" in column.cat.categories else column
+        return None if column.isna().all() else Coded.of(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         labels = np.append(column.cat.categories.to_numpy(dtype=object), np.nan)
         column = pd.Series(labels[column.cat.codes.to_numpy()], dtype=object)

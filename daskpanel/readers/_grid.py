@@ -1,17 +1,20 @@
-"""Placing long-form rows on the grid of units and periods, and what to do with repeated cells."""
+"""Putting long-form rows in order of unit and period, as packed variables."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, counted, listing
+from daskpanel.engine._cells import Cells, Ints
+from daskpanel.engine._packed import Packed, coded
+from daskpanel.kernels._ordering import sorted_by
 from daskpanel.panel._calendar import Calendar, period_labels
+from daskpanel.readers._repeats import Repeats
 from daskpanel.readers._rows import Rows
-
-DUPLICATE_RULES = ("error", "first", "last", "mean", "sum", "drop")
 
 
 @dataclass(frozen=True)
@@ -38,75 +41,45 @@ class Grid:
         lookup = self.lookups[name]
         return np.dtype(np.float64) if lookup is None else lookup.dtype
 
-    def fill(self, log: Iterable[Rows], start: int, stop: int) -> tuple[dict[str, NDArray[Any]], int]:
+    @cached_property
+    def _texts(self) -> dict[str, tuple[NDArray[np.int32], NDArray[Any]]]:
+        """Labels that were apart, such as 1 and "1", may be one text."""
+        lookups = {name: lookup for name, lookup in self.lookups.items() if lookup is not None}
+        return {name: coded(lookup) for name, lookup in lookups.items() if lookup.dtype.kind == "O"}
+
+    def pack(self, log: Iterable[Rows], start: int, stop: int) -> tuple[dict[str, Packed], int]:
         """Each column for the units from `start` to `stop`, whose rows are in `log`, and the number of
         cells that had more than one row."""
-        size = (stop - start) * len(self.calendar)
-        counts = np.zeros(size, np.int32)
-        for cells, _ in self._cells(log, start):
-            np.add.at(counts, cells, np.int32(1))
-        repeated = np.flatnonzero(counts > 1)
-        if len(repeated) and self.duplicates == "error":
-            raise PanelError(self._describe(repeated, counts, start, whole=stop - start == self.shape[0]))
-
-        columns: dict[str, NDArray[Any]] = {
-            name: np.full(size, np.nan) if lookup is None else np.full(size, -1, np.int32)
-            for name, lookup in self.lookups.items()
-        }
-        for cells, rows in self._chosen(log, start, size) if len(repeated) else self._cells(log, start):
-            for name, values in rows.columns.items():
-                columns[name][cells] = values
-        if len(repeated) and self.duplicates in ("mean", "sum"):
-            self._combine(log, start, repeated, columns)
+        parts, shape = (
+            [Rows(np.empty(0, np.int32), np.empty(0, np.int32), {}), *log],
+            (stop - start, len(self.calendar)),
+        )
+        times = np.concatenate([part.time for part in parts])
+        units = self.unit_positions.take(np.concatenate([part.unit for part in parts])) - start
+        numbers, order = _in_order(units, self.time_positions.take(times), shape)
+        repeats = Repeats.among(numbers)
+        if repeats is not None:
+            if self.duplicates == "error":
+                raise PanelError(self._describe(repeats, start, whole=stop - start == self.shape[0]))
+            numbers, order = repeats.one_each(numbers, order, self.instants[times], self.duplicates)
+        cells, columns = Cells.listed(shape, numbers), {}
         for name, lookup in self.lookups.items():
-            if self.duplicates == "drop":
-                columns[name][repeated] = np.nan if lookup is None else -1
-            values = columns[name] if lookup is None else lookup[columns[name]]
-            columns[name] = values.reshape(stop - start, len(self.calendar))
-        return columns, len(repeated)
+            blank = np.float64(np.nan) if lookup is None else np.int32(-1)
+            given = np.concatenate(
+                [part.columns.get(name, np.broadcast_to(blank, len(part.time))) for part in parts]
+            )
+            values = given if order is None else given.take(order)
+            if repeats is not None and self.duplicates in ("mean", "sum") and lookup is None:
+                values[repeats.places] = repeats.combined(given, self.duplicates)
+            if lookup is None:
+                columns[name] = Packed(cells, values)
+            else:
+                lookup, labels = self._texts.get(name, (lookup, None))
+                columns[name] = Packed(cells, lookup.take(values), labels)
+        return columns, 0 if repeats is None else len(repeats.numbers)
 
-    def _cells(self, log: Iterable[Rows], start: int) -> Iterator[tuple[NDArray[np.int64], Rows]]:
-        offsets = (self.unit_positions - start) * len(self.calendar)
-        for rows in log:
-            yield offsets.take(rows.unit) + self.time_positions.take(rows.time), rows
-
-    def _chosen(self, log: Iterable[Rows], start: int, size: int) -> Iterator[tuple[NDArray[np.int64], Rows]]:
-        """One row per cell: the first or the last by date, and among equal dates by order in the input."""
-        sign = -1 if self.duplicates == "first" else 1
-
-        def ranked() -> Iterator[tuple[NDArray[np.int64], Rows, NDArray[np.int64]]]:
-            seen = 0
-            for cells, rows in self._cells(log, start):
-                yield cells, rows, sign * ((self.instants[rows.time] << 40) + seen + np.arange(len(cells)))
-                seen += len(cells)
-
-        best = np.full(size, np.iinfo(np.int64).min)
-        for cells, _, ranks in ranked():
-            np.maximum.at(best, cells, ranks)
-        for cells, rows, ranks in ranked():
-            winners = ranks == best[cells]
-            yield cells[winners], rows.take(winners)
-
-    def _combine(
-        self, log: Iterable[Rows], start: int, repeated: NDArray[np.int64], columns: dict[str, NDArray[Any]]
-    ) -> None:
-        names = [name for name, lookup in self.lookups.items() if lookup is None]
-        sums, counts = np.zeros((2, len(names), len(repeated)))
-        for cells, rows in self._cells(log, start):
-            slots = np.minimum(np.searchsorted(repeated, cells), len(repeated) - 1)
-            for j, name in enumerate(names):
-                if name in rows.columns:
-                    taken = (repeated[slots] == cells) & ~np.isnan(rows.columns[name])
-                    np.add.at(sums[j], slots[taken], rows.columns[name][taken])
-                    np.add.at(counts[j], slots[taken], 1.0)
-        combined = sums / np.maximum(counts, 1) if self.duplicates == "mean" else sums
-        for j, name in enumerate(names):
-            columns[name][repeated] = np.where(counts[j] > 0, combined[j], np.nan)
-
-    def _describe(
-        self, repeated: NDArray[np.int64], counts: NDArray[np.int32], start: int, whole: bool
-    ) -> str:
-        units, periods = np.divmod(repeated[:6], len(self.calendar))
+    def _describe(self, repeats: Repeats, start: int, whole: bool) -> str:
+        units, periods = np.divmod(repeats.numbers[:6], len(self.calendar))
         labels = period_labels(self.calendar.times[periods], self.calendar.freq)
         if self.units is not None:
             labels = [
@@ -114,9 +87,9 @@ class Grid:
                 for unit, label in zip(self.units[start + units].tolist(), labels, strict=True)
             ]
         examples = listing(
-            f"{label} ({count} rows)" for label, count in zip(labels, counts[repeated[:6]], strict=True)
+            f"{label} ({count} rows)" for label, count in zip(labels, repeats.counts[:6], strict=True)
         )
-        cells = counted(len(repeated), "period" if self.units is None else "(unit, period) pair")
+        cells = counted(len(repeats.numbers), "period" if self.units is None else "(unit, period) pair")
         return (
             f"repeated rows for {'' if whole else 'at least '}{cells} on the {self.calendar.freq} calendar: "
             f"{examples}; "
@@ -124,3 +97,16 @@ class Grid:
             "remove them, give a finer freq, or combine them with duplicates='first', 'last', 'mean', "
             "'sum' or 'drop'"
         )
+
+
+def _in_order(units: Ints, periods: Ints, shape: tuple[int, int]) -> tuple[Ints, Ints | None]:
+    """The rows' cells in order, and the rows that they come from; None if they were in order already."""
+    numbers = units * shape[1] + periods
+    if (numbers[1:] >= numbers[:-1]).all():
+        return numbers, None
+    order, keys = np.arange(len(numbers)), units.astype(np.int32)
+    ordered = numbers.take(by_unit := sorted_by(keys, shape[0], order))
+    if (ordered[1:] >= ordered[:-1]).all():  # as in files that come a period at a time
+        return ordered, by_unit
+    order = sorted_by(keys, shape[0], sorted_by(periods.astype(np.int32), shape[1], order))
+    return numbers.take(order), order

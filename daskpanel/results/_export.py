@@ -18,7 +18,7 @@ from pyarrow import parquet
 from daskpanel._errors import PanelError
 from daskpanel.engine._guard import guard
 from daskpanel.engine._storage import Location, PathLike, explained
-from daskpanel.store._save import chunk_rows, plain_attributes, write_panel
+from daskpanel.store._save import plain_attributes, write_panel
 from daskpanel.store._staging import Destination, holds_result
 
 TABLE_SUFFIXES = (".csv", ".parquet")
@@ -117,8 +117,4 @@ def write_figure(figure: Any, target: Target) -> None:
 def write_dataset(data: xr.Dataset, destination: Destination) -> None:
     """As a store that `load` opens."""
     data = data.reset_coords().drop_dims([name for name, size in data.sizes.items() if size == 0])
-    cells = max(
-        (variable.size // variable.shape[0] for variable in data.data_vars.values() if variable.ndim),
-        default=1,
-    )
-    write_panel(data, destination, chunk_rows(max(data.sizes.values(), default=1), cells))
+    write_panel(data, destination)

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing
+from daskpanel.engine._cells import Cells
 from daskpanel.panel._checks import find_name
 from daskpanel.results._base import Shown, recorded
 from daskpanel.results._summary import account
 
-_MOST_ROWS = 50_000_000
+MOST_ROWS = 50_000_000
 
 
 def find_unit(data: xr.Dataset | xr.DataArray, unit: Any) -> int:
@@ -29,7 +31,7 @@ def find_unit(data: xr.Dataset | xr.DataArray, unit: Any) -> int:
 def long_table(data: xr.Dataset, keys: Sequence[str]) -> pd.DataFrame:
     """A row for each combination of the keys, with every variable that spans only those."""
     sizes = {key: data.sizes[key] for key in keys}
-    if (rows := int(np.prod(list(sizes.values())))) > _MOST_ROWS:
+    if (rows := int(np.prod(list(sizes.values())))) > MOST_ROWS:
         raise PanelError(
             f"the table would have {rows:,} rows; select from to_xarray(), which is lazy for a store"
         )
@@ -37,6 +39,22 @@ def long_table(data: xr.Dataset, keys: Sequence[str]) -> pd.DataFrame:
     data = data[names[len(keys) :]].compute()
     return pd.DataFrame(
         {name: data[name].variable.set_dims(sizes).to_numpy().flatten() for name in names}, copy=False
+    )
+
+
+def rows_table(
+    labels: xr.Dataset, keys: Sequence[str], cells: Cells, columns: Mapping[str, NDArray[Any]]
+) -> pd.DataFrame:
+    """A row for each of these (unit, window) cells and each term. A column is by cell, or by cell and term."""
+    terms = labels["term"].to_numpy()
+    found = {key: labels[key].to_numpy()[getattr(cells, key)] for key in keys if key != "term"}
+    found |= {"term": np.broadcast_to(terms, (len(cells), len(terms)))} | dict(columns)
+    return pd.DataFrame(
+        {
+            name: values.repeat(len(terms)) if values.ndim == 1 else values.flatten()
+            for name, values in found.items()
+        },
+        copy=False,
     )
 
 

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing
 from daskpanel._public import public
+from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
+from daskpanel.engine._regrid import overlaid
 from daskpanel.engine._storage import PathLike, StorageOptions
 from daskpanel.panel._calendar import period_labels
 from daskpanel.panel._checks import checked, require_dataset
@@ -18,7 +20,7 @@ from daskpanel.panel._exact import as_labels, extended, positions_of, too_long
 from daskpanel.panel._missing import TEXT_KINDS, blanks_as_nan
 from daskpanel.panel._units import exact_numbers
 from daskpanel.store._load import load
-from daskpanel.store._save import chunk_rows, write_panel
+from daskpanel.store._save import write_panel
 from daskpanel.store._staging import Destination
 
 
@@ -74,22 +76,27 @@ def append(panel: xr.Dataset, path: PathLike, *, storage_options: StorageOptions
             )
         if fixed[name].isnull().any():
             fixed[name] = fixed[name].where(fixed[name].notnull(), new[name])
-    chunks = {
-        name: chunk_rows(old.sizes["unit"], old.sizes["time"] + new.sizes["time"]) if name == "unit" else -1
-        for name in old[changing].dims
-    }
-    both = xr.concat(
-        [old[changing].chunk(chunks), new[changing].chunk(chunks)],
-        "time",
-        data_vars="minimal",
-        coords="minimal",
-        compat="override",
-        join="exact",
-    )
-    both["time"].attrs = old["time"].attrs
+    both = _in_sequence(old[changing], new[changing])
     write_panel(
         checked(both.assign(fixed.data_vars)[list(old.data_vars)].assign_attrs(old.attrs)), destination
     )
+
+
+def _in_sequence(old: xr.Dataset, new: xr.Dataset) -> xr.Dataset:
+    """The periods of both sides, which have the same units. What can be packed stays packed."""
+    gappy = [
+        name
+        for name in old
+        if old[name].ndim == 2 and {old[name].dtype.kind, new[name].dtype.kind}.isdisjoint("biu")
+    ]
+    sides = [side.drop_vars(gappy).chunk({"time": -1}) for side in (old, new)]
+    both = xr.concat(sides, "time", data_vars="minimal", coords="minimal", compat="override", join="exact")
+    both = both.sortby("time")
+    both["time"].attrs = old["time"].attrs
+    if not gappy:
+        return both
+    wide = [extended(side[gappy], "time", both["time"].to_numpy()) for side in (old, new)]
+    return both.assign({name: overlaid(*(side[name].variable for side in wide)) for name in gappy})
 
 
 def _on_one_kind(*sides: xr.DataArray) -> tuple[xr.DataArray, ...]:
@@ -132,14 +139,20 @@ def _without_periods(old: xr.Dataset, changing: list[Hashable], new: xr.Dataset)
     shared = old["time"].isin(new["time"]).to_numpy()
     if not shared.any():
         return old
-    present = old[changing].isel(time=shared).notnull().to_dataarray()
-    filled = present.any(set(present.dims) - {"time"}).to_numpy()
-    if len(repeated := present["time"].to_numpy()[filled]):
+    wide = {str(name): old[name] for name in changing if old[name].ndim == 2}
+    counts = reduce_blocks("periods", Blocks(wide, np.arange(old.sizes["unit"])), _by_period) if wide else 0
+    counts += sum(old[name].notnull().to_numpy() for name in changing if name not in wide)
+    if len(repeated := old["time"].to_numpy()[shared & (counts > 0)]):
         raise PanelError(
             f"the store already has the periods {listing(period_labels(repeated[:6], freq))}; "
             "append only new ones"
         )
-    return old.isel(time=~shared)
+    return extended(old, "time", old["time"].to_numpy()[~shared])
+
+
+def _by_period(block: Block) -> NDArray[np.int64]:
+    variables = (each.on(each.support) for each in block.variables.values())
+    return sum((each.cells.where(each.known).by_period for each in variables), np.zeros(1, np.int64))
 
 
 def _on_all_units(old: xr.Dataset, new: xr.Dataset) -> list[xr.Dataset]:

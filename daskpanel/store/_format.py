@@ -16,7 +16,7 @@ from zarr.storage import MemoryStore, StorePath
 
 from daskpanel._errors import PanelError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_ATTRIBUTE = "daskpanel_format"
 MANIFEST_GROUP = "_daskpanel"
 METADATA = "zarr.json"

@@ -11,13 +11,17 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, counted, listing
 from daskpanel._public import public
-from daskpanel.engine._chunks import lazy_rows
+from daskpanel.engine._arrays import lazy_value
+from daskpanel.engine._chunks import Stored
+from daskpanel.engine._grids import lazy_grid
 from daskpanel.engine._guard import note_inputs
+from daskpanel.engine._packed import Packed
 from daskpanel.engine._storage import Location, PathLike, StorageOptions, explained
 from daskpanel.panel._attributes import with_records
 from daskpanel.store import _format
 from daskpanel.store._commits import is_leftover, latest_commit
 from daskpanel.store._contents import is_array
+from daskpanel.store._ragged import RaggedCodec
 from daskpanel.store._staging import set_aside
 
 
@@ -42,20 +46,7 @@ def load(path: PathLike | Location, *, storage_options: StorageOptions = None) -
     coordinates: dict[str, Any] = {}
     variables: dict[str, Any] = {}
     for entry in manifest["variables"]:
-        name, kind, key = entry["name"], entry["kind"], f"{entry['path']}/{_format.METADATA}"
-        metadata = _verified(root, key, files[key])
-        layout = json.loads(metadata)
-        shape, dimensions = tuple(layout["shape"]), tuple(layout.get("dimension_names") or ())
-        rows = layout["chunk_grid"]["configuration"]["chunk_shape"][0] if shape else 1
-        keys = [_format.chunk_key(index, len(shape)) for index in range(-(-shape[0] // rows) if shape else 1)]
-        chunks = _Chunks(
-            root, entry["path"], metadata, kind, np.array([files[f"{entry['path']}/{each}"] for each in keys])
-        )
-        if dimensions in ((name,), ()):
-            values = chunks(0)
-            values = values.astype("datetime64[ns]") if kind == "datetime64[D]" else values
-        else:
-            values = lazy_rows("read", chunks, shape, rows, _format.loaded_type(kind))
+        name, (dimensions, values) = entry["name"], _array(root, entry, files)
         (coordinates if dimensions == (name,) else variables)[name] = (
             dimensions,
             values,
@@ -64,6 +55,30 @@ def load(path: PathLike | Location, *, storage_options: StorageOptions = None) -
     panel = xr.Dataset(variables, coordinates, with_records(manifest["attributes"]))
     panel.encoding["source"] = str(store)
     return panel
+
+
+def _array(root: Location, entry: dict[str, Any], files: _format.Files) -> tuple[tuple[str, ...], Any]:
+    """A variable's dimensions and data. Only coordinates and single values are read now."""
+    kind, key = entry["kind"], f"{entry['path']}/{_format.METADATA}"
+    metadata = _verified(root, key, files[key])
+    layout, dtype = json.loads(metadata), _format.loaded_type(kind)
+    shape, dimensions = tuple(layout["shape"]), tuple(layout.get("dimension_names") or ())
+    chunk = tuple(layout["chunk_grid"]["configuration"]["chunk_shape"])
+    edges = np.append(np.arange(0, shape[0], chunk[0]), shape[0]) if shape else np.arange(2)
+    keys = [f"{entry['path']}/{_format.chunk_key(index, len(shape))}" for index in range(len(edges) - 1)]
+    codec = RaggedCodec(entry["name"], kind, chunk, entry["blank"]) if "rows" in entry else None
+    chunks = [
+        _Chunk(root, key, files[key], kind, codec or metadata, units)
+        for key, units in zip(keys, np.diff(edges).tolist(), strict=True)
+    ]
+    if dimensions in ((entry["name"],), ()):
+        values = chunks[0].values()
+        return dimensions, values.astype("datetime64[ns]") if kind == "datetime64[D]" else values
+    if len(shape) == 1:
+        return dimensions, lazy_value("read", chunks[0].values, shape, dtype)
+    rows = np.array(entry["rows"], np.int64).reshape(len(chunks)) if codec else np.diff(edges) * shape[1]
+    stretches = int(entry["stretches"]) if codec else shape[0]
+    return dimensions, lazy_grid("read", Stored(shape, dtype, edges, rows, stretches, chunks))
 
 
 def _verified(root: Location, key: str, fingerprint: Any) -> bytes:
@@ -83,19 +98,33 @@ def _verified(root: Location, key: str, fingerprint: Any) -> bytes:
 
 
 @dataclass(frozen=True)
-class _Chunks:
-    root: Location
-    path: str
-    metadata: bytes
-    kind: str
-    fingerprints: NDArray[np.int64]
+class _Chunk:
+    """`coding` is the array's own codec, or its metadata if Zarr is to decode it."""
 
-    def __call__(self, index: int) -> NDArray[Any]:
-        key = _format.chunk_key(index, len(json.loads(self.metadata)["shape"]))
-        content = _verified(self.root, f"{self.path}/{key}", self.fingerprints[index])
-        array, _ = _format.array_in_memory({_format.METADATA: self.metadata, key: content})
-        part = slice(index * array.chunks[0], (index + 1) * array.chunks[0]) if array.ndim else ...
-        return _format.decode(self.kind, np.asarray(array[part]))
+    root: Location
+    key: str
+    fingerprint: tuple[int, int]
+    kind: str
+    coding: RaggedCodec | bytes
+    units: int
+
+    def values(self) -> NDArray[Any]:
+        assert isinstance(self.coding, bytes)
+        first = _format.chunk_key(0, len(json.loads(self.coding)["shape"]))
+        content = _verified(self.root, self.key, self.fingerprint)
+        array, _ = _format.array_in_memory({_format.METADATA: self.coding, first: content})
+        return _format.decode(self.kind, np.asarray(array[: self.units] if array.ndim else array[...]))
+
+    def __call__(self) -> Packed:
+        if isinstance(self.coding, bytes):
+            return Packed.of(self.values())
+        content = _verified(self.root, self.key, self.fingerprint)
+        try:
+            return self.coding.decode(content, self.units)
+        except (ValueError, RuntimeError) as error:
+            raise PanelError(
+                f"the store {self.root} is damaged: {self.key} cannot be read; rebuild it"
+            ) from error
 
 
 def _read_manifest(root: Location, sizes: dict[str, int] | None) -> dict[str, Any]:

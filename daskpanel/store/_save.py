@@ -1,9 +1,10 @@
 """Writing a panel to a Zarr store."""
 
 import json
+import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from types import TracebackType
 from typing import Any
@@ -19,13 +20,19 @@ from daskpanel._errors import PanelError
 from daskpanel._public import public
 from daskpanel._version import __version__
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
-from daskpanel.engine._resources import byte_setting
+from daskpanel.engine._grids import contents
+from daskpanel.engine._packed import Packed
+from daskpanel.engine._resources import chunk_bytes
+from daskpanel.engine._sizing import rows_before
 from daskpanel.engine._storage import Location, PathLike, StorageOptions
 from daskpanel.panel._attributes import Flag
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
 from daskpanel.store import _format
+from daskpanel.store._ragged import RaggedCodec, is_ragged
 from daskpanel.store._staging import Destination
 
+# Other Zarr readers fill a chunk's whole rectangle, so that is at most this many times the size aimed at.
+_SPARSEST = 32
 # The last part finds the first letter of Windows' device names.
 _UNPORTABLE = re.compile(
     r'[\x00-\x1f\\/:*?"<>|%]|^[._ ]|[. ]$|^(?=(?:con|prn|aux|nul|conin\$|conout\$|(?:com|lpt)[0-9¹²³]) *(?:\.|$)).',
@@ -52,25 +59,38 @@ def save(
     write_panel(checked(require_dataset(panel, needs=())), Destination.at(path, overwrite, storage_options))
 
 
-def write_panel(data: xr.Dataset, destination: Destination, rows: int | None = None) -> None:
+def write_panel(data: xr.Dataset, destination: Destination) -> None:
     """Also for results, which have other dimensions. Large variables with `unit` first are written by tasks."""
-    with StoreWriter(destination, data, rows) as writer:
+    sources = {name: contents(variable) for name, variable in data.data_vars.items()}
+    sizes = [
+        chunk_units(rows_before(each, each.shape[0]), each.shape[1], math.prod(each.shape[2:]))
+        for each in sources.values()
+        if len(each.shape) > 1
+    ]
+    with StoreWriter(destination, data, min(sizes, default=1)) as writer:
         wide = {}
         for name, variable in data.data_vars.items():
             if not isinstance(name, str):
                 raise PanelError(f"variable {name!r} needs a name that is text; rename it")
-            values = variable.data if isinstance(variable.dtype, np.dtype) else variable.to_numpy()
-            array = writer.declare(name, tuple(map(str, variable.dims)), values.dtype, variable.attrs)
+            array = writer.declare(name, tuple(map(str, variable.dims)), sources[name].dtype, variable.attrs)
             if variable.ndim > 1 and variable.dims[0] == "unit":
                 wide[name] = array
             else:
-                writer.record(array.write(0, np.asarray(values)))
+                writer.record(array.write(0, variable.to_numpy()))
         if wide:
-            arrays = {name: data[name].data for name in wide}
-            blocks = Blocks(arrays, np.arange(data.sizes["unit"]), rows=writer.rows)
-            for files in reduce_blocks("save", blocks, partial(_write_block, wide)):
-                writer.record(files)
+            blocks = Blocks({name: sources[name] for name in wide}, np.arange(data.sizes["unit"]))
+            blocks = blocks.cut_at(np.array(blocks.edges[:-1]) // writer.units * writer.units)
+            for written in reduce_blocks("save", blocks, partial(_write_block, wide)):
+                writer.record(written)
         writer.commit(data.attrs)
+
+
+@dataclass(frozen=True)
+class Written:
+    """Files, and for those that are ragged chunks their numbers of rows and of stretches."""
+
+    files: _format.Files
+    extents: dict[str, tuple[int, int]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -82,40 +102,64 @@ class ArrayWriter:
     name: str
     kind: str
     metadata: bytes
+    codec: RaggedCodec | None
 
-    def write(self, start: int, values: NDArray[Any]) -> _format.Files:
-        array, contents = _format.array_in_memory({_format.METADATA: self.metadata})
-        del contents[_format.METADATA]
+    def write(self, start: int, values: NDArray[Any] | Packed) -> Written:
+        if self.codec is None:
+            return self._through_zarr(start, values.dense() if isinstance(values, Packed) else values)
+        packed = values if isinstance(values, Packed) else Packed.of(values)
+        if (packed.blank or 0) != self.codec.blank:
+            packed = packed.on(packed.support)
+        (size, *rest), written = self.codec.shape, Written({})
+        for first in range(0, packed.shape[0], size):
+            key = f"{self.path}/{_format.chunk_key((start + first) // size, 1 + len(rest))}"
+            chunk = packed.between(first, min(first + size, packed.shape[0]))
+            written.files.update(_put(self.root, {key: self.codec.encode(chunk)}).files)
+            written.extents[key] = len(chunk.cells), len(chunk.cells.starts)
+        return written
+
+    def _through_zarr(self, start: int, values: NDArray[Any]) -> Written:
+        array, files = _format.array_in_memory({_format.METADATA: self.metadata})
+        del files[_format.METADATA]
         array[slice(start, start + len(values)) if values.ndim else ()] = _format.encode(
             self.name, self.kind, values
         )
-        return _put(self.root, {f"{self.path}/{key}": buffer.to_bytes() for key, buffer in contents.items()})
+        return _put(self.root, {f"{self.path}/{key}": buffer.to_bytes() for key, buffer in files.items()})
 
 
-def _put(root: Location, files: Mapping[str, bytes]) -> _format.Files:
+def _put(root: Location, files: Mapping[str, bytes]) -> Written:
     for key, content in files.items():
         (root / key).write(content)
-    return {key: _format.fingerprint(content) for key, content in files.items()}
+    return Written({key: _format.fingerprint(content) for key, content in files.items()})
 
 
-def _write_block(arrays: Mapping[str, ArrayWriter], block: Block) -> list[_format.Files]:
+def _write_block(arrays: Mapping[str, ArrayWriter], block: Block) -> list[Written]:
     return [array.write(block.start, block.variables[name]) for name, array in arrays.items()]
 
 
-def chunk_rows(units: int, cells: int) -> int:
-    """The units in a chunk, when each has this many cells."""
-    return max(1, min(byte_setting("chunk-size", "4MiB") // (8 * cells), units))
+def chunk_units(before: NDArray[Any], periods: int, width: int = 1) -> int:
+    """The units in a chunk, given the rows `before` each unit and in all, and the values in a row."""
+    units, rows = len(before) - 1, max(chunk_bytes() // (8 * width), 1)
+    size = min(rows * units // max(before[-1], 1), _SPARSEST * rows // periods, units)
+    while size > 1 and np.diff(before[np.append(np.arange(0, units, int(size)), units)]).max() > 4 * rows:
+        size //= 2
+    return max(int(size), 1)
 
 
 class StoreWriter:
-    """A store in the making, with the coordinates of `skeleton`. Only `commit` makes it appear."""
+    """A store in the making, with the coordinates of `skeleton`. Only `commit` makes it appear.
 
-    def __init__(self, destination: Destination, skeleton: xr.Dataset, rows: int | None = None) -> None:
+    A chunk has `units` positions of its variable's first dimension.
+    """
+
+    def __init__(self, destination: Destination, skeleton: xr.Dataset, units: int) -> None:
         self._destination, self._skeleton = destination, skeleton
         self._variables: dict[str, dict[str, Any]] = {}
         self._files: _format.Files = {}
         self._committed = False
-        self.rows = rows or chunk_rows(skeleton.sizes.get("unit", 1), skeleton.sizes.get("time", 1))
+        self._ragged: dict[str, list[str]] = {}
+        self._extents: dict[str, tuple[int, int]] = {}
+        self.units = units
 
     def __enter__(self) -> "StoreWriter":
         self._root = self._destination.stage()
@@ -159,27 +203,33 @@ class StoreWriter:
         dtype: np.dtype[Any],
         attributes: Mapping[Any, Any],
         kind: str | None = None,
+        blank: int = 0,
     ) -> ArrayWriter:
         kind = kind or _format.kind_of(name, dtype)
         path = self._path(name)
         shape = tuple(self._skeleton.sizes[dimension] for dimension in dimensions)
         plain = plain_attributes(attributes, f"variable {name!r}")
-        contents: dict[str, Any] = {}
+        chunk = (min(self.units, shape[0]), *shape[1:]) if len(shape) > 1 else shape
+        codec = RaggedCodec(name, kind, chunk, blank) if is_ragged(kind, len(shape)) else None
+        files: dict[str, Any] = {}
         zarr.create_array(
-            MemoryStore(contents),
+            MemoryStore(files),
             zarr_format=3,
             shape=shape,
-            chunks=(min(self.rows, shape[0]), *shape[1:]) if len(shape) > 1 else shape,
+            chunks=chunk,
             dtype=_format.stored_type(kind),
             fill_value=np.nan if dtype.kind == "f" else None,
-            compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
+            compressors=codec.compressors if codec else BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
             dimension_names=dimensions,
-            attributes=plain | _format.date_attributes(kind),
+            attributes=plain | _format.date_attributes(kind) | (codec.attributes if codec else {}),
         )
         self._variables[name] = {"name": name, "path": path, "kind": kind, "attributes": plain}
-        metadata = contents[_format.METADATA].to_bytes()
+        if codec:
+            keys = [f"{path}/{_format.chunk_key(i, len(shape))}" for i in range(-(-shape[0] // chunk[0]))]
+            self._ragged[name], self._variables[name]["blank"] = keys, blank
+        metadata = files[_format.METADATA].to_bytes()
         self.record(_put(self._root, {f"{path}/{_format.METADATA}": metadata}))
-        return ArrayWriter(self._root, path, name, kind, metadata)
+        return ArrayWriter(self._root, path, name, kind, metadata, codec)
 
     def _path(self, name: str) -> str:
         """The name itself where every file system takes it, also one that ignores letter case."""
@@ -193,8 +243,9 @@ class StoreWriter:
             path += "~"
         return path
 
-    def record(self, files: _format.Files) -> None:
-        self._files.update(files)
+    def record(self, written: Written) -> None:
+        self._files.update(written.files)
+        self._extents.update(written.extents)
 
     def commit(self, attributes: Mapping[Any, Any]) -> None:
         plain = plain_attributes(
@@ -207,6 +258,9 @@ class StoreWriter:
                 f"cannot save {self._destination.location}: the cluster's workers do not share this disk; "
                 "use a URL that all reach"
             )
+        for name, keys in self._ragged.items():
+            rows, stretches = zip(*(self._extents[key] for key in keys), strict=True)
+            self._variables[name] |= {"rows": rows, "stretches": sum(stretches)}
         manifest = {
             "format": _format.FORMAT_VERSION,
             "written_by": __version__,

@@ -1,12 +1,7 @@
-"""Evaluating terms on blocks of units.
+"""Tying terms to a panel."""
 
-A block holds whole histories, so lags need nothing from outside it. Only `winsorize` does: its limits
-are found first, over the whole panel. Values broadcast over (unit, period). A missing value is NaN, and
-one that is not finite, such as the log of zero, is +inf.
-"""
-
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -19,101 +14,14 @@ from daskpanel._errors import PanelError
 from daskpanel._public import public
 from daskpanel.engine._arrays import lazy_blocks
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
+from daskpanel.engine._cells import Cells
+from daskpanel.engine._grids import first_values
+from daskpanel.engine._packed import Packed
 from daskpanel.engine._quantiles import exact_quantiles
-from daskpanel.kernels._series import carry_gaps, trailing_means
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
 from daskpanel.panel._units import random_keys
+from daskpanel.terms._evaluator import Evaluator, Values, evaluate_columns
 from daskpanel.terms._language import Term, parse_term
-
-Values = NDArray[np.float64]
-
-_ELEMENTWISE: dict[str, Callable[..., Values]] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "**": np.power,
-    "negative": np.negative,
-    "log": np.log,
-    "log1p": np.log1p,
-    "exp": np.exp,
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-}
-
-
-@dataclass(frozen=True)
-class Evaluator:
-    """What a task needs to evaluate terms: each variable's dimensions, and the limits of each `winsorize`."""
-
-    periods: int
-    dimensions: Mapping[str, tuple[str, ...]]
-    limits: dict[Term, tuple[float, float]] = field(default_factory=dict)
-
-    def spans(self, term: Term) -> set[str]:
-        return {dimension for name in term.names for dimension in self.dimensions[name]}
-
-    def full(self, term: Term, block: Block) -> Values:
-        """The term for each unit and period of the block, as a read-only view."""
-        return np.broadcast_to(self.compact(term, block), (len(block.keys), self.periods))
-
-    def pooled(self, term: Term, block: Block) -> Values:
-        """The term's values, with a series that all blocks share counted once."""
-        return (
-            np.empty(0) if "unit" not in self.spans(term) and block.start > 0 else self.compact(term, block)
-        )
-
-    def labels(self, term: Term, block: Block) -> NDArray[Any]:
-        """Like `full`, but a plain variable keeps its type."""
-        if term.operation != "name":
-            return self.full(term, block)
-        name = str(term.value)
-        values = block.variables[name].reshape(-1, self.periods if "time" in self.dimensions[name] else 1)
-        return np.broadcast_to(values, (len(block.keys), self.periods))
-
-    def compact(self, term: Term, block: Block) -> Values:
-        """The term, with length 1 along a dimension that it does not span."""
-        if term.operation == "name":
-            name = str(term.value)
-            values = np.asarray(block.variables[name], dtype=np.float64)
-            return values.reshape(-1, self.periods if "time" in self.dimensions[name] else 1)
-        if term.operation == "number":
-            return np.full((1, 1), term.value)
-        operands = [self.compact(operand, block) for operand in term.operands]
-        if term.operation in _ELEMENTWISE:
-            return _apply(_ELEMENTWISE[term.operation], *operands)
-        values = operands[0]
-        if term.operation == "winsorize":
-            return np.where(np.isfinite(values), np.clip(values, *self.limits[term]), values)
-        k = int(term.value or 0)
-        if term.operation == "diff":
-            return _apply(np.subtract, values, self._lag(values, k))
-        return self._lag(values, k) if term.operation == "lag" else self._rolling_mean(values, k)
-
-    def _lag(self, values: Values, k: int) -> Values:
-        if values.shape[1] < self.periods:  # constant over time
-            return values
-        lagged = np.empty(values.shape)
-        lagged[:, :k] = np.nan
-        lagged[:, k:] = values[:, : max(self.periods - k, 0)]
-        return lagged
-
-    def _rolling_mean(self, values: Values, k: int) -> Values:
-        if values.shape[1] < self.periods:
-            return values
-        means = np.full(values.shape, np.nan)
-        if k <= self.periods:
-            trailing_means(np.where(np.isinf(values), np.inf, values), k, means)
-        return means
-
-
-def _apply(function: Callable[..., Values], *operands: Values) -> Values:
-    with np.errstate(all="ignore"):
-        result = function(*operands, order="C")
-    carry_gaps(
-        result, np.broadcast_to(operands[0], result.shape), np.broadcast_to(operands[-1], result.shape)
-    )
-    return result
 
 
 @dataclass(frozen=True)
@@ -126,13 +34,8 @@ class Binding:
     blocks: Blocks
 
 
-def bind(
-    panel: xr.Dataset, texts: Sequence[str], labels: Sequence[str] = (), *, rows: int | None = None
-) -> Binding:
-    """`labels` are further terms, which follow `texts`. They only tell groups apart, so they may name text.
-
-    `rows` sets the units in a block, for work that outweighs its data.
-    """
+def bind(panel: xr.Dataset, texts: Sequence[str], labels: Sequence[str] = ()) -> Binding:
+    """`labels` are further terms, which follow `texts`. They only tell groups apart, so they may name text."""
     panel = require_dataset(panel)
     terms = tuple(parse_term(text, [str(name) for name in panel.data_vars]) for text in (*texts, *labels))
     names = list(dict.fromkeys(name for term in terms for name in term.names))
@@ -140,13 +43,14 @@ def bind(
     panel = checked(xr.Dataset({name: panel[name].variable for name in names}, coordinates))
     computed = [term for i, term in enumerate(terms) if i < len(texts) or term.operation != "name"]
     numeric = {name for term in computed for name in term.names}
-    arrays = {name: _numbers(panel[name]) if name in numeric else _plain(panel[name]) for name in names}
+    for name in (name for name in names if name in numeric):
+        _require_numbers(panel[name])
     dimensions = {name: tuple(map(str, panel[name].dims)) for name in names}
     blocks = Blocks(
-        {name: array for name, array in arrays.items() if "unit" in dimensions[name]},
+        {name: panel[name].variable for name in names if "unit" in dimensions[name]},
         random_keys(panel["unit"].to_numpy()),
-        {name: array.reshape(-1) for name, array in arrays.items() if "unit" not in dimensions[name]},
-        rows,
+        {name: panel[name].variable for name in names if "unit" not in dimensions[name]},
+        0 if DIMENSIONS in dimensions.values() else panel.sizes["time"],
     )
     evaluator = Evaluator(panel.sizes["time"], dimensions)
     for node in (node for term in terms for node in term.walk()):
@@ -159,17 +63,15 @@ def bind(
     return Binding(panel, terms, evaluator, blocks)
 
 
-def _plain(variable: xr.DataArray) -> Any:
-    return variable.data if isinstance(variable.dtype, np.dtype) else variable.to_numpy()
-
-
-def _numbers(variable: xr.DataArray) -> Any:
-    values = _plain(variable)
-    if values.dtype.kind in "biuf":
-        return values
-    if values.dtype.kind in "mM":
+def _require_numbers(variable: xr.DataArray) -> None:
+    kind = variable.dtype.kind
+    if kind in "biuf" or (
+        not isinstance(variable.dtype, np.dtype) and variable.to_numpy().dtype.kind in "biuf"
+    ):
+        return
+    if kind in "mM":
         raise PanelError(f"variable {variable.name!r} holds dates or durations, not numbers")
-    sample = pd.Series(np.asarray(np.atleast_1d(values)[:100]).ravel()).dropna()
+    sample = pd.Series(first_values(variable, 100)).dropna()
     odd = sample[pd.to_numeric(sample, errors="coerce").isna()].tolist() or sample.tolist()
     example = f", such as {odd[0]!r}" if odd else ""
     raise PanelError(
@@ -187,8 +89,10 @@ def evaluate_rows(evaluator: Evaluator, label: str, term: Term, frame: pd.DataFr
             f"the frame needs a column named {label!r}"
             + ("" if historical or term.operation == "name" else ", or its variables")
         )
-    block = Block(0, np.arange(len(frame)), {name: frame[name].to_numpy() for name in term.names})
-    return Evaluator(1, dict.fromkeys(term.names, ("unit",)), evaluator.limits).labels(term, block)[:, 0]
+    columns = {name: frame[name].to_numpy() for name in term.names}
+    if term.operation == "name":
+        return columns[str(term.value)]
+    return evaluate_columns(term, columns, len(frame), evaluator.limits)
 
 
 @public
@@ -200,21 +104,27 @@ def evaluate(panel: xr.Dataset, term: str) -> xr.DataArray:
     return xr.DataArray(values, {name: bound.panel[name] for name in DIMENSIONS}, DIMENSIONS, term)
 
 
-def _finite_values(evaluator: Evaluator, term: Term, block: Block) -> Values:
-    values = evaluator.full(term, block)
-    return np.where(np.isfinite(values), values, np.nan)
+def _finite_values(evaluator: Evaluator, term: Term, block: Block) -> Packed:
+    cells = evaluator.frame(block, [term])
+    values = evaluator.at(term, block, cells)
+    return Packed(cells, np.where(np.isfinite(values), values, np.nan))
 
 
 def time_series(panel: xr.Dataset, texts: Sequence[str]) -> list[Values | None]:
     """Each term by period, or None if it varies over units."""
-    if not texts:
-        return []
     panel = require_dataset(panel, needs=("time",))
-    bound = bind(panel.isel(unit=slice(1)) if "unit" in panel.dims else panel.assign_coords(unit=[0]), texts)
-    shared = [term for term in bound.terms if "unit" not in bound.evaluator.spans(term)]
-    found = reduce_blocks("series", bound.blocks, partial(_first_rows, bound.evaluator, shared))
-    return [found.get(term) for term in bound.terms]
+    known = [str(name) for name in panel.data_vars]
+    shared = [
+        text
+        for text in texts
+        if not any("unit" in panel[name].dims for name in parse_term(text, known).names)
+    ]
+    found = {}
+    if shared:
+        bound = bind(panel.drop_dims("unit", errors="ignore").assign_coords(unit=[0]), shared)
+        found = reduce_blocks("series", bound.blocks, partial(_by_period, bound.evaluator, bound.terms))
+    return [found[shared.index(text)] if text in shared else None for text in texts]
 
 
-def _first_rows(evaluator: Evaluator, terms: Sequence[Term], block: Block) -> dict[Term, Values]:
-    return {term: evaluator.full(term, block)[0] for term in terms}
+def _by_period(evaluator: Evaluator, terms: Sequence[Term], block: Block) -> dict[int, Values]:
+    return dict(enumerate(evaluator.at(term, block, Cells.full(1, evaluator.periods)) for term in terms))

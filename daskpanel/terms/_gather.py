@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError
 from daskpanel.engine._blocks import Block, reduce_blocks
-from daskpanel.terms._evaluate import Evaluator, bind
+from daskpanel.terms._evaluate import bind
+from daskpanel.terms._evaluator import Evaluator
 from daskpanel.terms._language import Term
-from daskpanel.terms._sample import audit_rows
+from daskpanel.terms._sample import Sample
 
 
 @dataclass(frozen=True)
@@ -93,12 +94,11 @@ def gather_rows(panel: xr.Dataset, numbers: Sequence[str], categories: Sequence[
 def _block_rows(
     evaluator: Evaluator, labels: Sequence[str], terms: Sequence[Term], numbers: int, block: Block
 ) -> dict[str, Any]:
-    columns = [evaluator.full(term, block) for term in terms[:numbers]]
-    columns += [evaluator.labels(term, block) for term in terms[numbers:]]
-    audited = [
-        values if values.dtype.kind == "f" else np.where(pd.isna(values), np.nan, 0) for values in columns
-    ]
-    usable, left_out = audit_rows(block, dict(zip(labels, audited, strict=True)))
-    unit, time = np.nonzero(usable)
-    found = (block.start + unit, time, block.keys[unit], *(values[usable] for values in columns))
-    return {"columns": [found], "left_out": left_out}
+    named = list(zip(labels, terms, strict=True))
+    sample = Sample(evaluator, block, dict(named[:numbers]), dict(named[numbers:]))
+    cells, columns = sample.cells, [sample.column(label) for label in labels[:numbers]]
+    for term in terms[numbers:]:
+        codes, values = evaluator.labels(term, block, cells)
+        columns.append(values[codes])
+    found = (block.start + cells.unit, cells.time, block.keys[cells.unit], *columns)
+    return {"columns": [found], "left_out": sample.left_out}

@@ -14,20 +14,24 @@ def collapsed(panel: xr.Dataset, terms: Sequence[str]) -> xr.Dataset:
     known = [str(name) for name in panel.data_vars]
     names = {name for term in terms for name in parse_term(term, known).names}
     wide = {
-        name: panel[name].transpose("unit", ...).data
+        name: panel[name].transpose("unit", ...)
         for name in sorted(names)
         if panel[name].ndim == 2 and panel[name].dtype.kind == "f"
     }
     if not wide:
         return panel
     found = reduce_blocks("repeated", Blocks(wide, np.arange(panel.sizes["unit"])), _extremes)
-    ends = {name: _extremes_of(np.concatenate(parts)) for name, parts in found.items()}
+    ends = {
+        name: (np.fmin.reduce(np.concatenate(parts)), np.fmax.reduce(np.concatenate(parts)))
+        for name, parts in found.items()
+    }
     return panel.assign({name: ("time", low) for name, (low, high) in ends.items() if not (low < high).any()})
 
 
-def _extremes_of(values: np.ndarray) -> np.ndarray:
-    return np.stack([np.fmin.reduce(values), np.fmax.reduce(values)])
-
-
 def _extremes(block: Block) -> dict[str, list[np.ndarray]]:
-    return {name: [_extremes_of(values)] for name, values in block.variables.items()}
+    found = {}
+    for name, variable in block.variables.items():
+        found[name] = [np.full((2, variable.shape[1]), np.nan)]
+        for extreme, out in zip((np.fmin, np.fmax), found[name][0], strict=True):
+            extreme.at(out, variable.cells.time, variable.values)
+    return found

@@ -5,7 +5,7 @@ from typing import Any
 
 from daskpanel.engine._blocks import Block
 from daskpanel.panel._magnitudes import log_magnitude, unit_mismatch
-from daskpanel.terms._evaluate import Evaluator
+from daskpanel.terms._evaluator import Evaluator
 from daskpanel.terms._language import Term
 
 # A return is seldom much smaller than the interest rate or benchmark that is taken from it.
@@ -23,9 +23,17 @@ def measure_returns(
         y = y.operands[0]
     groups = {"returns": {"y": y} if factors or deducted else {}, "factors": factors, "deducted": deducted}
     return {
-        group: {name: log_magnitude(evaluator.compact(term, block)) for name, term in terms.items()}
+        group: {name: _magnitude(evaluator, block, term) for name, term in terms.items()}
         for group, terms in groups.items()
     }
+
+
+def _magnitude(evaluator: Evaluator, block: Block, term: Term) -> Any:
+    spans = evaluator.spans(term)
+    if len(spans) < 2:
+        return log_magnitude(evaluator.narrow(term, block).reshape((1, -1) if "time" in spans else (-1, 1)))
+    cells = evaluator.frame(block, [term])
+    return log_magnitude(evaluator.at(term, block, cells), cells)
 
 
 def return_mismatches(label: str, measured: Mapping[str, Any]) -> list[str]:

@@ -1,62 +1,138 @@
-"""The account of which rows a model can use, and why it cannot use the others."""
+"""The rows of a block that a model can use, and the account of why it cannot use the others."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from daskpanel.engine._blocks import Block
+from daskpanel.engine._cells import Cells, Ints
+from daskpanel.engine._packed import Packed
 from daskpanel.kernels._series import count_coverage
+from daskpanel.terms._evaluator import Evaluator, Values
+from daskpanel.terms._language import Term
 
 
-def present_rows(block: Block, shape: tuple[int, ...]) -> NDArray[np.bool_]:
-    """The cells where any of the block's variables over both dimensions holds something."""
-    present = np.zeros(shape, bool)
-    for values in block.variables.values():
-        if values.ndim == 2:
-            present |= pd.notna(values) if values.dtype == object else values == values
-    return present
+@dataclass(frozen=True)
+class Windows:
+    """`count` windows of `width` periods, `step` apart from the first period on. One may be the whole sample."""
+
+    width: int
+    step: int
+    count: int
+
+    @classmethod
+    def over(cls, periods: int, width: int | None = None, step: int = 1) -> "Windows":
+        width = width or periods
+        return cls(width, min(step, periods), max(periods - width, 0) // step + 1)
+
+    @property
+    def ends(self) -> Ints:
+        """Each window's last period."""
+        return self.step * np.arange(self.count) + self.width - 1
 
 
-def audit_rows(
-    block: Block, terms: Mapping[str, NDArray[np.float64]]
-) -> tuple[NDArray[np.bool_], dict[str, int]]:
-    """The cells where all terms are finite, and the number of other rows by their first reason.
+class Sample:
+    """`cells` are those where all terms are finite. `left_out` counts the other rows by their first reason.
 
-    A row is a cell where the model's variables hold anything. Cells that merely pad the grid, before a
-    unit's birth or after its death, are not rows, and are not counted.
+    A row is a cell where the block's variables hold anything. Cells before a unit's birth or after its death are
+    not rows, and are not counted. `groups` are further terms that must not be missing, and may be text.
     """
-    shape = next(iter(terms.values())).shape
-    remaining = present_rows(block, shape)
-    usable = np.ones(shape, bool)
-    left_out = {}
-    for label, values in terms.items():
-        values = values[:1] if values.strides[0] == 0 else values
-        finite = np.isfinite(values)
-        missing = unusable = 0
-        if not finite.all():
-            dropped = remaining & ~finite
-            unusable = int(np.count_nonzero(dropped))
-            missing = int(np.count_nonzero(dropped & np.isnan(values)))
-            remaining &= finite
-            usable &= finite
-        left_out[f"{label} is missing"] = missing
-        left_out[f"{label} is not finite"] = unusable - missing
-    return usable, left_out
 
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        block: Block,
+        terms: Mapping[str, Term],
+        groups: Mapping[str, Term] | None = None,
+    ) -> None:
+        self.evaluator, self.block = evaluator, block
+        self.frame = frame = evaluator.frame(block, terms.values())
+        # A series stays by period; anything else is by row of the frame.
+        self.series = {label for label, term in terms.items() if evaluator.spans(term) == {"time"}}
+        self.values = {
+            label: evaluator.narrow(term, block) if label in self.series else evaluator.at(term, block, frame)
+            for label, term in terms.items()
+        }
+        for label, term in (groups or {}).items():
+            codes = evaluator.labels(term, block, frame)[0]
+            self.values.setdefault(label, np.where(codes < 0, np.nan, 0))
+        usable = np.ones(len(frame), bool)
+        for label, values in self.values.items():
+            finite = np.isfinite(values)
+            if not finite.all():
+                usable &= frame.spread(finite) if label in self.series else finite
+        self.cells = frame.where(usable)
+        self.left_out = self._reasons(frame.where(~usable))
 
-def audit_windows(
-    block: Block,
-    terms: Mapping[str, NDArray[np.float64]],
-    starts: NDArray[np.int64],
-    width: int,
-    min_periods: int,
-) -> dict[str, Any]:
-    """The rows and units that enter some window, and the other rows by their reason."""
-    usable, left_out = audit_rows(block, terms)
-    inside, used, units = count_coverage(usable, starts, width, min_periods)
-    left_out["in no window"] = int(np.count_nonzero(usable)) - inside
-    left_out[f"the unit has fewer than {min_periods} usable periods"] = inside - used
-    return {"left_out": left_out, "rows": used, "units": units}
+    def _reasons(self, lost: Cells) -> dict[str, int]:
+        remaining, reasons = np.zeros(len(lost), bool), {}
+        for variable in self.block.variables.values():
+            if isinstance(variable, Packed):
+                remaining |= variable.on(lost).known
+        for label in self.values:
+            values = self._at(label, lost) if remaining.any() else np.zeros(len(lost))
+            for reason, flags in (("is missing", np.isnan(values)), ("is not finite", np.isinf(values))):
+                reasons[f"{label} {reason}"] = int(np.count_nonzero(remaining & flags))
+                remaining &= ~flags
+        return reasons
+
+    def _at(self, label: str, cells: Cells, out: Values | None = None) -> Values:
+        values = self.values[label]
+        return (
+            cells.spread(values, out) if label in self.series else Packed(self.frame, values).at(cells, out)
+        )
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def column(self, label: str) -> Values:
+        """By usable row. It must not be changed."""
+        return self._at(label, self.cells)
+
+    def matrix(self, labels: Iterable[str | None]) -> Values:
+        """A new (column, usable row) array. None is a column of ones."""
+        listed = list(labels)
+        found = np.empty((len(listed), len(self)))
+        for label, out in zip(listed, found, strict=True):
+            if label is None:
+                out[:] = 1.0
+            else:
+                self._at(label, self.cells, out)
+        return found
+
+    def histories(self, labels: Iterable[str]) -> Iterator[tuple[Ints, Values]]:
+        """Each unit's usable periods, and its (column, row) values."""
+        columns, time = self.matrix(labels), self.cells.time
+        for start, stop in pairwise(self.cells.bounds.tolist()):
+            yield time[start:stop], columns[:, start:stop].copy()
+
+    def keep(self, cells: Cells, reason: str | None = None) -> None:
+        """Narrow the sample to these of its cells, and count the others under the reason."""
+        if reason:
+            self.left_out[reason] = self.left_out.get(reason, 0) + len(self) - len(cells)
+        self.cells = cells
+
+    def drop(self, rows: NDArray[np.bool_], reason: str | None = None) -> None:
+        self.keep(self.cells.where(~rows), reason)
+
+    def account(self, windows: Windows, min_periods: int) -> dict[str, Any]:
+        """The rows and units that enter some window, and the other rows by their reason."""
+        cells = self.cells
+        inside, used, units = count_coverage(
+            cells.stretch_bounds,
+            cells.firsts,
+            cells.offsets,
+            windows.width,
+            windows.step,
+            windows.count,
+            min_periods,
+        )
+        left_out = self.left_out | {
+            "in no window": len(cells) - inside,
+            f"the unit has fewer than {min_periods} usable periods": inside - used,
+        }
+        return {"left_out": left_out, "rows": used, "units": units}

@@ -16,7 +16,7 @@ def step(replicates, block):
 def test_each_replicate_meets_all_units_in_order(rows, block_size):
     ids = np.arange(50)
     with dask.config.set({"daskpanel.block-size": block_size, "num_workers": 2}):
-        blocks = Blocks({"id": ids}, ids, rows=rows)
+        blocks = Blocks({"id": ids}, ids).cut_at(range(0, 50, rows))
         found = across_blocks(
             "test", blocks, step, lambda _, __, arrays: arrays[0], Shared(0), reps=40, replicate_bytes=400
         )

@@ -9,13 +9,14 @@ from scipy import stats
 from threadpoolctl import threadpool_info
 
 from daskpanel.engine import _quantiles
-from daskpanel.engine._blocks import Blocks, bootstrap_blocks, reduce_blocks
+from daskpanel.engine._blocks import Blocks, reduce_blocks
+from daskpanel.engine._bootstrap import bootstrap_blocks
 from daskpanel.engine._random import exponential_sums, uniforms
 from daskpanel.engine._shared import map_tasks
 
 
 def blocks_of(values, rows):
-    return Blocks({"v": values}, np.arange(len(values)), rows=rows)
+    return Blocks({"v": values}, np.arange(len(values))).cut_at(range(0, len(values), rows))
 
 
 def test_merges_keep_the_order_of_units():
@@ -35,7 +36,7 @@ def test_blocks_cover_any_chunks_once(chunks, size):
     with dask.config.set({"daskpanel.block-size": size}):
         blocks = Blocks({"v": dask.array.from_array(values, (chunks, 2))}, np.arange(50))
     np.testing.assert_array_equal(
-        np.concatenate(reduce_blocks("t", blocks, lambda b: [b.variables["v"]])), values
+        np.concatenate(reduce_blocks("t", blocks, lambda b: [b.variables["v"].dense()])), values
     )
 
 
@@ -45,7 +46,7 @@ def test_bootstrap_sums_do_not_depend_on_how_the_work_is_split(rows):
     totals, draws = bootstrap_blocks(
         "t",
         blocks_of(values, rows),
-        lambda block: (block.variables["v"].sum(), block.variables["v"].T),
+        lambda block: (block.variables["v"].values.sum(), block.variables["v"].dense().T),
         weigh=lambda *arguments: exponential_sums(*arguments, seed=4),
         finish=lambda total, sums: sums - total,
         reps=1500,

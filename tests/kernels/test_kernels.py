@@ -2,24 +2,9 @@ import os
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 
 from daskpanel.kernels import _jit
-from daskpanel.kernels._lanes import LANES
-from daskpanel.kernels._tiles import tiles
-
-
-def test_tiles_blank_unusable_rows_and_empty_lanes():
-    first = np.arange(1.0, 1 + 2 * (LANES + 1)).reshape(-1, 2)
-    first[0, 1], first[1, 0] = np.nan, -np.inf
-    shared = np.broadcast_to([5.0, 6.0], first.shape)
-    found = np.concatenate([tile.copy() for _, tile in tiles([first, shared])], axis=2)
-    usable = np.isfinite(first)
-    np.testing.assert_array_equal(
-        found[:, :, : LANES + 1].T, np.stack([usable, np.where(usable, first, 0), usable * shared], 1)
-    )
-    assert not found[:, :, LANES + 1 :].any()
 
 
 def test_a_kernel_compiles_where_it_cannot_be_cached():

@@ -100,10 +100,10 @@ def test_bad_times(times, message):
         series(times)
 
 
-def test_a_mistaken_time_column_is_refused_before_memory_is_taken():
+def test_a_mistaken_time_column_draws_a_warning_and_takes_no_memory():
     frame = pd.DataFrame({"id": np.arange(50_000), "t": np.arange(50_000), "v": 1.0})
-    with pytest.raises(dp.PanelError, match="50,000 units x 50,000"):
-        dp.from_frame(frame, unit="id", time="t")
+    with pytest.warns(dp.PanelWarning, match="50,000 units x 50,000"):
+        assert dp.from_frame(frame, unit="id", time="t")["v"].chunks
 
 
 REPEATED = pd.DataFrame(

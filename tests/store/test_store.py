@@ -16,7 +16,7 @@ from daskpanel.store import _folders, _save, _staging
 
 
 def varied_panel():
-    """One variable of each kind. `format-1.zip` holds this panel as format 1 wrote it; never rewrite it."""
+    """One variable of each kind. `format-N.zip` holds this panel as format N wrote it; never rewrite one."""
     numbers = np.arange(15.0).reshape(5, 3)
     numbers[2:4] = np.nan
     dates = np.full((5, 3), "2001-02-03T04:05", "datetime64[us]")
@@ -63,8 +63,9 @@ def test_round_trip_is_exact_and_lazy(store):
     assert dp.load(store)["ret"].chunks == ((2, 2, 1), (3,))
 
 
-def test_format_1_still_opens(tmp_path):
-    zipfile.ZipFile(Path(__file__).parent / "format-1.zip").extractall(tmp_path / "old.zarr")
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_still_opens(tmp_path, version):
+    zipfile.ZipFile(Path(__file__).parent / f"format-{version}.zip").extractall(tmp_path / "old.zarr")
     assert_whole(tmp_path / "old.zarr")
 
 
@@ -76,7 +77,7 @@ def test_xarray_reads_a_store(store):
         np.testing.assert_array_equal(opened[name], expected[name])
     assert opened["unit"].values.tolist() == expected["unit"].values.tolist()
     assert opened["style"].values[0].tolist() == ["growth", "", "válue"]
-    assert opened.attrs["daskpanel_format"] == 1
+    assert opened.attrs["daskpanel_format"] == 2
 
 
 def test_odd_names_stay_inside_the_store(tmp_path):
@@ -150,7 +151,7 @@ def test_a_killed_save_leaves_the_old_store_and_an_unfinished_one(store):
 def test_the_slower_of_two_writers_is_refused(tmp_path, exists):
     if exists:
         dp.save(varied_panel()[["ret"]], tmp_path / "p.zarr")
-    with _save.StoreWriter(_staging.Destination.at(tmp_path / "p.zarr", True), varied_panel()) as slower:
+    with _save.StoreWriter(_staging.Destination.at(tmp_path / "p.zarr", True), varied_panel(), 2) as slower:
         dp.save(varied_panel(), tmp_path / "p.zarr", overwrite=True)
         with pytest.raises(dp.PanelError, match="another writer"):
             slower.commit({})
@@ -177,8 +178,8 @@ def edit(path, change):
             "damaged: its manifest",
         ),
         (
-            lambda root: edit(root / "zarr.json", lambda a: a.update(daskpanel_format=2)),
-            "version 2, which is newer",
+            lambda root: edit(root / "zarr.json", lambda a: a.update(daskpanel_format=3)),
+            "version 3, which is newer",
         ),
         (
             lambda root: varied_panel()[["ret"]].to_zarr(root, mode="w", consolidated=False),

@@ -1,7 +1,9 @@
 """What a panel holds: its size, its calendar, its gaps, and each variable's range."""
 
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +13,7 @@ import xarray as xr
 from daskpanel._errors import counted, listing
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
+from daskpanel.engine._packed import Packed
 from daskpanel.panel._calendar import period_labels
 from daskpanel.panel._checks import checked, require_dataset
 from daskpanel.panel._missing import TEXT_KINDS, is_missing
@@ -31,7 +34,7 @@ def info(panel: xr.Dataset) -> "PanelInfo":
     between a unit's first and last.
     """
     panel = checked(require_dataset(panel, needs=()))
-    wide = {str(name): variable.data for name, variable in panel.data_vars.items() if variable.ndim == 2}
+    wide = {str(name): variable for name, variable in panel.data_vars.items() if variable.ndim == 2}
     found: dict[str, Any] = {"variables": {}, "by_period": {}}
     coverage = xr.Dataset(coords={name: panel[name] for name in panel.dims})
     if wide:
@@ -70,17 +73,23 @@ def info(panel: xr.Dataset) -> "PanelInfo":
 
 
 def _describe_block(block: Block) -> dict[str, Any]:
-    known = {name: ~is_missing(values) for name, values in block.variables.items()}
-    present = np.logical_or.reduce(list(known.values()))
-    rows, life = (
-        present.sum(axis=1),
-        present.shape[1] - present[:, ::-1].argmax(axis=1) - present.argmax(axis=1),
-    )
+    variables: Mapping[str, Packed] = {name: each.on(each.support) for name, each in block.variables.items()}
+    known = {name: each.cells.where(each.known) for name, each in variables.items()}
+    present = reduce(operator.or_, known.values())
+    rows, bounds = present.by_unit, present.stretch_bounds
+    gaps, alive = np.zeros_like(rows), np.flatnonzero(rows)
+    life = (present.starts + present.lengths)[bounds[alive + 1] - 1] - present.starts[bounds[alive]]
+    gaps[alive] = life - rows[alive]
     return {
-        "units": present.sum(axis=0),
-        "by_unit": {"n_rows": [rows], "n_gaps": [np.where(rows > 0, life - rows, 0)]},
-        "by_period": {name: flags.sum(axis=0) for name, flags in known.items()},
-        "variables": {name: [_describe(values)] for name, values in block.variables.items()},
+        "units": present.by_period,
+        "by_unit": {"n_rows": [rows], "n_gaps": [gaps]},
+        "by_period": {name: cells.by_period for name, cells in known.items()},
+        "variables": {
+            name: [
+                _describe(each.at(known[name])) if each.labels is None else (len(known[name]), *[np.nan] * 3)
+            ]
+            for name, each in variables.items()
+        },
     }
 
 

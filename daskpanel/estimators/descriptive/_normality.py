@@ -8,7 +8,8 @@ from scipy.special import log_ndtr, ndtr
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.estimators._linear import Floats
-from daskpanel.terms._evaluate import Evaluator, bind
+from daskpanel.terms._evaluate import bind
+from daskpanel.terms._evaluator import Evaluator
 from daskpanel.terms._language import Term, Terms, term_list
 
 # D'Agostino and Stephens (1986), for a mean and a variance that are estimated. In each range of the modified

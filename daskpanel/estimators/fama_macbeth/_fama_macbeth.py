@@ -12,15 +12,18 @@ from daskpanel._errors import PanelError, warn
 from daskpanel._options import check_lags, check_level, whole_number
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
-from daskpanel.estimators._linear import Floats, diagonals, invert, long_run_products
+from daskpanel.engine._packed import Packed
+from daskpanel.estimators._linear import Floats, diagonals, invert, long_run_products, unpacked
+from daskpanel.estimators._tiling import Tile, Tiling
+from daskpanel.kernels._cross_sections import period_products
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
 from daskpanel.kernels._slopes import unit_loadings
-from daskpanel.kernels._tiles import by_tile, by_unit, tiles
 from daskpanel.results._coefficients import CoefficientResult, coefficient_table
-from daskpanel.terms._evaluate import Evaluator, bind
+from daskpanel.terms._evaluate import bind
+from daskpanel.terms._evaluator import Evaluator
 from daskpanel.terms._language import Term, Terms, refuse_repeats, regressor_list
 from daskpanel.terms._returns import measure_returns, return_mismatches
-from daskpanel.terms._sample import audit_rows
+from daskpanel.terms._sample import Sample, Windows
 
 
 @public
@@ -135,35 +138,38 @@ class _Moments:
 
 
 def _step(evaluator: Evaluator, terms: dict[str, Term], k: int, least: int, block: Block) -> dict[str, Any]:
-    values = {label: evaluator.full(term, block) for label, term in terms.items()}
-    usable, left_out = audit_rows(block, values)
-    y, *others = values.values()
-    factors = others[k:]
+    sample, (y, *others) = Sample(evaluator, block, terms), terms
+    factors = {label: terms[label] for label in others[k:]}
     if factors:
-        fits = by_tile(len(y), 1, len(factors) + 3)
-        for number, tile in tiles([*factors, y]):
-            unit_loadings(
-                tile, number, np.zeros(1, np.int64), y.shape[1], len(factors), np.empty((1, 0)), fits
-            )
-        _, *loadings, rows, rank = by_unit(fits, len(y))[0, ..., None]
-        unknown = usable & ((rows < least) | (rank < len(factors)))
-        left_out[f"the unit has fewer than {least} periods, or collinear factors"] = int(unknown.sum())
-        usable &= ~unknown
-        with np.errstate(invalid="ignore"):
-            y = y - sum(loading * factor for loading, factor in zip(loadings, factors, strict=True))
-    columns = np.stack([np.where(usable, column, 0).T for column in (*others[:k], y)], axis=1)
-    counts = 1.0 * usable.sum(axis=0)
-    means = columns.sum(axis=2) / np.maximum(counts, 1)[:, None]
-    columns = (columns - means[..., None]) * usable.T[:, None]
-    names = list(terms)
+        loadings = _loadings(Sample(evaluator, block, factors | {y: terms[y]}), least)
+        reason = f"the unit has fewer than {least} periods, or collinear factors"
+        sample.keep(sample.cells.of_units(~np.isnan(loadings[:, 0])), reason)
+    cells, columns = sample.cells, sample.matrix([*others[:k], y])
+    for j, label in enumerate(factors):
+        columns[-1] -= loadings[:, j].repeat(cells.by_unit) * sample.column(label)
+    counts, products = (
+        cells.by_period.astype(np.float64),
+        np.zeros(((k + 1) * (k + 2) // 2, evaluator.periods)),
+    )
+    means = cells.period_sums(columns) / np.maximum(counts, 1)
+    period_products(columns, cells.firsts, cells.offsets, means, products)
     return {
-        "moments": _Moments(counts, means, columns @ columns.swapaxes(1, 2)),
-        "left_out": left_out,
-        "units": int(usable.any(axis=1).sum()),
-        "magnitudes": measure_returns(
-            evaluator, block, terms[names[0]], {name: terms[name] for name in names[1 + k :]}
-        ),
+        "moments": _Moments(counts, means.T, unpacked(products.T, k + 1)),
+        "left_out": sample.left_out,
+        "units": int(np.count_nonzero(cells.by_unit)),
+        "magnitudes": measure_returns(evaluator, block, terms[y], factors),
     }
+
+
+def _loadings(sample: Sample, least: int) -> Floats:
+    """By (unit, factor), from a sample of the factors and then y; NaN where they are not identified."""
+    tiling, count = Tiling(sample, Windows.over(sample.evaluator.periods)), len(sample.values) - 1
+
+    def fill(tile: Tile, number: int, out: Floats) -> None:
+        unit_loadings(tile.values, number, tile.starts, tile.width, count, np.empty((1, 0)), out)
+
+    _, loadings, rows, rank = tiling.by_spell(list(sample.values), (1, count, 1, 1), fill)
+    return Packed(tiling.spells, np.where((rows < least) | (rank < count), np.nan, loadings)).dense()[:, 0]
 
 
 def _cross_sections(moments: _Moments) -> Floats:

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from daskpanel.engine._blocks import Block
 from daskpanel.estimators._linear import Floats
-from daskpanel.terms._evaluate import Evaluator
 from daskpanel.terms._language import Term
+from daskpanel.terms._sample import Sample
 
 Keys = NDArray[np.int64]
 
@@ -26,18 +26,16 @@ class Dimension:
     labels: NDArray[Any] | None = None
     keys: Keys | None = None
 
-    def codes(self, evaluator: Evaluator, block: Block) -> Keys:
-        """By (unit, period), as a view; arbitrary on rows that are not used."""
-        shape = (len(block.keys), evaluator.periods)
+    def codes(self, sample: Sample) -> Keys:
+        """By usable row."""
+        cells = sample.cells
         if self.term is None:
-            return np.broadcast_to(block.keys[:, None] if self.name == "unit" else np.arange(shape[1]), shape)
+            return sample.block.keys.repeat(cells.by_unit) if self.name == "unit" else cells.time
         assert self.labels is not None
         assert self.keys is not None
-        values = evaluator.labels(self.term, block)
-        values = values[: 1 if values.strides[0] == 0 else None, : 1 if values.strides[1] == 0 else None]
+        codes, labels = sample.evaluator.labels(self.term, sample.block, cells)
         # A fresh Index each time: pandas builds its hash table lazily, which is not safe across threads.
-        positions = pd.Index(self.labels, dtype=self.labels.dtype).get_indexer(values.ravel())
-        return np.broadcast_to(self.keys[positions].reshape(values.shape), shape)
+        return self.keys[pd.Index(self.labels, dtype=self.labels.dtype).get_indexer(labels)][codes]
 
 
 # The groups are the combinations of its dimensions; () makes each row a group.
@@ -75,37 +73,34 @@ class Keyed:
 class BlockGroups:
     """The groups that a block's usable rows fall in, in the order of their keys."""
 
-    def __init__(
-        self, grouping: Grouping, evaluator: Evaluator, block: Block, usable: NDArray[np.bool_]
-    ) -> None:
-        self._usable, self._axis = usable, {("unit",): 1, ("time",): 0}.get(names(grouping))  # type: ignore[arg-type]
-        self._members: Any = None
-        if self._axis is not None:
-            self._present = np.flatnonzero(usable.any(axis=self._axis))
-            if self._axis == 1:
-                self._present = self._present[np.argsort(block.keys[self._present])]
-            self.keys = block.keys[self._present] if self._axis == 1 else self._present
-            return
-        codes = np.zeros(int(usable.sum()), np.int64)
-        for dimension in grouping:
-            codes = codes * dimension.size + dimension.codes(evaluator, block)[usable]
-        self._members, self.keys = pd.factorize(codes, sort=True)
+    def __init__(self, grouping: Grouping, sample: Sample) -> None:
+        self._cells, self._kind = sample.cells, names(grouping)
+        if self._kind == ("unit",):
+            self._present = np.flatnonzero(sample.cells.by_unit)
+            self._present = self._present[np.argsort(sample.block.keys[self._present])]
+            self.keys = sample.block.keys[self._present]
+        elif self._kind == ("time",):
+            self.keys = self._present = np.flatnonzero(sample.cells.by_period)
+        else:
+            codes = np.zeros(len(sample), np.int64)
+            for dimension in grouping:
+                codes = codes * dimension.size + dimension.codes(sample)
+            self.members, self.keys = pd.factorize(codes, sort=True)
 
-    @property
+    @cached_property
     def members(self) -> Keys:
-        """Each usable row's position among `keys`, in the order of `array[usable]`."""
-        if self._members is None:
-            positions = np.zeros(self._usable.shape[1 - int(self._axis or 0)], np.int64)
-            positions[self._present] = np.arange(len(self.keys))
-            self._members = np.broadcast_to(
-                positions[:, None] if self._axis else positions, self._usable.shape
-            )[self._usable]
-        return self._members
+        """Each usable row's position among `keys`."""
+        by_unit = self._kind == ("unit",)
+        positions = np.zeros(self._cells.shape[1 - by_unit], np.int64)
+        positions[self._present] = np.arange(len(self.keys))
+        return positions.repeat(self._cells.by_unit) if by_unit else self._cells.spread(positions)
 
     def sums(self, columns: Iterable[Floats]) -> Keyed:
-        """(group, column) sums of (unit, period) arrays that are zero on unusable rows."""
-        if self._axis is not None:
-            found = [values.sum(axis=self._axis)[self._present] for values in columns]
+        """(group, column) sums of values by usable row."""
+        if self._kind == ("unit",):
+            found = [self._cells.reduced(np.add, values)[self._present] for values in columns]
+        elif self._kind == ("time",):
+            found = [self._cells.period_sums(values[None])[0, self._present] for values in columns]
         else:
-            found = [np.bincount(self.members, values[self._usable], len(self.keys)) for values in columns]
+            found = [np.bincount(self.members, values, len(self.keys)) for values in columns]
         return Keyed(self.keys, np.array(found, dtype=float).reshape(len(found), len(self.keys)).T)

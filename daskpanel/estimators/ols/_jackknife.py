@@ -52,9 +52,9 @@ def _without_each_unit(solution: Solution, period_inverse: Floats, block: Block)
     rows = Rows(solution.problem, block)
     columns, inverse = rows.with_residuals(solution.slopes), solution.inverse.matrix[0]
     changes = []
-    for i in np.flatnonzero(rows.usable.any(axis=1)):
-        at = np.flatnonzero(rows.usable[i])
-        x, basis, roots = columns[i][:-1, at], rows.basis[i][:, at], rows.roots[i, at]
+    for i in np.flatnonzero(rows.cells.by_unit):
+        own = slice(*rows.cells.bounds[i : i + 2])
+        at, x, basis, roots = rows.cells.time[own], columns[:-1, own], rows.basis[:, own], rows.roots[own]
         periods = period_inverse[np.ix_(at, at)] * roots * roots[:, None]
         periods -= basis.T @ (basis @ periods)
         periods -= (periods @ basis.T) @ basis
@@ -63,9 +63,9 @@ def _without_each_unit(solution: Solution, period_inverse: Floats, block: Block)
         chosen = order[:rank] - 1
         solved = linalg.cho_solve(
             (factor[:rank, :rank], False),
-            np.column_stack([columns[i][-1, at], spare])[chosen]
+            np.column_stack([columns[-1, own], spare])[chosen]
             if rank < len(at)
-            else columns[i][-1, at][chosen, None],
+            else columns[-1, own][chosen, None],
         )
         influence = inverse @ x
         change = -influence[:, chosen] @ solved[:, 0]

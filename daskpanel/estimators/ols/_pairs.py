@@ -12,8 +12,8 @@ import numpy as np
 
 from daskpanel._errors import PanelError
 from daskpanel.engine._blocks import Block, reduce_blocks
-from daskpanel.estimators._linear import Floats, invert
-from daskpanel.estimators.ols._clusters import ClusterSums, pair_products, unpacked
+from daskpanel.estimators._linear import Floats, invert, unpacked
+from daskpanel.estimators.ols._clusters import ClusterSums, pair_products
 from daskpanel.estimators.ols._fit import Fit
 from daskpanel.estimators.ols._groups import Dimension, Grouping, Keyed, is_rows, names
 from daskpanel.estimators.ols._rows import Rows
@@ -88,8 +88,7 @@ def pairs_from_sums(fit: Fit, by: Dimension, sums: ClusterSums) -> Pairs:
         cluster, group = np.searchsorted(sums.keys, cluster), np.unique(group, return_inverse=True)[1]
         if inside:
             squares = [
-                np.bincount(cluster, product[:, 0], len(sums.keys))
-                for product in pair_products(found.values[..., None])
+                np.bincount(cluster, product, len(sums.keys)) for product in pair_products(found.values.T)
             ]
             tables.append(unpacked(np.transpose(squares), size))
         else:
@@ -102,5 +101,5 @@ def _step(solution: Solution, by: Dimension, others: Grouping, by_row: bool, blo
     rows = Rows(solution.problem, block)
     products: Any = pair_products(rows.with_residuals(solution.slopes))
     if by_row:
-        return rows.groups((by,)).sums(pair_products(np.stack(list(products), axis=1)))
+        return rows.groups((by,)).sums(pair_products(np.array(list(products))))
     return rows.groups((by, *others)).sums(products)

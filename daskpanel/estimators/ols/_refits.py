@@ -22,7 +22,7 @@ from daskpanel.estimators.ols._groups import Dimension, Grouping, Keys
 from daskpanel.estimators.ols._scores import score_pass
 from daskpanel.estimators.ols._solve import Solution, solve_from
 
-_MOST_CELLS = 20_000_000
+_MOST_ROWS = 20_000_000
 
 Repeats = Callable[[range], Floats]  # the (cluster, replicate) counts
 
@@ -31,11 +31,11 @@ def refits(
     fit: Fit, by: Dimension, keys: Keys, repeats: Repeats, reps: int, weights: list[float] | None = None
 ) -> Floats:
     """By (replicate, 2, term): each coefficient and, given the covariance terms' `weights`, its variance."""
-    if fit.model.panel.sizes["unit"] * fit.model.panel.sizes["time"] > _MOST_CELLS:
+    if fit.sizes.rows > _MOST_ROWS:
         raise PanelError(
             f"an absorbed term cuts across the clusters of {by.name!r}, so each would need a refit, "
             "and the panel has "
-            f"over {_MOST_CELLS:,} cells; use the wild bootstrap, which needs none"
+            f"over {_MOST_ROWS:,} rows; use the wild bootstrap, which needs none"
         )
     blocks = Shared(reduce_blocks("gather", fit.blocks, _as_list))
     step = partial(

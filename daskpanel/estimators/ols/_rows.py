@@ -1,21 +1,26 @@
 """A block's rows, weighted and with the absorbed terms removed."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from daskpanel._errors import PanelError
 from daskpanel.engine._blocks import Block
+from daskpanel.engine._cells import Ints, ranges
+from daskpanel.estimators._bands import by_lifetime
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.ols._groups import BlockGroups, Dimension, Grouping
-from daskpanel.kernels._absorb import orthonormalise, remove_basis, weigh_column
-from daskpanel.kernels._lanes import LANES
-from daskpanel.terms._evaluate import Evaluator
+from daskpanel.kernels._absorb import absorb
+from daskpanel.terms._evaluator import Evaluator
 from daskpanel.terms._language import Term
-from daskpanel.terms._sample import audit_rows
+from daskpanel.terms._sample import Sample
+
+_BAND_UNITS = 128
 
 
 @dataclass(frozen=True)
@@ -55,85 +60,115 @@ class Problem:
 
 
 class Rows:
-    """`roots` are the root weights, `basis` spans each unit's own terms, and `columns` are the residuals on it."""
+    """`roots` are the root weights, `basis` spans each unit's own terms, and `columns` are the residuals on it.
+
+    All are by usable row, on their last axis.
+    """
 
     def __init__(self, problem: Problem, block: Block) -> None:
         self.problem, self.block, self.periods = problem, block, problem.evaluator.periods
-        labels = dict.fromkeys([problem.y, *problem.x, *problem.factors, *filter(None, [problem.weights])])
-        self.values = {label: problem.evaluator.full(problem.terms[label], block) for label in labels}
-        self.usable, self.left_out = audit_rows(block, self.values)
-        weights: Any = None if problem.weights is None else self.values[problem.weights]
-        if weights is not None:
-            if (self.usable & (weights < 0)).any():
-                raise PanelError(f"the weights {problem.weights!r} are negative in some rows")
-            self._drop(weights == 0, "the weight is zero")
-        singleton = "it is alone in its unit or period, which is absorbed"
-        self._drop(problem.dead_periods, singleton)
-        if problem.unit_effects:
-            self._drop(np.count_nonzero(self.usable, axis=1, keepdims=True) == 1, singleton)
-        if problem.repeats is not None:
-            repeats = problem.repeats[1][problem.repeats[0].codes(problem.evaluator, block)]
-            weights = repeats if weights is None else repeats * weights
-            self.usable &= repeats > 0
-        self.roots = (
-            self.usable.astype(float) if weights is None else np.sqrt(np.where(self.usable, weights, 0))
+        labels = [problem.y, *problem.x, *problem.factors, *filter(None, [problem.weights])]
+        self.sample = sample = Sample(
+            problem.evaluator, block, {label: problem.terms[label] for label in labels}
         )
-        self.ranks = np.zeros(len(block.keys), np.int64)
-
-    def _drop(self, cells: Any, reason: str) -> None:
-        self.left_out.setdefault(reason, 0)
-        if cells.any():
-            self.left_out[reason] += int(np.count_nonzero(self.usable & cells))
-            self.usable &= ~cells
-
-    def _weighted(self, labels: list[str | None], offsets: Floats) -> Floats:
-        out = np.empty((len(self.roots), len(labels), -(-self.periods // LANES) * LANES))
-        for j, label in enumerate(labels):
-            values = np.broadcast_to(1.0, self.roots.shape) if label is None else self.values[label]
-            weigh_column(values, np.ascontiguousarray(offsets[j]), self.roots, j, out)
-        return out
+        if problem.weights is not None:
+            if (sample.column(problem.weights) < 0).any():
+                raise PanelError(f"the weights {problem.weights!r} are negative in some rows")
+            sample.drop(sample.column(problem.weights) == 0, "the weight is zero")
+        singleton = "it is alone in its unit or period, which is absorbed"
+        sample.left_out[singleton] = 0
+        if problem.dead_periods.any():
+            sample.drop(sample.cells.spread(problem.dead_periods), singleton)
+        if problem.unit_effects:
+            sample.keep(sample.cells.of_units(sample.cells.by_unit != 1), singleton)
+        self.weights = None
+        if problem.repeats is not None:
+            repeats = problem.repeats[1][problem.repeats[0].codes(sample)]
+            sample.drop(repeats == 0)
+            self.weights = repeats[repeats > 0]
+        if problem.weights is not None:
+            self.weights = sample.column(problem.weights) * (1 if self.weights is None else self.weights)
+        self.cells = sample.cells
 
     @cached_property
-    def _padded_basis(self) -> Floats:
-        own: list[str | None] = [*[None] * self.problem.unit_effects, *self.problem.factors]
-        basis = self._weighted(own, np.zeros((len(own), self.periods)))
-        if own:
-            orthonormalise(basis, self.ranks)
-        return basis
+    def roots(self) -> Floats:
+        return np.ones(len(self.cells)) if self.weights is None else np.sqrt(self.weights)
+
+    def weighted(self, values: Floats) -> Floats:
+        """Times the root weights."""
+        return values if self.weights is None else values * self.roots
+
+    @cached_property
+    def _absorbed(self) -> tuple[Floats, Floats, int]:
+        problem, own = self.problem, self.problem.own_terms
+        columns = self.sample.matrix(
+            [
+                *[None] * problem.unit_effects,
+                *problem.factors,
+                *[None] * problem.intercept,
+                *problem.x,
+                problem.y,
+            ]
+        )
+        for column, offsets in zip(columns[own:], problem.offsets, strict=True):
+            if offsets.any():
+                column -= self.cells.spread(offsets)
+        if self.weights is not None:
+            columns *= self.roots
+        before = np.zeros(problem.k + 1)
+        return columns, before, absorb(self.cells.bounds, own, columns, before)
 
     @property
     def basis(self) -> Floats:
-        return self._padded_basis[..., : self.periods]
-
-    @cached_property
-    def _residualised(self) -> tuple[Floats, Floats]:
-        problem = self.problem
-        columns = self._weighted([*[None] * problem.intercept, *problem.x, problem.y], problem.offsets)
-        before = np.einsum("ict,ict->c", columns, columns)
-        if problem.own_terms:
-            remove_basis(self._padded_basis, columns)
-        return columns[..., : self.periods], before
+        return self._absorbed[0][: self.problem.own_terms]
 
     @property
     def columns(self) -> Floats:
-        return self._residualised[0]
+        return self._absorbed[0][self.problem.own_terms :]
 
     @property
     def squares_before(self) -> Floats:
         """Each column's sum of squares before the units' own terms were removed."""
-        return self._residualised[1]
+        return self._absorbed[1]
+
+    @property
+    def rank(self) -> int:
+        """Of all units' own terms."""
+        return self._absorbed[2]
 
     def with_residuals(self, slopes: Floats) -> Floats:
         """`columns`, with the residuals in place of y. Call it once."""
         columns = self.columns
-        for j, slope in enumerate(slopes):
-            columns[:, -1] -= slope * columns[:, j]
+        columns[-1] -= slopes @ columns[:-1]
         return columns
 
     def groups(self, grouping: Grouping) -> BlockGroups:
-        return BlockGroups(grouping, self.problem.evaluator, self.block, self.usable)
+        return BlockGroups(grouping, self.sample)
+
+    def own_matrix(self, values: Floats, places: Ints, width: int) -> Any:
+        """A sparse matrix with a row for each unit's own term, in which (term, row) `values` add up at `places`."""
+        terms = len(values)
+        owners = self.cells.unit * terms + np.arange(terms)[:, None]
+        entries = values.ravel(), (owners.ravel(), np.tile(places, terms))
+        return sparse.csr_array(entries, (self.cells.shape[0] * terms, width))
+
+    def bands(self) -> Iterator[tuple[slice, Ints, tuple[Ints, Ints], Floats]]:
+        """The weighted basis over the periods of units with like lifetimes, for matrix products.
+
+        Each band has those periods, its rows, their (unit, period) places, and the (term, unit, period) basis.
+        """
+        cells, basis, units = self.cells, self.weighted(self.basis), np.flatnonzero(self.cells.by_unit)
+        births, deaths = cells.time[cells.bounds[units]], cells.time[cells.bounds[units + 1] - 1] + 1
+        order, counts = by_lifetime(births, deaths - births, _BAND_UNITS), cells.by_unit[units]
+        for start in range(0, len(order) if len(basis) else 0, _BAND_UNITS):
+            chosen = order[start : start + _BAND_UNITS]
+            low, high = births[chosen].min(), deaths[chosen].max()
+            rows = ranges(cells.bounds[units[chosen]], counts[chosen])
+            places = np.arange(len(chosen)).repeat(counts[chosen]), cells.time[rows] - low
+            band = np.zeros((len(basis), len(chosen), high - low))
+            band.reshape(len(basis), -1)[:, places[0] * (high - low) + places[1]] = basis.take(rows, axis=1)
+            yield slice(low, high), rows, places, band
 
 
 def cross_products(columns: Floats) -> Floats:
-    """The sum over units and periods, of (unit, column, period) arrays."""
-    return (columns @ columns.swapaxes(1, 2)).sum(axis=0)
+    return columns @ columns.T

@@ -66,22 +66,19 @@ def score_pass(
 def _step(solution: Solution, groupings: list[Grouping], power: int, block: Block) -> dict[str, Any]:
     rows = Rows(solution.problem, block)
     columns = rows.with_residuals(solution.slopes)
-    products, residuals = cross_products(columns), columns[:, -1]
+    products, residuals = cross_products(columns), columns[-1]
     unchecked = np.zeros_like(products[:-1, :-1])
     if power:
         spare = 1 - leverages(solution, rows)
-        unchecked = cross_products(columns[:, :-1] * (spare <= 1e-10)[:, None])
+        unchecked = cross_products(columns[:-1, spare <= 1e-10])
         residuals = residuals / np.where(spare > 1e-10, spare, np.inf) ** (power / 2)
-    scores = columns[:, :-1]
-    scores *= residuals[:, None]
+    scores = columns[:-1]
+    scores *= residuals
     if solution.problem.repeats is not None:
         dimension, repeats = solution.problem.repeats
         # The copies of a cluster are separate clusters. Each has 1/m of the weighted score, and there are m
         # of them.
-        apart = (
-            scores
-            / np.sqrt(np.maximum(repeats, 1))[dimension.codes(solution.problem.evaluator, block)][:, None]
-        )
+        apart = scores / np.sqrt(np.maximum(repeats, 1))[dimension.codes(rows.sample)]
     groups: dict[int, dict[str, Any]] = {}
     for number, grouping in enumerate(groupings):
         split = solution.problem.repeats is not None and (
@@ -89,9 +86,9 @@ def _step(solution: Solution, groupings: list[Grouping], power: int, block: Bloc
         )
         own = apart if split else scores
         if is_rows(grouping):
-            groups[number] = {"meat": cross_products(own), "count": int(np.count_nonzero(rows.usable))}
+            groups[number] = {"meat": cross_products(own), "count": len(rows.cells)}
             continue
-        sums = rows.groups(grouping).sums(own.swapaxes(0, 1))
+        sums = rows.groups(grouping).sums(own)
         groups[number] = (
             {"meat": sums.values.T @ sums.values, "count": len(sums.keys)}
             if is_local(grouping)
@@ -106,22 +103,24 @@ def _step(solution: Solution, groupings: list[Grouping], power: int, block: Bloc
 
 
 def _nesting(dimension: Dimension, rows: Rows) -> Nesting:
-    codes = dimension.codes(rows.problem.evaluator, rows.block)
-    low, high = np.where(rows.usable, codes, dimension.size), np.where(rows.usable, codes, -1)
-    return Nesting(bool((low.min(axis=1) >= high.max(axis=1)).all()), low.min(axis=0), high.max(axis=0))
+    codes, cells = dimension.codes(rows.sample), rows.cells
+    low, high = np.full(rows.periods, dimension.size), np.full(rows.periods, -1)
+    np.minimum.at(low, cells.time, codes)
+    np.maximum.at(high, cells.time, codes)
+    return Nesting(
+        bool((cells.reduced(np.minimum, codes) == cells.reduced(np.maximum, codes)).all()), low, high
+    )
 
 
 def leverages(solution: Solution, rows: Rows) -> Floats:
     """The diagonal of the whole hat matrix: the parts of the units' terms, the periods and the regressors."""
-    x, basis = rows.columns[:, :-1], rows.basis
-    found = np.einsum("irt,irt->it", basis, basis) + np.einsum(
-        "iat,iat->it", solution.inverse.matrix[0] @ x, x
-    )
+    x, basis = rows.columns[:-1], rows.basis
+    found = np.einsum("rn,rn->n", basis, basis) + np.einsum("an,an->n", solution.inverse.matrix[0] @ x, x)
     if solution.system is not None:
-        inverse, spanned = solution.system.solve(np.eye(rows.periods)), basis * rows.roots[:, None]
-        through = spanned @ inverse
-        found += rows.roots**2 * inverse.diagonal() - 2 * rows.roots * np.einsum(
-            "irt,irt->it", basis, through
-        )
-        found += np.einsum("irt,irt->it", through @ spanned.swapaxes(1, 2) @ basis, basis)
+        inverse = solution.system.solve(np.eye(rows.periods))
+        found += rows.roots**2 * rows.cells.spread(inverse.diagonal())
+        for periods, at, (unit, period), band in rows.bands():
+            through, own = band @ inverse[periods, periods], basis[:, at]
+            found[at] -= 2 * rows.roots[at] * np.einsum("rn,rn->n", own, through[:, unit, period])
+            found[at] += np.einsum("nrs,rn,sn->n", np.einsum("rit,sit->irs", through, band)[unit], own, own)
     return found

@@ -116,15 +116,18 @@ def _first_step(problem: Problem, look: bool, solve: bool, block: Block) -> dict
         found |= {
             "products": cross_products(rows.columns),
             "before": rows.squares_before,
-            "ranks": rows.ranks.sum(),
+            "ranks": rows.rank,
         }
     if solve and problem.time_effects:
-        spanned = (rows.basis * rows.roots[:, None]).reshape(-1, rows.periods)
-        sums = np.einsum("it,ict->tc", rows.roots, rows.columns)
+        cells, spanned = rows.cells, np.zeros((rows.periods, rows.periods))
+        for periods, _, _, band in rows.bands():
+            spanned[periods, periods] += cross_products(band.reshape(-1, band.shape[2]).T)
         found |= {
-            "spanned": spanned.T @ spanned,
-            "weights": np.einsum("it,it->t", rows.roots, rows.roots),
-            "sums": sums,
+            "spanned": spanned,
+            "weights": 1.0 * cells.by_period
+            if rows.weights is None
+            else cells.period_sums(rows.weights[None])[0],
+            "sums": cells.period_sums(rows.weighted(rows.columns)).T,
         }
     return found
 

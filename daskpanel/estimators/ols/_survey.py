@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError, counted
@@ -76,30 +75,28 @@ class Model:
 
 
 def survey(rows: Rows) -> dict[str, Any]:
-    problem, usable = rows.problem, rows.usable
-    weights = rows.roots if problem.weights is None else rows.roots**2
-    weight = float(weights.sum())
+    problem, sample, weights = rows.problem, rows.sample, rows.weights
+    weight = float(len(sample) if weights is None else weights.sum())
     # Units' own effects take the regressors' levels away, so only y's is needed then.
     labels = [problem.y] if problem.unit_effects else [*problem.x, problem.y]
     means, spread = np.zeros(len(labels)), 0.0
     for j, label in enumerate(labels if weight else ()):
-        values = np.where(usable, rows.values[label], 0)
-        means[j] = np.vdot(weights, values) / weight
+        values = sample.column(label)
+        means[j] = (values.sum() if weights is None else weights @ values) / weight
         if label == problem.y:
-            values -= means[j]
-            values *= rows.roots
-            spread = float(np.vdot(values, values))
+            values = rows.weighted(values - means[j])
+            spread = float(values @ values)
     found, lacking = {}, {}
     for name, dimension in problem.dimensions.items():
         if dimension.term is not None:
-            values = problem.evaluator.labels(dimension.term, rows.block)[usable]
-            absent = ~np.isfinite(values) if values.dtype.kind == "f" else pd.isna(values)
-            found[name], lacking[name] = [pd.unique(values[~absent])], int(absent.sum())
+            codes, distinct = problem.evaluator.labels(dimension.term, rows.block, rows.cells)
+            counts = np.bincount(codes + 1, minlength=len(distinct) + 1)
+            found[name], lacking[name] = [distinct[counts[1:] > 0]], int(counts[0])
     factors = {label: problem.terms[label] for label in problem.factors}
     return {
-        "per_period": np.count_nonzero(usable, axis=0),
-        "units": int(usable.any(axis=1).sum()),
-        "left_out": rows.left_out,
+        "per_period": rows.cells.by_period,
+        "units": int(np.count_nonzero(rows.cells.by_unit)),
+        "left_out": sample.left_out,
         "parts": [(weight, means, spread)],
         "labels": found,
         "lacking": lacking,

@@ -20,7 +20,7 @@ from scipy import sparse
 from daskpanel._errors import PanelError
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.estimators._linear import Floats
-from daskpanel.estimators.ols._clusters import ClusterSums, basis_sums
+from daskpanel.estimators.ols._clusters import ClusterSums, basis_by_period, basis_sums
 from daskpanel.estimators.ols._fit import Fit
 from daskpanel.estimators.ols._groups import Dimension, Grouping, Keyed, Keys, is_local, is_rows, names
 from daskpanel.estimators.ols._rows import Rows
@@ -138,30 +138,28 @@ def _score_products(
     fit of the shared coefficients, less that of each unit's own.
     """
     rows = Rows(solution.problem, block)
-    columns, usable = rows.with_residuals(solution.slopes), rows.usable
-    influence = np.einsum("a,iat->it", effects.direction, columns[:, :-1])
-    sources, groups, count = (columns[:, -1], influence / effects.length), rows.groups((by,)), len(keys)
-    positions, (unit, period) = np.searchsorted(keys, groups.keys), np.nonzero(usable)
-    k, terms, clusters = solution.problem.k, solution.problem.own_terms, positions[groups.members]
+    columns, cells = rows.with_residuals(solution.slopes), rows.cells
+    a = effects.direction @ columns[:-1]
+    sources, groups, count = (columns[-1], a / effects.length), rows.groups((by,)), len(keys)
+    k, terms = solution.problem.k, solution.problem.own_terms
+    clusters = np.searchsorted(keys, groups.keys)[groups.members]
 
-    entries = [(clusters + s * count, source[usable]) for s, source in enumerate(sources)]
-    entries += [(np.full(len(unit), 2 * count + j), columns[:, j][usable]) for j in range(k)]
-    entries += [(2 * count + k + period, rows.roots[usable])] * solution.problem.time_effects
+    entries = [(clusters + s * count, source) for s, source in enumerate(sources)]
+    entries += [(np.full(len(cells), 2 * count + j), columns[j]) for j in range(k)]
+    entries += [(2 * count + k + cells.time, rows.roots)] * solution.problem.time_effects
     shared = np.hstack(list(effects.shared))
     common, mixing = (
-        _sparse_rows(entries, len(unit), 2 * count + len(shared)),
+        _sparse_rows(entries, len(cells), 2 * count + len(shared)),
         np.vstack([np.eye(2 * count), -shared]),
     )
     own = _sparse_rows(
-        [(unit * terms + j, rows.basis[:, j][usable]) for j in range(terms)], len(unit), len(usable) * terms
+        [(cells.unit * terms + j, rows.basis[j]) for j in range(terms)], len(cells), cells.shape[0] * terms
     )
-    own_mixing = np.concatenate(
-        [basis_sums(rows, groups, source, count, positions) for source in sources], axis=2
-    ).reshape(-1, 2 * count)
+    own_mixing = np.hstack([basis_sums(rows, clusters, source, count).toarray() for source in sources])
     if solution.problem.time_effects:
-        own_mixing -= (rows.basis * rows.roots[:, None]).reshape(-1, rows.periods) @ shared[k:]
+        own_mixing -= basis_by_period(rows) @ shared[k:]
 
-    a, found = influence[usable], {}
+    found = {}
     for number, grouping in enumerate(groupings):
         if is_rows(grouping):
             weighted, weighted_own = sparse.diags_array(a**2) @ common, sparse.diags_array(a**2) @ own

@@ -8,7 +8,7 @@ import xarray as xr
 from daskpanel._errors import PanelError, listing
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.overlap._curves import Linear, Nonlinear
-from daskpanel.estimators.overlap._regression import Regression
+from daskpanel.estimators.overlap._regression import Regression, present
 from daskpanel.panel._checks import require_dataset
 from daskpanel.terms._evaluate import time_series
 from daskpanel.terms._language import Terms, refuse_repeats, term_list
@@ -46,7 +46,7 @@ def fit_auxiliary(
             raise PanelError(
                 f"{label!r} varies over units, so auxiliary {name!r} cannot use it; give auxiliary_x="
             )
-    fit = Regression.of(curve or linear_curve(x, series[:-1]), np.array(series), order)
+    fit = Regression.of(curve or linear_curve(x, series[:-1]), *present(np.array(series)), order)
     fit, status = fit.fitted() if len(fit.periods) > len(fit.parameters) else (fit, "too few periods")
     if status != "ok":
         raise PanelError(f"auxiliary {name!r} cannot be regressed on {listing(x) or 'a constant'}: {status}")

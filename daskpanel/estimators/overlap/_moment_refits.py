@@ -11,14 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from daskpanel.engine._cells import running
 from daskpanel.estimators._linear import Flags, Floats, solve_replicates
 from daskpanel.estimators.overlap._regression import (
     CONVERGED,
     ITERATIONS,
     Ints,
     Regression,
-    complete,
     lagged_rows,
+    present,
 )
 from daskpanel.kernels._period_sums import STRETCH, own_sums, table_sums
 from daskpanel.kernels._tiles import aligned_lanes
@@ -60,21 +61,28 @@ class CrossProducts:
 
     @classmethod
     def of(
-        cls, series: Floats, shared: Flags, order: int, masks: Flags, fits: Sequence[Regression] = ()
+        cls, series: Floats, shared: Flags, order: int, sets: Sequence[Ints], fits: Sequence[Regression] = ()
     ) -> "CrossProducts":
-        """`series` has the `shared` columns by period, `masks` each set's periods, and `fits` the other columns."""
+        """`series` has the `shared` columns by period, `sets` each set's periods, and `fits` the other columns."""
         common, other, index = _pairs(shared, order)
-        present = complete(series[shared])
-        periods, lagged = lagged_rows(present, order)
-        table = np.ascontiguousarray(_products(series[:, present], lagged, common))
+        known = present(series[shared])[0]
+        periods, lagged = lagged_rows(known, order)
+        table = np.ascontiguousarray(_products(series[:, known], lagged, common))
 
-        rows = np.pad(masks[:, periods], ((0, 0), (0, -len(periods) % STRETCH)), mode="edge")
-        whole = rows.reshape(len(masks), -1, STRETCH).all(axis=2)
-        loose = (rows & ~whole.repeat(STRETCH, axis=1))[:, : len(periods)]
-        sets, places = np.nonzero(np.hstack([whole, loose]))
-        is_row = places >= whole.shape[1]
-        entries = (places - is_row * whole.shape[1]).astype(np.int32)
-        bounds = np.searchsorted(2 * sets + is_row, np.arange(2 * len(masks) + 1))
+        places = np.empty(series.shape[1], np.int32)
+        places[periods] = np.arange(len(periods))
+        rows = places[np.concatenate(sets)]
+        owners = np.arange(len(sets)).repeat([len(each) for each in sets])
+        ahead = np.minimum(np.arange(len(rows)) + STRETCH - 1, len(rows) - 1)
+        begins = np.flatnonzero(
+            (rows % STRETCH == 0) & (rows[ahead] == rows + STRETCH - 1) & (owners[ahead] == owners)
+        )
+        begins = begins[begins + STRETCH <= len(rows)]
+        loose = np.ones(len(rows), bool)
+        loose[begins[:, None] + np.arange(STRETCH)] = False
+        runs = np.concatenate([2 * owners[begins], 2 * owners[loose] + 1])
+        entries = np.concatenate([rows[begins] // STRETCH, rows[loose]])[np.argsort(runs, kind="stable")]
+        bounds = running(np.bincount(runs, minlength=2 * len(sets)))
         own = None
         if fits:
             own = (

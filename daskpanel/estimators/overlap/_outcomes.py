@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from daskpanel._errors import PanelError
-from daskpanel.engine._blocks import Block
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.overlap._curves import for_each_row
-from daskpanel.terms._evaluate import Evaluator
+from daskpanel.terms._evaluator import evaluate_columns
 from daskpanel.terms._language import FUNCTIONS, Term, Terms, parse_term, refuse_repeats, term_list
 
 Function = Callable[[dict[str, Any]], Any]
@@ -62,8 +61,9 @@ class Outcomes:
 
     def _evaluate(self, function: Term | Function, flat: Floats) -> Floats:
         if isinstance(function, Term):
-            block = Block(0, np.arange(flat.shape[1]), dict(zip(self.parameters, flat, strict=True)))
-            return Evaluator(1, dict.fromkeys(self.parameters, ("unit",))).full(function, block)[:, 0]
+            return evaluate_columns(
+                function, dict(zip(self.parameters, flat, strict=True)), flat.shape[1], {}
+            )
         return for_each_row(partial(self._call, function), flat.T, 1)[:, 0]
 
     def _call(self, function: Function, *values: Any) -> Any:

@@ -9,8 +9,9 @@ import xarray as xr
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import check_level, check_seed, whole_number
 from daskpanel._public import public
-from daskpanel.engine._blocks import bootstrap_blocks, rows_for
+from daskpanel.engine._bootstrap import bootstrap_blocks
 from daskpanel.engine._resumable import resumable
+from daskpanel.engine._sizing import Sizing
 from daskpanel.engine._storage import PathLike
 from daskpanel.estimators._linear import Floats, diagonals, invert
 from daskpanel.estimators.overlap._auxiliary import (
@@ -22,9 +23,10 @@ from daskpanel.estimators.overlap._curves import Curve, Nonlinear, Start
 from daskpanel.estimators.overlap._outcomes import Outcomes, Transform
 from daskpanel.estimators.overlap._result import OverlapResult
 from daskpanel.estimators.overlap._sample import Work, joined
-from daskpanel.estimators.units._model import panel_shape, short_histories, specify
+from daskpanel.estimators.units._model import short_histories, specify
 from daskpanel.kernels._moments import RANK_TOLERANCE
 from daskpanel.panel._calendar import period_numbers
+from daskpanel.panel._checks import require_dataset
 from daskpanel.results._inference import normal_inference
 from daskpanel.terms._evaluate import time_series
 from daskpanel.terms._language import Terms, refuse_repeats, regressor_list, term_list
@@ -34,6 +36,7 @@ _ROWS_PER_SCORE = 25
 # Periods outside the overlap carry the whole gain. With fewer, chance in their scores outweighs it.
 _OUTSIDE_PER_SCORE = 10
 _MOST_FAILED = 0.05
+_FIT_BYTES, _ROWS_WORTH_A_TASK = 2000, 10_000
 
 
 @public
@@ -88,7 +91,7 @@ def overlap_ols(
     level, seed, (order, *orders) = check_level(level), check_seed(seed), _orders(ar, len(names))
     if function is None and start is not None:
         raise PanelError("start gives the first guesses of a nonlinear function; give function too")
-    units, periods = panel_shape(panel)
+    require_dataset(panel)
     for name in names:
         averaged = panel[name].attrs.get("mean_of", y) if name in panel else y
         if str(averaged).replace(" ", "").casefold() != str(y).replace(" ", "").casefold():
@@ -119,12 +122,15 @@ def overlap_ols(
 
     size = len(curve.names) + order
     least = max(size + 1, 0 if min_periods is None else whole_number("min_periods", min_periods, 1))
-    rows = rows_for(units, 4 * periods * size * (order + 1), least=50 if reps is None else units)
-    model, bound = specify(panel, y, regressors, least, rows=rows)
+    model, bound = specify(panel, y, regressors, least)
+    # Replicates are shared out as tasks of their own, so a bootstrap needs no more blocks than memory asks for.
+    sizing = Sizing(4 * size * (order + 1), _FIT_BYTES, least=_ROWS_WORTH_A_TASK if reps is None else 2**62)
     time = bound.panel["time"]
     outcomes, keys = Outcomes.of(curve.names, transform), period_numbers(time.to_numpy(), time.attrs["freq"])
     work = Work(model, curve, order, least, others, outcomes, keys, seed, reps is not None)
-    totals, sums = bootstrap_blocks("overlap", bound.blocks, work, weigh=work.weigh, finish=joined, reps=reps)
+    totals, sums = bootstrap_blocks(
+        "overlap", bound.blocks.sized(sizing), work, weigh=work.weigh, finish=joined, reps=reps
+    )
 
     by_unit = {name: np.concatenate(parts) for name, parts in totals["by_unit"].items()}
     if not totals["fitted"]:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from daskpanel.estimators._linear import Flags, Floats, diagonals
+from daskpanel.estimators._linear import Floats, diagonals
 from daskpanel.estimators.overlap._curves import Curve, Linear
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
 
@@ -22,19 +22,16 @@ ITERATIONS = 200
 _HALVINGS = 40
 
 
-def complete(values: Floats) -> Flags:
-    """The periods in which every series is finite."""
-    return np.asarray(np.isfinite(values).all(axis=0))
+def present(series: Floats) -> tuple[Ints, Floats]:
+    """The periods in which every one of the (series, period) values is finite, and the values there."""
+    periods = np.flatnonzero(np.isfinite(series).all(axis=0))
+    return periods, series[:, periods]
 
 
-def lagged_rows(present: Flags, order: int) -> tuple[Ints, Ints]:
-    """The periods that are present with all their lags, and where each lag lies among the present ones."""
-    rows = present.copy()
-    rows[:order] = False
-    for lag in range(1, order + 1):
-        rows[lag:] &= present[:-lag]
-    periods = np.flatnonzero(rows)
-    return periods, np.flatnonzero(rows[present]) - np.arange(order + 1)[:, None]
+def lagged_rows(periods: Ints, order: int) -> tuple[Ints, Ints]:
+    """Those of these periods that have all their lags among them, and the position of each lag."""
+    rows = order + np.flatnonzero(periods[order:] - periods[: max(len(periods) - order, 0)] == order)
+    return periods[rows], rows - np.arange(order + 1)[:, None]
 
 
 def _solve(matrices: Floats, vectors: Floats) -> Floats:
@@ -57,13 +54,10 @@ class Regression:
     parameters: Floats
 
     @classmethod
-    def of(cls, curve: Curve, values: Floats, order: int) -> "Regression":
-        """Not yet fitted. `values` are x and then y, by period."""
-        present = complete(values)
-        kept = values[:, present]
-        return cls(
-            curve, kept[:-1], kept[-1], *lagged_rows(present, order), np.append(curve.start, np.zeros(order))
-        )
+    def of(cls, curve: Curve, periods: Ints, values: Floats, order: int) -> "Regression":
+        """Not yet fitted. `values` are x and then y, in these periods."""
+        start = np.append(curve.start, np.zeros(order))
+        return cls(curve, values[:-1], values[-1], *lagged_rows(periods, order), start)
 
     @property
     def size(self) -> int:

@@ -15,7 +15,7 @@ from daskpanel.engine._resources import cut
 from daskpanel.estimators._linear import Flags, Floats
 from daskpanel.estimators.overlap._moment_refits import CrossProducts, features, mean_scores, refit
 from daskpanel.estimators.overlap._outcomes import Outcomes
-from daskpanel.estimators.overlap._regression import Regression
+from daskpanel.estimators.overlap._regression import Ints, Regression
 from daskpanel.kernels._lanes import LANES
 from daskpanel.kernels._tiles import aligned_lanes
 
@@ -31,34 +31,46 @@ def period_weights(seed: int, keys: NDArray[np.int64], replicates: range) -> Flo
 
 @dataclass(frozen=True)
 class Group:
-    """The fitted units of a block. `overlaps[j]` is (unit, row of auxiliary j), and empty where j cannot help.
+    """The fitted units of a block. `overlaps[j][unit]` are the rows of auxiliary j that the unit shares, and
+    none where j cannot help.
 
     `sample` is (outcome and Delta, unit).
     """
 
     fits: Sequence[Regression]
     auxiliaries: Sequence[Regression]
-    overlaps: Sequence[Flags]
+    overlaps: Sequence[Sequence[Ints]]
     outcomes: Outcomes
     sample: Floats
 
     def limit(self, periods: int) -> Floats:
-        """Sums of products of the derivatives in each period's weight, by (unit, statistic, statistic)."""
-        count = len(self.outcomes.names)
-        moments = np.empty((len(self.fits), len(self.sample), len(self.sample)))
+        """Sums of products of the derivatives in each period's weight, by (unit, statistic, statistic).
+
+        Outside a unit's periods they come only through the auxiliaries' fits, whose products are summed once.
+        """
+        count, size = len(self.outcomes.names), len(self.sample)
+        edges = np.cumsum([0, *(len(other.parameters) for other in self.auxiliaries)])
+        theirs = np.zeros((edges[-1], periods))
+        for other, low in zip(self.auxiliaries, edges, strict=False):
+            theirs[low : low + len(other.parameters), other.periods] = other.influence
+        everywhere, moments = theirs @ theirs.T, np.empty((len(self.fits), size, size))
         for unit, fit in enumerate(self.fits):
-            influence, reporting, at = np.zeros((len(self.sample), periods)), fit.curve.reporting, count
-            influence[:count, fit.periods] = self.outcomes.influence(
+            influence, through = np.zeros((size, len(fit.periods))), np.zeros((size, len(theirs)))
+            reporting, at = fit.curve.reporting, count
+            influence[:count] = self.outcomes.influence(
                 reporting @ fit.parameters[: fit.size], reporting @ fit.influence[: fit.size]
             )
-            for other, overlaps in zip(self.auxiliaries, self.overlaps, strict=True):
-                shares, part = overlaps[unit] / max(overlaps[unit].sum(), 1), slice(at, at + other.size)
-                direct = (other.sample_scores[: other.size] - self.sample[part, unit, None]) * shares
-                influence[part, other.periods] = (
-                    direct - other.curvature[: other.size] @ shares @ other.influence
-                )
+            for other, overlaps, low in zip(self.auxiliaries, self.overlaps, edges, strict=False):
+                rows, part = overlaps[unit], slice(at, at + other.size)
+                if len(rows):
+                    direct = other.sample_scores[: other.size, rows] - self.sample[part, unit, None]
+                    influence[part, np.searchsorted(fit.periods, other.periods[rows])] = direct / len(rows)
+                    curvature = other.curvature[: other.size].take(rows, axis=2)
+                    through[part, low : low + len(other.parameters)] = -curvature.mean(axis=2)
                 at += other.size
-            moments[unit] = influence @ influence.T
+            inside = theirs[:, fit.periods]
+            influence += through @ inside
+            moments[unit] = influence @ influence.T + through @ (everywhere - inside @ inside.T) @ through.T
         return moments
 
     def products(self, units: slice, draws: Floats) -> Floats:
@@ -93,8 +105,10 @@ class RowRefits:
         for unit, fit in enumerate(group.fits):
             draws = [group.outcomes(fit.curve.reporting @ fit.refit(weights[:, fit.periods]).T[: fit.size])]
             for (own, scores), overlaps in zip(weighted, group.overlaps, strict=True):
-                inside = overlaps[unit].astype(float)
-                draws.append((scores @ inside).T / (own @ inside if inside.any() else 1.0))
+                rows = overlaps[unit]
+                draws.append(
+                    scores[..., rows].sum(axis=2).T / (own[:, rows].sum(axis=1) if len(rows) else 1.0)
+                )
             yield group.products(slice(unit, unit + 1), np.concatenate(draws)[:, None])[0]
 
 
@@ -103,26 +117,26 @@ class MomentRefits:
 
     def __init__(self, group: Group, series: Floats, shared: Flags) -> None:
         fits, periods = group.fits, series.shape[1]
-        masks = np.zeros((len(fits), periods), bool)
-        for mask, fit in zip(masks, fits, strict=True):
-            mask[fit.periods] = True
         self._reporting = np.stack([fit.curve.reporting for fit in fits])
         self._parameters = np.stack([fit.parameters for fit in fits], axis=1)[..., None]
         columns = np.vstack([np.ones(periods), series + self._reporting[0, 0, 1:, None], np.zeros(periods)])
         self._sums = [
-            CrossProducts.of(columns, np.array([True, *shared, False]), len(fits[0].lagged) - 1, masks, fits)
+            CrossProducts.of(
+                columns,
+                np.array([True, *shared, False]),
+                len(fits[0].lagged) - 1,
+                [fit.periods for fit in fits],
+                fits,
+            )
         ]
         for other, overlaps in zip(group.auxiliaries, group.overlaps, strict=True):
-            columns, masks = (
-                np.full((other.size + 1, periods), np.nan),
-                np.zeros((len(fits) + 1, periods), bool),
-            )
+            columns = np.full((other.size + 1, periods), np.nan)
             columns[:, other.periods - np.arange(len(other.lagged))[:, None]] = features(other)[
                 :, other.lagged
             ]
-            masks[:-1, other.periods], masks[-1, other.periods] = overlaps, True
+            sets = [*(other.periods[rows] for rows in overlaps), other.periods]
             self._sums.append(
-                CrossProducts.of(columns, np.ones(len(columns), bool), len(other.lagged) - 1, masks)
+                CrossProducts.of(columns, np.ones(len(columns), bool), len(other.lagged) - 1, sets)
             )
         self._group = Group((), group.auxiliaries, (), group.outcomes, group.sample)
 

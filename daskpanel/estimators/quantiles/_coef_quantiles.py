@@ -12,9 +12,10 @@ from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import check_level, check_seed, one_of, whole_number
 from daskpanel._public import public
 from daskpanel.engine._across import across_blocks
-from daskpanel.engine._blocks import reduce_blocks, rows_for
+from daskpanel.engine._blocks import reduce_blocks
 from daskpanel.engine._resumable import resumable
 from daskpanel.engine._shared import Shared
+from daskpanel.engine._sizing import Sizing
 from daskpanel.engine._storage import PathLike
 from daskpanel.estimators._linear import Floats, invert
 from daskpanel.estimators.quantiles._first_steps import (
@@ -29,7 +30,7 @@ from daskpanel.estimators.quantiles._first_steps import (
 from daskpanel.estimators.quantiles._refits import STATUSES, Across, UnitWork
 from daskpanel.estimators.quantiles._result import QuantileResult, check_interval
 from daskpanel.estimators.quantiles._second_steps import SecondStep
-from daskpanel.estimators.units._model import UnitModel, panel_shape, specify
+from daskpanel.estimators.units._model import UnitModel, specify
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
 from daskpanel.terms._language import Terms, refuse_repeats, regressor_list
 
@@ -94,13 +95,13 @@ def coef_quantiles(
     reps, level, seed = whole_number("reps", reps, 2), check_level(level), check_seed(seed)
     check_interval(interval, reps, level)
     block = None if block is None else whole_number("block", block, 1)
-    units, periods = panel_shape(panel)
-    least = -(-_DRAWS_WORTH_A_TASK // (reps * periods)) if first_step in ("ols", "mean") else 1
-    rows = rows_for(units, 16 * periods * (len(regressors) + 1), least, per_thread=2)
-    model, bound = specify(panel, y, regressors, min_periods, others=conditions, rows=rows)
+    least = -(-_DRAWS_WORTH_A_TASK // reps) if first_step in ("ols", "mean") else 1
+    sizing = Sizing(row_bytes=8 * (len(regressors) + 1), least=least, per_thread=2)
+    model, bound = specify(panel, y, regressors, min_periods, others=conditions)
+    blocks = bound.blocks.sized(sizing)
     work = UnitWork(_first_step(model, first_step, quantile), bound.terms[len(model.terms) :])
 
-    found = reduce_blocks("unit-fits", bound.blocks, work.estimate)
+    found = reduce_blocks("unit-fits", blocks, work.estimate)
     names, coefficients = same_names(found["names"]), _unit_table(found, bound.panel["unit"].to_numpy())
     by_unit = {name: np.concatenate(parts) for name, parts in found["by_unit"].items()}
     used = by_unit["codes"] == 0
@@ -119,7 +120,7 @@ def coef_quantiles(
     run = partial(
         across_blocks,
         "refits",
-        bound.blocks,
+        blocks,
         partial(work.refit, plan, len(names)),
         reps=reps,
         replicate_bytes=8 * len(names) * len(order),

@@ -15,8 +15,8 @@ from daskpanel.estimators._quantile_regression import quantile_regression
 from daskpanel.estimators.units._model import UnitModel
 from daskpanel.kernels._lanes import LANES
 from daskpanel.kernels._resampling import ATTEMPTS, resampled_fits
-from daskpanel.kernels._tiles import tiles
 from daskpanel.kernels._unit_fits import COLLINEAR, EXACT, NO_ROWS, OK, SHORT
+from daskpanel.terms._sample import Sample
 
 Ints = NDArray[np.int64]
 Function = Callable[[Floats, Floats], Any]
@@ -42,64 +42,45 @@ class Resampling:
 
 
 @dataclass(frozen=True)
-class Sample:
-    """By unit: (unit, coefficient) estimates, the status code, and which periods are usable."""
+class Fits:
+    """By unit: (unit, coefficient) estimates, and the status code."""
 
     names: list[str]
     estimates: Floats
     codes: Ints
-    usable: Flags
     errors: Floats | None = None  # of least squares
 
 
-def _usable(columns: Sequence[Floats]) -> Flags:
-    usable = np.isfinite(columns[-1])
-    for values in columns[:-1]:
-        usable &= np.isfinite(values[:1] if values.strides[0] == 0 else values)
-    return usable
-
-
-def _histories(
-    columns: Sequence[Floats], usable: Flags, chosen: Flags
-) -> Iterator[tuple[int, Floats, Floats]]:
-    for unit in np.flatnonzero(chosen):
-        rows = np.column_stack([values[unit, usable[unit]] for values in columns])
-        yield int(unit), rows[:, :-1], rows[:, -1]
+def _histories(model: UnitModel, sample: Sample, chosen: Flags) -> Iterator[tuple[int, Floats, Floats]]:
+    for unit, (_, columns) in enumerate(sample.histories(model.labels)):
+        if chosen[unit]:
+            rows = columns.T.copy()
+            yield unit, rows[:, :-1], rows[:, -1]
 
 
 @dataclass(frozen=True)
 class LeastSquares:
     model: UnitModel
 
-    def sample(self, columns: Sequence[Floats]) -> Sample:
-        found = self.model.fit(columns)[:, 0]
-        codes = np.where(found[:, -1] >= EXACT, OK, found[:, -1]).astype(np.int64)
-        return Sample(
-            self.model.names,
-            found[:, : len(columns)],
-            codes,
-            _usable(columns),
-            found[:, len(columns) : 2 * len(columns)],
-        )
+    def fits(self, sample: Sample) -> Fits:
+        found = self.model.whole_fit(sample)
+        codes = np.where(found["status_code"] >= EXACT, OK, found["status_code"]).astype(np.int64)
+        return Fits(self.model.names, found["estimate"], codes, found["std_error"])
 
-    def refits(
-        self, columns: Sequence[Floats], sample: Sample, keys: Ints, plan: Resampling, replicates: range
-    ) -> tuple[Floats, Ints]:
+    def refits(self, sample: Sample, fits: Fits, plan: Resampling, replicates: range) -> tuple[Floats, Ints]:
         """The (replicate, coefficient, used unit) refits, NaN where singular, and the redraws by replicate."""
-        used, periods = sample.codes == OK, sample.usable.shape[1]
-        out = np.empty((len(replicates), len(columns), int(used.sum())))
+        used, cells, periods = np.flatnonzero(fits.codes == OK), sample.cells, sample.cells.shape[1]
+        out = np.empty((len(replicates), len(fits.names), len(used)))
         redrawn, shared = np.zeros(len(replicates), np.int64), np.empty((0, periods, LANES))
         if plan.block:
             padded = range(replicates.start, replicates.start + -(-len(replicates) // LANES) * LANES)
             shared = (
                 tally(plan.period_picks(padded), periods).reshape(-1, LANES, periods).swapaxes(1, 2).copy()
             )
-        places = np.where(used, used.cumsum() - 1, -1)
-        for number, tile in tiles(columns):
-            lanes = slice(number * LANES, (number + 1) * LANES)
-            resampled_fits(
-                tile, keys[lanes], places[lanes], np.uint64(plan.seed), replicates.start, shared, out, redrawn
-            )
+        rows = sample.matrix(self.model.labels), cells.time, cells.bounds[used], cells.by_unit[used]
+        resampled_fits(
+            *rows, sample.block.keys[used], np.uint64(plan.seed), replicates.start, shared, out, redrawn
+        )
         return out, redrawn
 
 
@@ -111,25 +92,24 @@ class _UnitByUnit:
         """A fit for each replicate's picks of rows. A pick of -1 is a period that the unit lacks."""
         raise NotImplementedError
 
-    def refits(
-        self, columns: Sequence[Floats], sample: Sample, keys: Ints, plan: Resampling, replicates: range
-    ) -> tuple[Floats, Ints]:
+    def refits(self, sample: Sample, fits: Fits, plan: Resampling, replicates: range) -> tuple[Floats, Ints]:
         """As for least squares, and on the same resamples."""
-        used, numbers = sample.codes == OK, np.array(replicates)
-        out = np.empty((len(replicates), sample.estimates.shape[1], int(used.sum())))
+        used, numbers, cells = fits.codes == OK, np.array(replicates), sample.cells
+        out = np.empty((len(replicates), fits.estimates.shape[1], int(used.sum())))
         redrawn = np.zeros(len(replicates), np.int64)
         shared = plan.period_picks(replicates) if plan.block else None
-        for place, (unit, x, y) in enumerate(_histories(columns, sample.usable, used)):
+        for place, (unit, x, y) in enumerate(_histories(self.model, sample, used)):
             pending = np.arange(len(replicates))
             for attempt in range(ATTEMPTS if shared is None else 1):
-                picks = (
-                    row_picks(plan.seed, keys[unit], len(y), numbers[pending], attempt)
-                    if shared is None
-                    else np.where(sample.usable[unit], sample.usable[unit].cumsum() - 1, -1)[shared]
-                )
+                if shared is None:
+                    picks = row_picks(plan.seed, sample.block.keys[unit], len(y), numbers[pending], attempt)
+                else:
+                    rows = np.full(cells.shape[1], -1)
+                    rows[cells.time[cells.bounds[unit] : cells.bounds[unit + 1]]] = np.arange(len(y))
+                    picks = rows[shared]
                 redrawn[pending] += attempt == 1
-                out[pending, :, place] = fits = self._fit(x, y, picks, sample.estimates[unit])
-                pending = pending[np.isnan(fits).any(axis=1)]
+                out[pending, :, place] = found = self._fit(x, y, picks, fits.estimates[unit])
+                pending = pending[np.isnan(found).any(axis=1)]
                 if len(pending) == 0:
                     break
         return out, redrawn
@@ -139,12 +119,12 @@ class _UnitByUnit:
 class Quantile(_UnitByUnit):
     level: float
 
-    def sample(self, columns: Sequence[Floats]) -> Sample:
-        sample = LeastSquares(self.model).sample(columns)
-        for unit, x, y in _histories(columns, sample.usable, sample.codes == OK):
-            sample.estimates[unit] = self._fit(x, y, np.arange(len(y))[None], sample.estimates[unit])[0]
-            sample.codes[unit] = COLLINEAR if np.isnan(sample.estimates[unit]).any() else OK
-        return sample
+    def fits(self, sample: Sample) -> Fits:
+        fits = LeastSquares(self.model).fits(sample)
+        for unit, x, y in _histories(self.model, sample, fits.codes == OK):
+            fits.estimates[unit] = self._fit(x, y, np.arange(len(y))[None], fits.estimates[unit])[0]
+            fits.codes[unit] = COLLINEAR if np.isnan(fits.estimates[unit]).any() else OK
+        return fits
 
     def _fit(self, x: Floats, y: Floats, picks: Ints, estimate: Floats) -> Floats:
         return quantile_regression(x, y[None], tally(picks, len(y)), self.level, estimate)
@@ -154,17 +134,16 @@ class Quantile(_UnitByUnit):
 class Custom(_UnitByUnit):
     function: Function
 
-    def sample(self, columns: Sequence[Floats]) -> Sample:
-        usable = _usable(columns)
-        rows = usable.sum(axis=1)
+    def fits(self, sample: Sample) -> Fits:
+        rows = sample.cells.by_unit
         codes = np.select([rows == 0, rows < self.model.min_periods], [NO_ROWS, SHORT], OK)
-        fits = {unit: self._call(x, y) for unit, x, y in _histories(columns, usable, codes == OK)}
+        fits = {unit: self._call(x, y) for unit, x, y in _histories(self.model, sample, codes == OK)}
         names = same_names([list(fit) for fit in fits.values()])
         estimates = np.full((len(codes), len(names)), np.nan)
         for unit, fit in fits.items():
             codes[unit] = OK if fit else COLLINEAR
             estimates[unit] = list(fit.values()) or np.nan
-        return Sample(names, estimates, codes, usable)
+        return Fits(names, estimates, codes)
 
     def _call(self, x: Floats, y: Floats) -> dict[str, float]:
         """Empty if the function finds the rows singular, or gives something that is not finite."""

@@ -8,10 +8,11 @@ import numpy as np
 from daskpanel.engine._across import Arrays
 from daskpanel.engine._blocks import Block
 from daskpanel.estimators._linear import Floats
-from daskpanel.estimators.quantiles._first_steps import FirstStep, Ints, Resampling, Sample
+from daskpanel.estimators.quantiles._first_steps import FirstStep, Fits, Ints, Resampling
 from daskpanel.estimators.quantiles._second_steps import SecondStep, unit_picks
 from daskpanel.kernels._unit_fits import OK
 from daskpanel.terms._language import Term
+from daskpanel.terms._sample import Sample
 
 STATUSES = ("ok", "no rows", "too few periods", "not identified", "a characteristic is missing")
 
@@ -21,48 +22,42 @@ class UnitWork:
     first: FirstStep
     characteristics: tuple[Term, ...]
 
-    def _sample(self, block: Block, columns: list[Floats]) -> tuple[Sample, Floats]:
+    def _fits(self, sample: Sample) -> tuple[Fits, Floats]:
         """A characteristic that varies over time is averaged over the unit's rows."""
-        sample = self.first.sample(columns)
-        means = np.full((len(block.keys), len(self.characteristics)), np.nan)
+        fits, cells = self.first.fits(sample), sample.cells
+        means = np.full((cells.shape[0], len(self.characteristics)), np.nan)
         for j, term in enumerate(self.characteristics):
-            values = self.first.model.evaluator.full(term, block)
-            known = sample.usable & np.isfinite(values)
-            np.divide(
-                values.sum(axis=1, where=known), known.sum(axis=1), out=means[:, j], where=known.any(axis=1)
-            )
-        sample.codes[(sample.codes == OK) & np.isnan(means).any(axis=1)] = len(STATUSES) - 1
-        return sample, means
+            values = sample.evaluator.at(term, sample.block, cells)
+            known = np.isfinite(values)
+            sums, counts = cells.reduced(np.add, np.stack([np.where(known, values, 0), known]))
+            np.divide(sums, counts, out=means[:, j], where=counts > 0)
+        fits.codes[(fits.codes == OK) & np.isnan(means).any(axis=1)] = len(STATUSES) - 1
+        return fits, means
 
     def estimate(self, block: Block) -> dict[str, Any]:
-        columns = self.first.model.columns(block)
-        sample, means = self._sample(block, columns)
-        used = sample.codes == OK
-        by_unit = {
-            "codes": sample.codes,
-            "rows": sample.usable.sum(axis=1),
-            "keys": block.keys,
-            "means": means,
-        }
+        sample = self.first.model.sample(block)
+        fits, means = self._fits(sample)
+        used = fits.codes == OK
+        by_unit = {"codes": fits.codes, "rows": sample.cells.by_unit, "keys": block.keys, "means": means}
         return {
-            "names": [sample.names],
-            "estimates": [sample.estimates[used]] if used.any() else [],
-            "errors": [] if sample.errors is None else [sample.errors[used]],
+            "names": [fits.names],
+            "estimates": [fits.estimates[used]] if used.any() else [],
+            "errors": [] if fits.errors is None else [fits.errors[used]],
             "by_unit": {name: [values] for name, values in by_unit.items()},
-            "by_period": sample.usable[used].sum(axis=0),
-            "audit": self.first.model.audit(block, columns),
+            "by_period": sample.cells.of_units(used).by_period,
+            "audit": self.first.model.audit(sample),
         }
 
     def refit(self, plan: Resampling, size: int, replicates: range, block: Block) -> Arrays:
         """The refits, and for each replicate how many were redrawn and how many kept the sample's estimate."""
-        columns = self.first.model.columns(block)
-        sample, _ = self._sample(block, columns)
-        if not (sample.codes == OK).any():
+        sample = self.first.model.sample(block)
+        fits, _ = self._fits(sample)
+        if not (fits.codes == OK).any():
             return np.empty((len(replicates), size, 0)), np.zeros((len(replicates), 2, 0), np.int64)
-        refits, redrawn = self.first.refits(columns, sample, block.keys, plan, replicates)
+        refits, redrawn = self.first.refits(sample, fits, plan, replicates)
         singular = np.isnan(refits[:, :1])
         if singular.any():
-            np.copyto(refits, sample.estimates[sample.codes == OK].T, where=singular)
+            np.copyto(refits, fits.estimates[fits.codes == OK].T, where=singular)
         return refits, np.column_stack([redrawn, singular.sum(axis=(1, 2))])[..., None]
 
 

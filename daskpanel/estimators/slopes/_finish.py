@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -46,7 +47,7 @@ def identification(counts: Floats, inverse: Inverse) -> NDArray[np.object_]:
 
 def window_coordinates(model: Model) -> NDArray[Any]:
     """Each window's last period."""
-    return model.panel["time"].to_numpy()[model.whole.all_starts + model.whole.width - 1]
+    return model.panel["time"].to_numpy()[model.whole.windows.ends]
 
 
 def finish(
@@ -60,7 +61,7 @@ def finish(
     interval: str = "normal",
     extras: Mapping[str, Floats] | None = None,
     notes: Sequence[str] = (),
-    units: xr.Dataset | None = None,
+    units: pd.DataFrame | None = None,
 ) -> SlopeResult:
     work, counts, audit, draws = model.whole, fit["counts"], fit["audit"], fit["draws"]
     terms = work.labels[work.factors : -1]

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from daskpanel.engine._blocks import Block
-from daskpanel.estimators._linear import Floats, GramRoot, Inverse, diagonals, invert, mirrored
+from daskpanel.estimators._bands import Bands
+from daskpanel.estimators._linear import Floats, Inverse, diagonals, invert, mirrored
+from daskpanel.estimators._tiling import Tile
 from daskpanel.estimators.slopes._model import Pass
 from daskpanel.kernels._moments import RANK_TOLERANCE
 from daskpanel.kernels._slopes import INFORMATIVE, slope_statistics
-from daskpanel.kernels._tiles import by_tile, by_unit, next_changes
+from daskpanel.kernels._tiles import next_changes
 
 
 def statistic_count(k: int) -> int:
@@ -17,40 +19,32 @@ def statistic_count(k: int) -> int:
     return k * (k + 1) // 2 + k
 
 
-def unit_statistics(work: Pass, block: Block, *, changes: bool = False) -> tuple[dict[str, Any], Floats]:
-    """The block's totals, and its (window, statistic, unit) array.
+def unit_statistics(work: Pass, block: Block, *, changes: bool = False) -> tuple[dict[str, Any], Bands]:
+    """The block's totals, and its units' statistics.
 
     `totals["residual"]` covers the regressors, y and, with `changes`, each regressor's next change.
     """
-    k, starts = work.k, work.starts
+    k, windows, sample = work.k, len(work.chosen), work.sample(block)
     spare = k if changes else 0
-    columns = work.columns(block)
-    statistics = by_tile(len(block.keys), len(starts), statistic_count(k))
-    within = np.zeros((len(starts), k, k))
-    residual = np.zeros((len(starts), k + 1 + spare, k + 1 + spare))
-    counts = np.zeros((len(starts), INFORMATIVE + k))
-    for number, tile in work.tiles(columns, spare):
+    within = np.zeros((windows, k, k))
+    residual = np.zeros((windows, k + 1 + spare, k + 1 + spare))
+    counts = np.zeros((windows, INFORMATIVE + k))
+
+    def fill(tile: Tile, number: int, out: Floats) -> None:
         if changes:
-            next_changes(tile, 1 + work.factors, 1 + len(columns), k)
+            next_changes(tile.values, 1 + work.factors, 1 + len(work.labels), k)
+        sums = within[tile.windows], residual[tile.windows], counts[tile.windows]
         slope_statistics(
-            tile,
-            number,
-            starts,
-            work.width,
-            work.factors,
-            work.min_periods,
-            statistics,
-            within,
-            residual,
-            counts,
+            tile.values, number, tile.starts, tile.width, work.factors, work.min_periods, out, *sums
         )
-    statistics = by_unit(statistics, len(block.keys))
+
+    statistics = work.tiling(sample).by_band(work.labels, statistic_count(k), fill, spare)
     totals = {
         "within": mirrored(within),
         "residual": mirrored(residual),
         "counts": counts,
-        "root": GramRoot.of(statistics.swapaxes(1, 2)),
-        "audit": work.audit(block, columns),
+        "root": statistics.root(),
+        "audit": work.audit(sample),
     }
     return totals, statistics
 

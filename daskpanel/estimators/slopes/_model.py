@@ -1,23 +1,22 @@
 """The data arguments that the three estimators share, checked and tied to a panel."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing
 from daskpanel._options import check_level, check_seed, whole_number
 from daskpanel.engine._blocks import Block, Blocks
-from daskpanel.engine._resources import block_bytes
-from daskpanel.kernels._jit import Floats3
-from daskpanel.kernels._tiles import tiles
-from daskpanel.terms._evaluate import Evaluator, Values, bind
+from daskpanel.engine._resources import block_bytes, cut
+from daskpanel.estimators._tiling import Tiling
+from daskpanel.terms._evaluate import bind
+from daskpanel.terms._evaluator import Evaluator
 from daskpanel.terms._language import Term, Terms, regressor_list
 from daskpanel.terms._returns import measure_returns
-from daskpanel.terms._sample import audit_windows
+from daskpanel.terms._sample import Sample, Windows
 
 
 @dataclass(frozen=True)
@@ -28,44 +27,30 @@ class Pass:
     labels: tuple[str, ...]
     terms: tuple[Term, ...]
     factors: int
-    width: int
     min_periods: int
-    all_starts: NDArray[np.int64]
-    windows: slice
+    windows: Windows
+    chosen: range
 
     @property
     def k(self) -> int:
         return len(self.terms) - self.factors - 1
 
-    @property
-    def starts(self) -> NDArray[np.int64]:
-        """Where each window of this pass begins in its tiles."""
-        return self.all_starts[self.windows] - self.all_starts[self.windows.start]
-
-    def columns(self, block: Block) -> list[Values]:
-        return [self.evaluator.full(term, block) for term in self.terms]
-
-    def tiles(self, columns: list[Values], spare: int = 0) -> Iterator[tuple[int, Floats3]]:
-        starts = self.all_starts[self.windows]
-        # One period more than the windows need, for the change out of the last one.
-        periods = slice(starts[0], starts[-1] + self.width + 1)
-        return tiles([values[:, periods] for values in columns], spare)
-
-    def audit(self, block: Block, columns: list[Values]) -> dict[str, Any]:
-        """The block's share of the account of the sample. Only the first pass keeps it."""
-        if self.windows.start > 0:
-            return {}
+    def sample(self, block: Block) -> Sample:
         order = [-1, *range(self.factors, self.factors + self.k), *range(self.factors)]
-        terms = {self.labels[j]: columns[j] for j in order}
-        sizes = measure_returns(
-            self.evaluator,
-            block,
-            self.terms[-1],
-            dict(zip(self.labels, self.terms[: self.factors], strict=False)),
-        )
-        return audit_windows(block, terms, self.all_starts, self.width, self.min_periods) | {
-            "magnitudes": sizes
-        }
+        return Sample(self.evaluator, block, {self.labels[j]: self.terms[j] for j in order})
+
+    def tiling(self, sample: Sample, *, calendar: bool = False) -> Tiling:
+        """Gaps keep a slot, so that no change is taken across one."""
+        rolling = self.windows.width < self.evaluator.periods
+        return Tiling(sample, self.windows, self.chosen, calendar=calendar or rolling, gap=1)
+
+    def audit(self, sample: Sample) -> dict[str, Any]:
+        """The block's share of the account of the sample. Only the first pass keeps it."""
+        if self.chosen.start > 0:
+            return {}
+        factors = dict(zip(self.labels, self.terms[: self.factors], strict=False))
+        sizes = measure_returns(self.evaluator, sample.block, self.terms[-1], factors)
+        return sample.account(self.windows, self.min_periods) | {"magnitudes": sizes}
 
 
 @dataclass(frozen=True)
@@ -84,20 +69,27 @@ class Model:
     @property
     def joint_reps(self) -> int | None:
         """For an estimator whose draws serve only the inference across windows."""
-        return self.reps if len(self.whole.all_starts) > 1 else None
+        return self.reps if self.whole.windows.count > 1 else None
 
-    def in_passes(self, fit: Callable[[Pass], dict[str, Any]], statistics: int) -> dict[str, Any]:
+    def in_passes(
+        self, fit: Callable[[Pass], dict[str, Any]], statistics: int, least: int = 1
+    ) -> dict[str, Any]:
         """Fit the windows in as few passes as keep a task's arrays near the size of a block.
 
-        `statistics` is how many numbers a task holds per window and unit, or per window and replicate.
+        `statistics` is how many numbers a task holds per window and unit, or per window and replicate,
+        and at `least` this many times per window.
         `fit` returns arrays with windows on their first axis, and the "audit".
         """
-        count = len(self.whole.all_starts)
-        window_bytes = 8 * statistics * max(self.blocks.largest, self.reps or 1)
-        passes = min(count, -(-count * window_bytes // (4 * block_bytes())))
-        edges = [count * i // passes for i in range(passes + 1)]
-        parts = [fit(replace(self.whole, windows=slice(edges[i], edges[i + 1]))) for i in range(passes)]
-        if passes == 1:
+        windows, units = self.whole.windows, self.blocks.largest
+        # Bands hold up to about twice the windows in which their units have rows.
+        held = min(
+            units * windows.count, 2 * (int(self.blocks.rows.max()) + units * windows.width) // windows.step
+        )
+        passes = -(
+            -8 * statistics * max(held, windows.count * max(self.reps or 1, least)) // (4 * block_bytes())
+        )
+        parts = [fit(replace(self.whole, chosen=chosen)) for chosen in cut(range(windows.count), passes)]
+        if len(parts) == 1:
             return parts[0]
         return {
             key: np.concatenate([part[key] for part in parts]) if isinstance(value, np.ndarray) else value
@@ -151,16 +143,9 @@ def specify(
         )
     if min_periods > width:
         raise PanelError(f"min_periods={min_periods} is more than {span}")
-    starts = np.arange(0, periods - width + 1, step)
+    windows = Windows.over(periods, width, step)
     # A single row says nothing about a slope, so no unit enters with fewer than two.
     whole = Pass(
-        bound.evaluator,
-        labels,
-        bound.terms,
-        len(loaded),
-        width,
-        max(min_periods, 2),
-        starts,
-        slice(0, len(starts)),
+        bound.evaluator, labels, bound.terms, len(loaded), max(min_periods, 2), windows, range(windows.count)
     )
     return Model(bound.panel, bound.blocks, whole, window and width, step, reps, level, seed)

@@ -9,10 +9,10 @@ import xarray as xr
 from daskpanel._errors import PanelError
 from daskpanel._options import one_of
 from daskpanel._public import public
-from daskpanel.engine._blocks import bootstrap_blocks
-from daskpanel.engine._random import exponential_sums
+from daskpanel.engine._bootstrap import bootstrap_blocks
 from daskpanel.engine._resumable import resumable
 from daskpanel.engine._storage import PathLike
+from daskpanel.estimators._bands import Bands
 from daskpanel.estimators._linear import Floats, Inverse, diagonals, solve_replicates
 from daskpanel.estimators.slopes._finish import finish, identification
 from daskpanel.estimators.slopes._least_squares import (
@@ -121,7 +121,7 @@ def _fit(model: Model, work: Pass) -> dict[str, Any]:
         "one-step",
         model.blocks,
         partial(unit_statistics, work, changes=True),
-        weigh=partial(exponential_sums, seed=model.seed),
+        weigh=partial(Bands.exponential_sums, seed=model.seed),
         finish=partial(_deviations, k),
         reps=model.reps,
     )

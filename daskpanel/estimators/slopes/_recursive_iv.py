@@ -15,7 +15,9 @@ from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.engine._resumable import resumable
 from daskpanel.engine._storage import PathLike
+from daskpanel.estimators._bands import Bands
 from daskpanel.estimators._linear import Floats, Inverse, diagonals, invert, mirrored
+from daskpanel.estimators._tiling import Tile
 from daskpanel.estimators.slopes._finish import ABSORBED, FEW_UNITS, NOT_IDENTIFIED, finish, identification
 from daskpanel.estimators.slopes._model import Model, Pass, specify
 from daskpanel.estimators.slopes._result import SlopeResult
@@ -24,7 +26,6 @@ from daskpanel.kernels._lanes import LANES
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
 from daskpanel.kernels._recursive import instrument_scores, period_moments
 from daskpanel.kernels._slopes import INFORMATIVE
-from daskpanel.kernels._tiles import by_tile, by_unit
 from daskpanel.terms._language import Terms
 
 _WEAK_F = 10.0
@@ -57,8 +58,9 @@ def recursive_iv(
     """
     model = specify(panel, y, x, factors, window, step, min_periods, reps, level, seed)
     k = model.whole.k
-    per_unit = -(-model.whole.width * (3 * k + 2) // model.blocks.largest)  # the period means
-    fit = model.in_passes(partial(_fit, model), max(2 * k, per_unit))
+    fit = model.in_passes(
+        partial(_fit, model), 2 * k, least=2 * model.whole.windows.width
+    )  # the period means
     weak = (fit["first_stage_f"] < _WEAK_F) & ~np.isin(fit["status"], NOT_IDENTIFIED)
     notes = [
         f"Each unit's last {model.whole.factors + 1} usable rows serve only to predict its earlier ones."
@@ -104,15 +106,15 @@ class _PeriodMoments:
 
 
 def _moments(work: Pass, block: Block) -> dict[str, Any]:
-    starts, size = work.starts, 3 * work.k + 2
-    means = np.zeros((len(starts), work.width, size))
-    products = np.zeros((len(starts), size, size))
-    counts = np.zeros((len(starts), INFORMATIVE + 3 * work.k))
-    columns = work.columns(block)
-    for _, tile in work.tiles(columns):
-        period_moments(tile, starts, work.width, work.factors, work.min_periods, means, products, counts)
+    windows, size, sample = len(work.chosen), 3 * work.k + 2, work.sample(block)
+    means = np.zeros((windows, work.windows.width, size))
+    products = np.zeros((windows, size, size))
+    counts = np.zeros((windows, INFORMATIVE + 3 * work.k))
+    for tile in work.tiling(sample, calendar=True).tiles(work.labels):
+        sums = means[tile.windows, tile.periods], products[tile.windows], counts[tile.windows]
+        period_moments(tile.values, tile.starts, tile.width, work.factors, work.min_periods, *sums)
     moments = _PeriodMoments(means, mirrored(products[:, 1:, 1:]))
-    return {"moments": moments, "counts": counts, "audit": work.audit(block, columns)}
+    return {"moments": moments, "counts": counts, "audit": work.audit(sample)}
 
 
 @dataclass(frozen=True)
@@ -161,20 +163,22 @@ def _solve(moments: _PeriodMoments, k: int) -> _Solution:
     )
 
 
-def _scores(work: Pass, means: Floats, solution: _Solution, block: Block) -> tuple[dict[str, Floats], Floats]:
-    k, starts = work.k, work.starts
-    influence = by_tile(len(block.keys), len(starts), k)
-    first_stage = np.zeros((len(starts), k, 2 * k, 2 * k))
-    scores = np.empty((len(starts), (1 + k) * 2 * k, LANES))
-    for number, tile in work.tiles(work.columns(block)):
+def _scores(work: Pass, means: Floats, solution: _Solution, block: Block) -> tuple[dict[str, Floats], Bands]:
+    k = work.k
+    first_stage = np.zeros((len(work.chosen), k, 2 * k, 2 * k))
+
+    def fill(tile: Tile, number: int, out: Floats) -> None:
+        windows, scores = tile.windows, np.empty((len(out), (1 + k) * 2 * k, LANES))
+        given = means[windows, tile.periods], solution.combinations[windows]
         instrument_scores(
-            tile, starts, work.width, work.factors, work.min_periods, means, solution.combinations, scores
+            tile.values, tile.starts, tile.width, work.factors, work.min_periods, *given, scores
         )
-        by_residual = scores.reshape(len(starts), 1 + k, 2 * k, LANES)
-        influence[:, :, number] = solution.weights @ by_residual[:, 0]
-        first_stage += by_residual[:, 1:] @ by_residual[:, 1:].swapaxes(2, 3)
-    influence = by_unit(influence, len(block.keys))
-    return {"covariance": influence @ influence.swapaxes(1, 2), "first_stage": first_stage}, influence
+        by_residual = scores.reshape(len(out), 1 + k, 2 * k, LANES)
+        out[:, :, number] = solution.weights[windows] @ by_residual[:, 0]
+        first_stage[windows] += by_residual[:, 1:] @ by_residual[:, 1:].swapaxes(2, 3)
+
+    influence = work.tiling(work.sample(block), calendar=True).by_band(work.labels, k, fill)
+    return {"covariance": influence.products(), "first_stage": first_stage}, influence
 
 
 def _first_stage_f(solution: _Solution, score_products: Floats) -> Floats:

@@ -29,7 +29,7 @@ class SlopeResult(Shown):
 
     _data: xr.Dataset
     _deviations: Floats | None  # bootstrap draws less the estimate, by (window, term, replicate)
-    _units: xr.Dataset | None
+    _units: pd.DataFrame | None
 
     def tidy(self) -> pd.DataFrame:
         """A row for each window and term: the estimate, its inference, its status and the sample's size."""
@@ -66,8 +66,7 @@ class SlopeResult(Shown):
             raise PanelError(
                 "this fit has no unit coefficients; ask for them with one_step(..., unit_coefficients=True)"
             )
-        table = self._units.to_dataframe(list(self._units["estimate"].dims)).reset_index()
-        return table[table["n_rows"] > 0].reset_index(drop=True) if self._rolling else table
+        return self._units.copy()
 
     @public
     def compare_windows(

@@ -10,7 +10,9 @@ from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.engine._resumable import resumable
 from daskpanel.engine._storage import PathLike
+from daskpanel.estimators._bands import Bands
 from daskpanel.estimators._linear import Floats, invert, mirrored
+from daskpanel.estimators._tiling import Tile
 from daskpanel.estimators.slopes._finish import finish, identification
 from daskpanel.estimators.slopes._least_squares import (
     effective_units,
@@ -22,7 +24,6 @@ from daskpanel.estimators.slopes._model import Model, Pass, specify
 from daskpanel.estimators.slopes._result import SlopeResult
 from daskpanel.estimators.slopes._scores import bootstrap_influences
 from daskpanel.kernels._slopes import ROWS, UNITS, two_step_residuals
-from daskpanel.kernels._tiles import by_tile, by_unit
 from daskpanel.terms._language import Terms
 
 _NOTE = (
@@ -75,15 +76,15 @@ def _totals(work: Pass, block: Block) -> dict[str, Any]:
     return unit_statistics(work, block)[0]
 
 
-def _residuals(work: Pass, slopes: Floats, bread: Floats, block: Block) -> tuple[Floats, Floats]:
-    starts = work.starts
-    scores = by_tile(len(block.keys), len(starts), work.k)
-    middle = np.zeros((len(starts), 3, work.k, work.k))
-    for number, tile in work.tiles(work.columns(block)):
-        two_step_residuals(
-            tile, number, starts, work.width, work.factors, work.min_periods, slopes, scores, middle
-        )
-    return mirrored(middle), bread @ by_unit(scores, len(block.keys))
+def _residuals(work: Pass, slopes: Floats, bread: Floats, block: Block) -> tuple[Floats, Bands]:
+    middle = np.zeros((len(work.chosen), 3, work.k, work.k))
+
+    def fill(tile: Tile, number: int, out: Floats) -> None:
+        options = tile.starts, tile.width, work.factors, work.min_periods
+        two_step_residuals(tile.values, number, *options, slopes[tile.windows], out, middle[tile.windows])
+
+    scores = work.tiling(work.sample(block)).by_band(work.labels, work.k, fill)
+    return mirrored(middle), scores.transformed(bread)
 
 
 def _fit(model: Model, work: Pass) -> dict[str, Any]:

@@ -4,15 +4,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError
 from daskpanel.engine._blocks import Block, reduce_blocks
+from daskpanel.engine._cells import Cells
+from daskpanel.engine._packed import Packed
 from daskpanel.estimators._linear import Floats
+from daskpanel.estimators._tiling import Tile
 from daskpanel.estimators.slopes._finish import NOT_IDENTIFIED, window_coordinates
 from daskpanel.estimators.slopes._model import Model, Pass
 from daskpanel.kernels._slopes import unit_loadings
-from daskpanel.kernels._tiles import by_tile, by_unit
+from daskpanel.results._units import rows_table
 
 _MOST_BYTES = 2 << 30
 _STATUSES = np.array(
@@ -21,7 +25,9 @@ _STATUSES = np.array(
 
 
 def check_room(model: Model) -> None:
-    size = 8 * model.panel.sizes["unit"] * len(model.whole.all_starts) * (model.whole.factors + 3)
+    windows, blocks = model.whole.windows, model.blocks
+    fits = (int(blocks.rows.sum()) + blocks.stretches * windows.width) // windows.step
+    size = 8 * min(fits, model.panel.sizes["unit"] * windows.count) * (model.whole.factors + 3)
     if size > _MOST_BYTES:
         raise PanelError(
             f"the unit coefficients would take {size / 2**30:.1f} GiB of memory; give a larger step, "
@@ -29,37 +35,39 @@ def check_room(model: Model) -> None:
         )
 
 
-def fit_unit_coefficients(model: Model, fit: dict[str, Any]) -> xr.Dataset:
+def fit_unit_coefficients(model: Model, fit: dict[str, Any]) -> pd.DataFrame:
+    """For the whole sample every unit has rows in the table; for windows, those in which it has usable ones."""
     work = model.whole
     factors = work.factors
-    parts = reduce_blocks("unit-coefficients", model.blocks, partial(_block_loadings, work, fit["slopes"]))
-    found = np.concatenate(parts, axis=2).transpose(2, 0, 1)
-    rows, rank = found[..., factors + 1], found[..., factors + 2]
+    packed = Packed.stacked(
+        reduce_blocks("unit-coefficients", model.blocks, partial(_block_loadings, work, fit["slopes"]))
+    )
+    cells = packed.cells if model.window else Cells.full(*packed.cells.shape)
+    found = packed.at(cells)
+    rows, rank = np.nan_to_num(found[:, factors + 1]), found[:, factors + 2]
     # A regressor without a slope of its own would pass its effect to the intercepts or the loadings.
-    unknown = np.isin(fit["status"], NOT_IDENTIFIED).any(axis=1).reshape(1, -1)
+    unknown = np.isin(fit["status"], NOT_IDENTIFIED)[cells.time].any(axis=1)
     short = rows < max(work.min_periods, factors + 1)
     faults: list[Any] = [rows == 0, short, rank < factors, unknown]
     codes = np.select(faults, np.arange(1, len(_STATUSES)))
-    units = xr.Dataset(
-        {
-            "estimate": (
-                ("unit", "time", "term"),
-                np.where(codes[..., None] == 0, found[..., : factors + 1], np.nan),
-            ),
-            "status": (("unit", "time"), _STATUSES[codes]),
-            "n_rows": (("unit", "time"), rows.astype(np.int64)),
-        },
-        {
+    labels = xr.Dataset(
+        coords={
             "unit": model.panel["unit"].to_numpy(),
             "time": window_coordinates(model),
             "term": np.array(["intercept", *work.labels[:factors]], dtype=object),
-        },
+        }
     )
-    return units if model.window else units.isel(time=0, drop=True)
+    columns = {
+        "estimate": np.where(codes[:, None] == 0, found[:, : factors + 1], np.nan),
+        "status": _STATUSES[codes],
+        "n_rows": rows.astype(np.int64),
+    }
+    return rows_table(labels, ("unit", "time", "term") if model.window else ("unit", "term"), cells, columns)
 
 
-def _block_loadings(work: Pass, slopes: Floats, block: Block) -> list[Floats]:
-    out = by_tile(len(block.keys), len(slopes), work.factors + 3)
-    for number, tile in work.tiles(work.columns(block)):
-        unit_loadings(tile, number, work.starts, work.width, work.factors, slopes, out)
-    return [by_unit(out, len(block.keys))]
+def _block_loadings(work: Pass, slopes: Floats, block: Block) -> list[Packed]:
+    def fill(tile: Tile, number: int, out: Floats) -> None:
+        unit_loadings(tile.values, number, tile.starts, tile.width, work.factors, slopes[tile.windows], out)
+
+    tiling = work.tiling(work.sample(block))
+    return [Packed(tiling.spells, tiling.by_spell(work.labels, [work.factors + 3], fill)[0])]

@@ -1,5 +1,6 @@
 """Kostakis, Magdalinos and Stamatogiannis's (2015) test of persistent predictors, for each unit."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,18 +11,21 @@ import xarray as xr
 from daskpanel._errors import PanelError
 from daskpanel._options import check_level
 from daskpanel._public import public
-from daskpanel.engine._blocks import Block, reduce_blocks, rows_for
+from daskpanel.engine._blocks import Block, reduce_blocks
+from daskpanel.engine._sizing import Sizing
 from daskpanel.estimators._linear import Floats, diagonals, invert
 from daskpanel.estimators.units._ivx_result import IvxResult
-from daskpanel.estimators.units._model import UnitModel, panel_shape, short_histories, specify, with_units
+from daskpanel.estimators.units._model import UnitModel, short_histories, specify, with_units
 from daskpanel.estimators.units._unit_ols_result import STATUSES
+from daskpanel.kernels._series import decayed_changes
 from daskpanel.kernels._unit_fits import OK
 from daskpanel.results._inference import normal_inference, student_inference
-from daskpanel.terms._evaluate import Evaluator
+from daskpanel.terms._evaluator import Evaluator
 from daskpanel.terms._language import Term, Terms, regressor_list
 
 _EXPONENT = 0.95
-_WORKING_COPIES = 8
+# Units are fitted together, padded to the longest, while that stays in the cache and wastes little.
+_GROUP_ROWS, _GROUP_SPREAD = 20_000, 1.25
 _NO_INSTRUMENT = "the instruments are singular"
 
 
@@ -50,10 +54,8 @@ def ivx(
     predictors, loaded, level = regressor_list("x", x), regressor_list("factors", factors), check_level(level)
     if not predictors:
         raise PanelError("x needs at least one term")
-    panel = with_units(panel)
-    units, periods = panel_shape(panel)
-    rows = rows_for(units, 8 * periods * _WORKING_COPIES * (len(predictors) + len(loaded) + 1), 200)
-    model, bound = specify(panel, y, [*predictors, *loaded], min_periods, rows=rows)
+    sizing = Sizing(row_bytes=16 * (2 * len(predictors) + len(loaded) + 1))
+    model, bound = specify(with_units(panel), y, [*predictors, *loaded], min_periods)
     current = [_unlagged(term, model.evaluator) or term for term in model.terms[: len(predictors)]]
     for label, term in zip(predictors, model.terms, strict=False):
         if _unlagged(term, model.evaluator) is None and any(node.operation == "lag" for node in term.walk()):
@@ -63,7 +65,7 @@ def ivx(
     lagged = [Term("lag", (term,), 1) for term in current]
     model = replace(model, terms=(*lagged, *model.terms[len(predictors) :]))
 
-    found = reduce_blocks("ivx", bound.blocks, partial(_fit_block, model, current))
+    found = reduce_blocks("ivx", bound.blocks.sized(sizing), partial(_fit_block, model, current))
     fit = {name: np.concatenate(parts) for name, parts in found["arrays"].items()}
     freedom = (fit["n_rows"] - len(model.terms))[:, None]
     columns = normal_inference(fit["estimate"], np.sqrt(diagonals(fit["covariance"])), level)
@@ -104,38 +106,48 @@ def _unlagged(term: Term, evaluator: Evaluator) -> Term | None:
 
 
 def _fit_block(model: UnitModel, current: list[Term], block: Block) -> dict[str, Any]:
-    columns = model.columns(block)
-    size, count = len(columns), len(current)
-    ols = model.fit(columns)[:, 0]
-    status, sound = np.array(STATUSES, dtype=object)[ols[:, -1].astype(int)], ols[:, -1] == OK
-    arrays = {
-        "estimate": np.full((len(ols), size - 1), np.nan),
-        "covariance": np.full((len(ols), size - 1, size - 1), np.nan),
-        "persistence": np.full((len(ols), size - 1), np.nan),
-        "correlation": np.full((len(ols), size - 1), np.nan),
-    }
-    if sound.any():
-        values = np.stack(
-            [part[sound] for part in (*columns, *(model.evaluator.full(t, block) for t in current))], 2
-        )
-        usable = np.isfinite(values[..., :size]).all(axis=2)
-        order = np.argsort(~usable, axis=1, kind="stable")[:, : usable.sum(axis=1).max(), None]
-        usable = np.take_along_axis(usable[..., None], order, axis=1)
-        values = np.where(usable, np.take_along_axis(values, order, axis=1), 0.0)
-        for name, found in _estimate(values, usable, ols[sound, 1:size], count).items():
-            arrays[name][sound, : found.shape[1]] = found
+    sample, k = model.sample(block), len(model.terms) - 1
+    ols, cells = model.whole_fit(sample), sample.cells
+    status, sound = np.array(STATUSES, dtype=object)[ols["status_code"]], ols["status_code"] == OK
+    arrays = {name: np.full((len(sound), k), np.nan) for name in ("estimate", "persistence", "correlation")}
+    arrays["covariance"] = np.full((len(sound), k, k), np.nan)
+    columns = [
+        *map(sample.column, model.labels),
+        *(model.evaluator.at(term, block, cells) for term in current),
+    ]
+    table, rows = np.column_stack(columns), cells.by_unit
+    for units in _of_like_length(np.flatnonzero(sound), rows):
+        steps = np.arange(rows[units[-1]])
+        usable = steps < rows[units, None]
+        values = table.take(cells.bounds[units, None] + steps, axis=0, mode="clip")
+        values[~usable] = 0.0
+        for name, found in _estimate(
+            values, usable[..., None], ols["estimate"][units, 1:], len(current)
+        ).items():
+            arrays[name][units, : found.shape[1]] = found
     status[sound & ~(diagonals(arrays["covariance"]) > 0).all(axis=1)] = _NO_INSTRUMENT
     arrays["estimate"][status != "ok"] = arrays["covariance"][status != "ok"] = np.nan
     arrays |= {
-        "ols_estimate": ols[:, 1:size],
-        "ols_std_error": ols[:, size + 1 : 2 * size],
-        "n_rows": ols[:, -2].astype(np.int64),
+        "ols_estimate": ols["estimate"][:, 1:],
+        "ols_std_error": ols["std_error"][:, 1:],
+        "n_rows": rows,
         "status": status,
     }
     return {
         "arrays": {name: [values] for name, values in arrays.items()},
-        "audit": model.audit(block, columns),
+        "audit": model.audit(sample),
     }
+
+
+def _of_like_length(units: Any, rows: Any) -> Iterator[Any]:
+    """Groups of these units, each with its longest last."""
+    units = units[np.argsort(rows[units], kind="stable")]
+    lengths, start = rows[units], 0
+    while start < len(units):
+        stop = int(np.searchsorted(lengths, _GROUP_SPREAD * lengths[start], "right"))
+        stop = min(stop, start + 1 + _GROUP_ROWS // lengths[start])
+        yield units[start:stop]
+        start = stop
 
 
 def _cross(left: Floats, right: Floats) -> Floats:
@@ -150,11 +162,8 @@ def _estimate(values: Floats, usable: Any, slopes: Floats, count: int) -> dict[s
     residuals = y - x @ slopes[..., None]
     variance = _cross(residuals, residuals) / n
 
-    # The instruments are taken a period at a time, each unit with its own rate of decay.
-    z, decay = x.copy(), 1 - n[:, 0] ** -_EXPONENT
-    z[:, 0, :count] = 0.0
-    for t in range(1, z.shape[1]):
-        z[:, t, :count] = decay * z[:, t - 1, :count] + (x[:, t, :count] - x[:, t - 1, :count])
+    z = x.copy()
+    decayed_changes(z.copy(), 1 - n[:, 0, 0] ** -_EXPONENT, count, z)
     z *= usable
 
     known = np.isfinite(values[..., k + 1 :]).all(axis=2, keepdims=True)

@@ -11,15 +11,25 @@ from numpy.typing import NDArray
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import whole_number
 from daskpanel.engine._blocks import Block
+from daskpanel.engine._packed import Packed
 from daskpanel.estimators._linear import Floats
-from daskpanel.kernels._tiles import by_tile, by_unit, tiles
-from daskpanel.kernels._unit_fits import CLASSICAL, unit_fits
+from daskpanel.estimators._tiling import Tile, Tiling
+from daskpanel.kernels._unit_fits import CLASSICAL, NO_ROWS, unit_fits
 from daskpanel.panel._checks import require_dataset
 from daskpanel.panel._magnitudes import FACTOR_NAME
-from daskpanel.terms._evaluate import Binding, Evaluator, bind
+from daskpanel.terms._evaluate import Binding, bind
+from daskpanel.terms._evaluator import Evaluator
 from daskpanel.terms._language import Term, refuse_repeats
 from daskpanel.terms._returns import measure_returns, return_mismatches
-from daskpanel.terms._sample import audit_windows
+from daskpanel.terms._sample import Sample, Windows
+
+# Each result's type, and its value in a window without rows.
+RESULTS: dict[str, tuple[type, Any]] = {
+    **dict.fromkeys(("estimate", "std_error", "vif", "r_squared"), (np.float64, None)),
+    "n_rows": (np.int32, 0),
+    "status_code": (np.int8, NO_ROWS),
+}
+BY_TERM = ("estimate", "std_error", "vif")
 
 
 @dataclass(frozen=True)
@@ -30,35 +40,48 @@ class UnitModel:
     labels: tuple[str, ...]
     terms: tuple[Term, ...]
     min_periods: int
-    width: int
-    starts: NDArray[np.int64]
+    windows: Windows
 
     @property
     def names(self) -> list[str]:
         """The coefficients."""
         return ["intercept", *self.labels[:-1]]
 
-    def columns(self, block: Block) -> list[Floats]:
-        return [self.evaluator.full(term, block) for term in self.terms]
+    def sample(self, block: Block) -> Sample:
+        terms = dict(zip(self.labels, self.terms, strict=True))
+        return Sample(self.evaluator, block, {self.labels[-1]: self.terms[-1]} | terms)
 
-    def fit(self, columns: Sequence[Floats], kind: int = CLASSICAL, lags: int = 0) -> Floats:
-        """The results of `kernels.unit_fits` by (unit, window, result)."""
-        units = len(columns[0])
-        out = by_tile(units, len(self.starts), 3 * len(columns) + 3)
-        for number, tile in tiles(columns):
-            unit_fits(tile, number, self.starts, self.width, self.min_periods, kind, lags, out)
-        return by_unit(out, units).transpose(2, 0, 1)
+    def fit(self, sample: Sample, kind: int = CLASSICAL, lags: int = 0) -> dict[str, Packed]:
+        """The `RESULTS` of `kernels.unit_fits`, over units and the windows in which they have rows."""
 
-    def audit(self, block: Block, columns: Sequence[Floats]) -> dict[str, Any]:
+        def fill(tile: Tile, number: int, out: Floats) -> None:
+            unit_fits(tile.values, number, tile.starts, tile.width, self.min_periods, kind, lags, out)
+
+        tiling, size = Tiling(sample, self.windows, gap=lags), len(self.labels)
+        found = tiling.by_spell(self.labels, [size if name in BY_TERM else 1 for name in RESULTS], fill)
+        return {
+            name: Packed(
+                tiling.spells,
+                (values if name in BY_TERM else values[:, 0]).astype(dtype, copy=False),
+                None,
+                blank,
+            )
+            for (name, (dtype, blank)), values in zip(RESULTS.items(), found, strict=True)
+        }
+
+    def whole_fit(self, sample: Sample) -> dict[str, NDArray[Any]]:
+        """The same by unit, for the whole sample."""
+        return {name: values.dense()[:, 0] for name, values in self.fit(sample).items()}
+
+    def audit(self, sample: Sample) -> dict[str, Any]:
         """The block's share of the account of the sample."""
-        terms = {self.labels[-1]: columns[-1]} | dict(zip(self.labels, columns, strict=True))
         factors = {
             label: term
             for label, term in zip(self.labels[:-1], self.terms, strict=False)
             if FACTOR_NAME.fullmatch(label)
         }
-        return audit_windows(block, terms, self.starts, self.width, self.min_periods) | {
-            "magnitudes": measure_returns(self.evaluator, block, self.terms[-1], factors)
+        return sample.account(self.windows, self.min_periods) | {
+            "magnitudes": measure_returns(self.evaluator, sample.block, self.terms[-1], factors)
         }
 
     def about(self, audit: Mapping[str, Any]) -> dict[str, Any]:
@@ -99,12 +122,6 @@ def with_units(panel: xr.Dataset) -> xr.Dataset:
     return panel.assign_coords(unit=[panel["unit"].item() if "unit" in panel else 0])
 
 
-def panel_shape(panel: xr.Dataset) -> tuple[int, int]:
-    """The units and periods, to size blocks by. A calendar with gaps will still grow."""
-    sizes = require_dataset(panel).sizes
-    return max(sizes["unit"], 1), max(sizes["time"], 1)
-
-
 def specify(
     panel: xr.Dataset,
     y: str,
@@ -114,12 +131,11 @@ def specify(
     window: int | None = None,
     step: int = 1,
     others: Sequence[str] = (),
-    rows: int | None = None,
 ) -> tuple[UnitModel, Binding]:
     """`others` are further terms, which follow x and y in the binding."""
     labels = (*x, y)
     refuse_repeats([*labels, "intercept"])
-    bound = bind(panel, [*labels, *others], rows=rows)
+    bound = bind(panel, [*labels, *others])
     if "time" not in bound.evaluator.spans(bound.terms[len(x)]):
         raise PanelError(f"y ({y!r}) must vary over periods")
     periods = bound.evaluator.periods
@@ -132,6 +148,6 @@ def specify(
         raise PanelError(f"{len(labels)} coefficients and their errors need more than {span}")
     if least > width:
         raise PanelError(f"min_periods={least} is more than {span}")
-    starts = np.arange(0, periods - width + 1, step)
+    windows = Windows.over(periods, width, step)
     terms = bound.terms[: len(labels)]
-    return UnitModel(bound.evaluator, labels, terms, max(least, len(labels)), width, starts), bound
+    return UnitModel(bound.evaluator, labels, terms, max(least, len(labels)), windows), bound

@@ -1,5 +1,6 @@
 """Least squares for each unit, on its whole history or on rolling windows."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,25 +8,25 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError
 from daskpanel._options import check_lags, check_level, one_of, whole_number
 from daskpanel._public import public
-from daskpanel.engine._blocks import Block, reduce_blocks, rows_for
-from daskpanel.engine._resources import byte_setting
+from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
+from daskpanel.engine._chunks import Held
+from daskpanel.engine._grids import deferred_grid
+from daskpanel.engine._packed import Packed
+from daskpanel.engine._sizing import Sizing
 from daskpanel.engine._storage import PathLike
-from daskpanel.estimators._linear import Floats
-from daskpanel.estimators.units._model import UnitModel, panel_shape, specify, with_units
-from daskpanel.estimators.units._unit_ols_result import STATUSES, UnitOlsResult
+from daskpanel.estimators.units._model import BY_TERM, RESULTS, UnitModel, specify, with_units
+from daskpanel.estimators.units._unit_ols_result import STATUSES, UnitOlsResult, result_memory
 from daskpanel.kernels import _unit_fits
-from daskpanel.panel._checks import checked
 from daskpanel.results._base import recorded
 from daskpanel.store._load import load
-from daskpanel.store._save import ArrayWriter, StoreWriter, chunk_rows
+from daskpanel.store._save import ArrayWriter, StoreWriter, chunk_units
 from daskpanel.store._staging import Destination
-from daskpanel.terms._evaluate import Binding
 from daskpanel.terms._language import Terms, regressor_list
+from daskpanel.terms._sample import Sample
 
 _COVARIANCES = {
     "iid": _unit_fits.CLASSICAL,
@@ -35,16 +36,7 @@ _COVARIANCES = {
     "HC3": _unit_fits.HC3,
     "newey-west": _unit_fits.SCALED,
 }
-_BY_FIT, _BY_TERM = ("unit", "time"), ("unit", "time", "term")
-_LAYOUT: dict[str, tuple[tuple[str, ...], type]] = {
-    "estimate": (_BY_TERM, np.float64),
-    "std_error": (_BY_TERM, np.float64),
-    "vif": (_BY_TERM, np.float64),
-    "r_squared": (_BY_FIT, np.float64),
-    "n_rows": (_BY_FIT, np.int32),
-    "status_code": (_BY_FIT, np.int8),
-}
-_CELLS_WORTH_A_TASK = 100_000
+_DIMENSIONS = {name: ("unit", "time", "term")[: 2 + (name in BY_TERM)] for name in RESULTS}
 
 
 @public
@@ -86,8 +78,9 @@ def unit_ols(
     if lags is not None and vcov != "newey-west":
         raise PanelError("lags applies to vcov='newey-west'")
     panel = with_units(panel)
-    units, periods = panel_shape(checked(panel[["unit", "time"]]))
-    width = window or periods
+    destination = Destination.for_result(store, overwrite, panel)
+    model, bound = specify(panel, y, regressors, min_periods, window=window, step=step)
+    width = model.windows.width
     errors = vcov
     if vcov != "newey-west":
         lags = 0
@@ -98,21 +91,20 @@ def unit_ols(
         check_lags(lags, width)
         errors += f", {lags} lags"
 
-    size, windows = len(regressors) + 1, max(periods - width, 0) // step + 1
-    result_bytes = 8 * windows * (3 * size + 3)
-    destination = Destination.for_result(store, overwrite, panel)
-    if destination is None and units * result_bytes > byte_setting("result-memory", "512MiB"):
+    size, units = len(model.labels), bound.panel.sizes["unit"]
+    fit_bytes, rows = 8 * (3 * size + 1) + 5, int(bound.blocks.rows.sum())
+    # Each stretch of rows lies in as many more windows as one window has periods.
+    fits = min(units * model.windows.count, (rows + bound.blocks.stretches * width) // step + units)
+    if destination is None and fits * fit_bytes > result_memory():
         destination = Destination.temporary()
-    rows = rows_for(units, result_bytes + 8 * periods * size, -(-_CELLS_WORTH_A_TASK // periods))
-    chunk = min(chunk_rows(units, windows * size), rows)
-    rows -= rows % chunk if destination else 0
-    model, bound = specify(panel, y, regressors, min_periods, window=window, step=step, rows=rows)
+    by_row = 8 * size + (fit_bytes * fits / max(rows, 1) if window else 0)
+    blocks = bound.blocks.sized(Sizing(by_row / 2, fit_bytes))
 
     time = bound.panel["time"]
     skeleton = xr.Dataset(
         coords={
             "unit": bound.panel["unit"].to_numpy(),
-            "time": ("time", time.to_numpy()[model.starts + width - 1], {"freq": time.attrs["freq"]}),
+            "time": ("time", time.to_numpy()[model.windows.ends], {"freq": time.attrs["freq"]}),
             "term": np.array(model.names, dtype=object),
         }
     )
@@ -125,20 +117,19 @@ def unit_ols(
     }
     work = _Work(model, _COVARIANCES[vcov], lags)
     if destination is None:
-        found = reduce_blocks("unit-ols", bound.blocks, work)
-        arrays = {name: (_LAYOUT[name][0], _joined(parts)) for name, parts in found["arrays"].items()}
+        found = reduce_blocks("unit-ols", blocks, work)
+        arrays = {
+            name: (_DIMENSIONS[name], deferred_grid(Held.of(*found["arrays"][name]))) for name in RESULTS
+        }
         return UnitOlsResult(skeleton.assign(arrays), _about(model, found) | options)
-    return _streamed(work, bound, StoreWriter(destination, skeleton, chunk), destination, options)
+    chunk = min(chunk_units(np.linspace(0, fits, units + 1), model.windows.count, size), blocks.largest)
+    blocks = blocks.cut_at(np.array(blocks.edges[:-1]) // chunk * chunk)
+    return _streamed(work, blocks, StoreWriter(destination, skeleton, chunk), destination, options)
 
 
 def _default_lags(rows: Any) -> Any:
     """Newey and West's (1994) rule."""
     return np.floor(4 * (rows / 100) ** (2 / 9)).astype(int)
-
-
-def _joined(parts: list[NDArray[Any]]) -> NDArray[Any]:
-    """Kernels put units last in memory. Joining them there avoids a transposition."""
-    return np.moveaxis(np.concatenate([np.moveaxis(part, 0, -1) for part in parts], axis=-1), -1, 0)
 
 
 @dataclass(frozen=True)
@@ -148,36 +139,36 @@ class _Work:
     lags: int | None
     writers: Mapping[str, ArrayWriter] | None = None
 
-    def _fit(self, columns: list[Floats]) -> Floats:
+    def _fit(self, sample: Sample) -> dict[str, Packed]:
         """Without `lags`, each unit's rows set its own, so that the panel's other units change nothing."""
         if self.lags is not None:
-            return self.model.fit(columns, self.kind, self.lags)
-        found = self.model.fit(columns)
-        lags = _default_lags(found[:, 0, -2])
+            return self.model.fit(sample, self.kind, self.lags)
+        found, lags = self.model.fit(sample), _default_lags(sample.cells.by_unit)
+        errors = found["std_error"]
         for count in np.unique(lags).tolist():
-            chosen = lags == count
-            found[chosen] = self.model.fit([values[chosen] for values in columns], self.kind, count)
+            part, chosen = copy.copy(sample), lags == count
+            part.keep(sample.cells.of_units(chosen))
+            errors.values[chosen[errors.cells.unit]] = self.model.fit(part, self.kind, count)[
+                "std_error"
+            ].values
         return found
 
     def __call__(self, block: Block) -> dict[str, Any]:
-        columns = self.model.columns(block)
-        found, size = self._fit(columns), len(columns)
-        parts = [*np.split(found[..., : 3 * size], 3, axis=-1), *np.moveaxis(found[..., 3 * size :], -1, 0)]
-        arrays: dict[str, NDArray[Any]] = {
-            name: part.astype(dtype, copy=False)
-            for (name, (_, dtype)), part in zip(_LAYOUT.items(), parts, strict=True)
-        }
-        codes = arrays["status_code"]
-        fitted = (codes == _unit_fits.OK) | (codes >= _unit_fits.EXACT)
+        sample = self.model.sample(block)
+        arrays = self._fit(sample)
+        codes, cells = arrays["status_code"].values, arrays["status_code"].cells
+        fitted = cells.where((codes == _unit_fits.OK) | (codes >= _unit_fits.EXACT))
+        statuses = np.array([np.count_nonzero(codes == code) for code in range(len(STATUSES))])
+        statuses[_unit_fits.NO_ROWS] += cells.shape[0] * cells.shape[1] - len(cells)
         return {
             "arrays": {
                 name: [values if self.writers is None else self.writers[name].write(block.start, values)]
                 for name, values in arrays.items()
             },
-            "statuses": np.bincount(codes.ravel("K"), minlength=len(STATUSES)),
-            "by_window": fitted.sum(axis=0),
-            "units": int(fitted.any(axis=1).sum()),
-            "audit": self.model.audit(block, columns),
+            "statuses": statuses,
+            "by_window": fitted.by_period,
+            "units": int(np.count_nonzero(fitted.by_unit)),
+            "audit": self.model.audit(sample),
         }
 
 
@@ -192,14 +183,15 @@ def _about(model: UnitModel, found: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _streamed(
-    work: _Work, bound: Binding, writer: StoreWriter, destination: Destination, options: dict[str, Any]
+    work: _Work, blocks: Blocks, writer: StoreWriter, destination: Destination, options: dict[str, Any]
 ) -> UnitOlsResult:
     with writer:
         declare = partial(writer.declare, attributes={})
         writers = {
-            name: declare(name, dimensions, np.dtype(dtype)) for name, (dimensions, dtype) in _LAYOUT.items()
+            name: declare(name, _DIMENSIONS[name], np.dtype(dtype), blank=blank or 0)
+            for name, (dtype, blank) in RESULTS.items()
         }
-        found = reduce_blocks("unit-ols", bound.blocks, replace(work, writers=writers))
+        found = reduce_blocks("unit-ols", blocks, replace(work, writers=writers))
         for parts in found["arrays"].values():
             for files in parts:
                 writer.record(files)

@@ -1,6 +1,7 @@
 """The result of `unit_ols`."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -8,13 +9,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskpanel._errors import PanelError
+from daskpanel._errors import PanelError, warn
 from daskpanel._public import public
+from daskpanel.engine._arrays import each_chunk
+from daskpanel.engine._cells import Cells, Ints
+from daskpanel.engine._chunks import Held
+from daskpanel.engine._grids import contents, lazy_grid, some_units
+from daskpanel.engine._packed import Packed
+from daskpanel.engine._resources import byte_setting
+from daskpanel.estimators.units._model import RESULTS
 from daskpanel.panel._calendar import period_labels
 from daskpanel.results._base import recorded
 from daskpanel.results._inference import Floats, student_inference
 from daskpanel.results._summary import Summary, Table
-from daskpanel.results._units import UnitResult, find_unit, long_table, spread_over_units
+from daskpanel.results._units import MOST_ROWS, UnitResult, find_unit, rows_table, spread_over_units
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,6 +37,24 @@ STATUSES = (
 )
 _DERIVED = ("statistic", "p_value", "conf_low", "conf_high")
 _MOST_PLOTTED = 20_000_000
+
+
+def result_memory() -> int:
+    return byte_setting("result-memory", "1GiB")
+
+
+def _with_rows(variables: Mapping[str, Packed]) -> dict[str, Packed]:
+    counts = variables["n_rows"]
+    cells = counts.cells.where(counts.values > 0)
+    return {name: replace(each.on(cells), blank=RESULTS[name][1]) for name, each in variables.items()}
+
+
+def _in_windows(windows: Ints, variables: Mapping[str, Packed]) -> dict[str, Any]:
+    units, count = next(iter(variables.values())).cells.shape
+    cells = Cells.listed((units, count), np.add.outer(count * np.arange(units), windows).ravel())
+    return {
+        name: each.at(cells).reshape(units, len(windows), *each.shape[2:]) for name, each in variables.items()
+    }
 
 
 def _derived(level: float, estimate: Floats, error: Floats, freedom: Floats) -> tuple[Floats, ...]:
@@ -64,22 +90,56 @@ class UnitOlsResult(UnitResult):
         )
 
     def to_xarray(self) -> xr.Dataset:
-        """The table over `unit`, `term` and, for windows, `time`. It is lazy if the results are in a store."""
-        data = self._data if self._about["window"] else self._data.isel(time=0, drop=True)
-        return (
-            self._completed(data.copy(deep=True)).drop_attrs(deep=False).assign_attrs(recorded(self._about))
-        )
+        """The table over `unit`, `term` and, for windows, `time`. It is lazy if it is large, or in a store."""
+        data = self._data.copy(deep=True)
+        for name, each in data.data_vars.items() if data.nbytes > result_memory() else ():
+            if isinstance(held := contents(each), Held):
+                data[name] = each.dims, lazy_grid("fits", held)
+        data = data if self._about["window"] else data.isel(time=0, drop=True)
+        return self._completed(data).drop_attrs(deep=False).assign_attrs(recorded(self._about))
 
-    def tidy(self) -> pd.DataFrame:
-        """A row for each unit, window and term, with the fit's R-squared and the term's variance inflation."""
-        return long_table(
-            self.to_xarray(), ("unit", "time", "term") if self._about["window"] else ("unit", "term")
-        )
+    @public
+    def tidy(self, *, empty: bool = True) -> pd.DataFrame:
+        """A row for each unit, window and term, with the fit's R-squared and the term's variance inflation.
+
+        Args:
+            empty: Keep the windows in which a unit has no rows. On a ragged panel they are most of the table.
+        """
+        (units, windows, terms), statuses = self._data["estimate"].shape, self._about["statuses"]
+        rows = terms * (units * windows - statuses.get("no rows", 0))
+        if rows > MOST_ROWS:
+            raise PanelError(f"the table would have {rows:,} rows; select from to_xarray(), which is lazy")
+        if empty and units * windows * terms > MOST_ROWS:
+            empty = False
+            warn(f"windows without rows are left out, since they would make {units * windows * terms:,} rows")
+        parts = each_chunk("fits", self._data[list(RESULTS)], _with_rows)
+        fits = {name: Packed.stacked([part[name] for part in parts]) for name in RESULTS}
+        estimate, error, counts = (fits[name].values for name in ("estimate", "std_error", "n_rows"))
+        derived = _derived(self._about["level"], estimate, error, counts[:, None] - terms)
+        columns = {name: fits.pop(name) for name in ("estimate", "std_error")}
+        cells = columns["estimate"].cells
+        columns |= {
+            name: Packed(cells, values) for name, values in zip(_DERIVED, derived, strict=True)
+        } | fits
+        cells = Cells.full(units, windows) if empty else cells
+        found = {name: each.at(cells) for name, each in columns.items()}
+        found["status"] = np.array(STATUSES, dtype=object)[found.pop("status_code")]
+        keys = ("unit", "time", "term") if self._about["window"] else ("unit", "term")
+        return rows_table(self._data, keys, cells, found)
+
+    def _windows(self, data: xr.Dataset, windows: Ints) -> xr.Dataset:
+        parts = each_chunk("windows", data, partial(_in_windows, windows))
+        found = {
+            name: (each.dims, np.concatenate([part[name] for part in parts])) for name, each in data.items()
+        }
+        return data.coords.to_dataset().isel(time=windows).assign(found)
 
     @cached_property
     def _last(self) -> xr.Dataset:
         """The last window that has fits."""
-        return self._completed(self._data.isel(time=self._about["shown_window"]).compute())
+        return self._completed(
+            self._windows(self._data, np.array([self._about["shown_window"]])).isel(time=0)
+        )
 
     def summary(self) -> Summary:
         """How the coefficients are spread over units, and what was left out."""
@@ -111,11 +171,17 @@ class UnitOlsResult(UnitResult):
                 raise PanelError("one unit is plotted over its windows; fit with window=")
             return _plots.plot_histograms(self._last["estimate"])
         if unit is not None:
-            chosen = self._completed(self._data.isel(unit=find_unit(self._data, unit)).compute())
+            place = find_unit(self._data, unit)
+            own = {
+                name: (each.dims[1:], some_units(each, place, place + 1).dense()[0])
+                for name, each in self._data.items()
+            }
+            chosen = self._completed(self._data.coords.to_dataset().isel(unit=place).assign(own))
             title = f"{chosen['unit'].item()}: estimate and {100 * self._about['level']:g}% interval"
             return _plots.plot_paths(chosen["conf_low"], chosen["estimate"], chosen["conf_high"], title)
-        estimates = self._data["estimate"]
-        shown = estimates.isel(time=slice(None, None, -(-estimates.size // _MOST_PLOTTED))).compute()
+        estimates = self._data[["estimate"]]
+        windows = np.arange(0, estimates.sizes["time"], -(-estimates["estimate"].size // _MOST_PLOTTED))
+        shown = self._windows(estimates, windows)["estimate"]
         shown = (
             shown.where(shown.notnull().any("unit"), 0.0)
             .quantile([0.1, 0.5, 0.9], "unit")

@@ -1,0 +1,167 @@
+"""Laying a block's usable rows out in tiles, so that few lanes of a kernel's vectors are idle.
+
+A lane takes a *spell*: a run of windows in each of which one unit has a row. Over the whole sample that is the
+unit. Spells of like lifetimes share a tile, which covers only their windows.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from daskpanel.engine._cells import Cells, Ints, running
+from daskpanel.estimators._bands import Band, Bands, by_lifetime
+from daskpanel.estimators._linear import Floats
+from daskpanel.kernels._lanes import LANES
+from daskpanel.kernels._tiles import aligned_lanes, gather_column, index_tiles, scatter_lanes
+from daskpanel.terms._sample import Sample, Windows
+
+# Short tiles are filled together, up to what stays in the cache.
+_BATCH_SLOTS = 512
+# What it costs to add one more band's sums to the total, as a number of lanes.
+_BAND_OVERHEAD = 96
+
+
+@dataclass(slots=True)
+class Tile:
+    """Its windows begin at the slots `starts`, and have `width` slots.
+
+    In a tiling by the calendar they are these of the `windows`, and a slot of one is that of its `periods`.
+    """
+
+    values: Floats
+    starts: Ints
+    width: int
+    windows: slice
+    periods: slice
+
+
+Fill = Callable[[Tile, int, Floats], None]  # writes a tile's results to [window, result, number, lane]
+
+
+class Tiling:
+    """`spells` has a cell for each unit and each of the `chosen` windows in which it has a row.
+
+    With `calendar`, all lanes of a tile are in the same window and period, as sums across units need. Otherwise
+    each starts at its own birth, and over the whole sample its gaps are closed to at most `gap` slots.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        windows: Windows,
+        chosen: range | None = None,
+        *,
+        calendar: bool = False,
+        gap: int = 0,
+    ) -> None:
+        self._sample, self._windows = sample, windows
+        cells, chosen, step = sample.cells, chosen or range(windows.count), windows.step
+        (units, periods), firsts, ends = cells.shape, cells.firsts, cells.firsts + cells.lengths
+        self._whole = windows.width == periods
+        early, late = (
+            cells.owners * len(chosen) + np.clip(edge // step + 1 - chosen.start, 0, len(chosen))
+            for edge in (firsts - windows.width, ends - 1)
+        )
+        self.spells = spells = Cells.covering((units, len(chosen)), early, late)
+        places = firsts
+        if self._whole:
+            head, tail = cells.stretch_bounds[spells.owners], cells.stretch_bounds[spells.owners + 1]
+            if not calendar:
+                places = running(cells.lengths + np.minimum(np.append(firsts[1:], 0) - ends, gap).clip(0))[
+                    :-1
+                ]
+                places = places - np.repeat(places[head], tail - head)
+            low, high = places[head], places[tail - 1] + cells.lengths[tail - 1]
+        else:
+            low = (chosen.start + spells.firsts) * step
+            # One period more than the windows need, for the change out of the last one.
+            high = low + (spells.lengths - 1) * step + windows.width + 1
+            head = np.searchsorted(cells.starts + cells.lengths, spells.owners * periods + low, "right")
+            tail = np.searchsorted(cells.starts, spells.owners * periods + np.minimum(high, periods))
+
+        self._order = order = by_lifetime(low if calendar else np.zeros_like(low), high - low, LANES)
+        self._edges = edges = np.arange(0, len(order), LANES)
+        low, high = low[order], high[order]
+        origins = np.minimum.reduceat(low, edges).repeat(LANES)[: len(low)] if calendar and len(low) else low
+        slots = np.maximum.reduceat(high - origins, edges) if len(low) else low
+        self._slots = running(slots)
+        self._counts = np.ones_like(slots) if self._whole else (slots - windows.width - 1) // step + 1
+        self._skipped = (low - origins) // step * (not self._whole)
+        self._origins = origins[edges]
+        self._firsts = (self._origins // step - chosen.start) * (not self._whole)
+        rows = cells.offsets[:-1] if cells is sample.frame else cells.shared_with(sample.frame)[3]
+        self._stretches = np.column_stack([places, cells.lengths, rows, firsts])
+        place_zero = self._slots[:-1].repeat(LANES)[: len(low)] - origins
+        self._lanes = np.column_stack([head[order], tail[order], low, high, place_zero])
+
+    def _batches(self, labels: Sequence[str], spare: int) -> Iterator[tuple[int, list[Tile]]]:
+        """The number of a batch's first tile, and its tiles. They are overwritten by the next batch."""
+        sample, windows, slots = self._sample, self._windows, self._slots.tolist()
+        edges = [*np.unique(self._slots[:-1] // _BATCH_SLOTS, return_index=True)[1].tolist(), len(slots) - 1]
+        most = max((slots[stop] - slots[start] for start, stop in pairwise(edges)), default=0)
+        room, indices = aligned_lanes(most, 1 + len(labels) + spare), np.empty(2 * most * LANES, np.int32)
+        starts = windows.step * np.arange(self._counts.max(initial=1))
+        counts, firsts, origins = self._counts.tolist(), self._firsts.tolist(), self._origins.tolist()
+        for start, stop in pairwise(edges):
+            size, lanes = slots[stop] - slots[start], self._lanes[start * LANES : stop * LANES].copy()
+            values, index = room[:size], indices[: 2 * size * LANES].reshape(2, -1)
+            lanes[:, 4] -= slots[start]
+            index_tiles(lanes, self._stretches, index, values)
+            for column, label in enumerate(labels, 1):
+                gather_column(sample.values[label], index[int(label in sample.series)], column, values)
+            tiles = []
+            for i in range(start, stop):
+                own = values[slots[i] - slots[start] : slots[i + 1] - slots[start]]
+                width, origin = (len(own), origins[i]) if self._whole else (windows.width, 0)
+                covered = slice(firsts[i], firsts[i] + counts[i])
+                tiles.append(Tile(own, starts[: counts[i]], width, covered, slice(origin, origin + width)))
+            yield start, tiles
+
+    def tiles(self, labels: Sequence[str], spare: int = 0) -> Iterator[Tile]:
+        """With a column for each of these terms, and `spare` more."""
+        return (tile for _, tiles in self._batches(labels, spare) for tile in tiles)
+
+    def by_spell(self, labels: Sequence[str], sizes: Sequence[int], fill: Fill) -> list[Floats]:
+        """Each unit's results by row of `spells`, in arrays with these numbers of columns."""
+        found = [np.empty((len(self.spells), size)) for size in sizes]
+        counts, rows = self.spells.lengths[self._order], self.spells.offsets[self._order]
+        for start, tiles in self._batches(labels, 0):
+            results = aligned_lanes(max(len(tile.starts) for tile in tiles), sum(sizes), len(tiles))
+            for number, tile in enumerate(tiles):
+                fill(tile, number, results)
+            lanes, first = slice(start * LANES, (start + len(tiles)) * LANES), 0
+            for out in found:
+                by_lane = results.reshape(*results.shape[:2], -1)
+                scatter_lanes(by_lane, self._skipped[lanes], counts[lanes], rows[lanes], first, out)
+                first += out.shape[1]
+        return found
+
+    def by_band(self, labels: Sequence[str], size: int, fill: Fill, spare: int = 0) -> Bands:
+        """`size` statistics of each unit in each window, which `fill` leaves zero in an empty lane."""
+        bands, tiles = [], self.tiles(labels, spare)
+        units = np.pad(self.spells.owners[self._order], (0, -len(self._order) % LANES))
+        for start, stop, low, high in self._bands():
+            values = aligned_lanes(high - low, size, stop - start)
+            if self._counts[start:stop].min() < high - low:
+                values[:] = 0.0
+            for number, tile in zip(range(stop - start), tiles, strict=False):
+                fill(tile, number, values[tile.windows.start - low : tile.windows.stop - low])
+            by_lane = values.reshape(high - low, size, -1)
+            bands.append(Band(slice(low, high), units[start * LANES : stop * LANES], by_lane))
+        return Bands(self.spells.shape[1], size, bands)
+
+    def _bands(self) -> list[list[int]]:
+        """Runs of tiles with the windows that they cover. A tile joins a run if that adds less than a new one."""
+        runs: list[list[int]] = []
+        for i, (low, count) in enumerate(zip(self._firsts.tolist(), self._counts.tolist(), strict=True)):
+            if runs:
+                start, _, first, last = runs[-1]
+                lanes, wider = (i - start) * LANES + _BAND_OVERHEAD, (min(first, low), max(last, low + count))
+                apart = (last - first) * lanes + count * (LANES + _BAND_OVERHEAD)
+                if (wider[1] - wider[0]) * (lanes + LANES) <= apart:
+                    runs[-1] = [start, i + 1, *wider]
+                    continue
+            runs.append([i, i + 1, low, low + count])
+        return runs
