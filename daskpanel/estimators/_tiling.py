@@ -14,7 +14,7 @@ from daskpanel.engine._cells import Cells, Ints, running
 from daskpanel.estimators._bands import Band, Bands, by_lifetime
 from daskpanel.estimators._linear import Floats
 from daskpanel.kernels._lanes import LANES
-from daskpanel.kernels._tiles import aligned_lanes, gather_column, index_tiles, scatter_lanes
+from daskpanel.kernels._tiles import aligned_lanes, gather_column, gather_series, index_tiles, scatter_lanes
 from daskpanel.terms._sample import Sample, Windows
 
 # Short tiles are filled together, up to what stays in the cache.
@@ -38,6 +38,11 @@ class Tile:
 
 
 Fill = Callable[[Tile, int, Floats], None]  # writes a tile's results to [window, result, number, lane]
+
+
+def _batch_edges(before: Ints) -> list[int]:
+    """Where batches of tiles begin and end, given the slots or windows before each tile and in all."""
+    return [*np.unique(before[:-1] // _BATCH_SLOTS, return_index=True)[1].tolist(), len(before) - 1]
 
 
 class Tiling:
@@ -96,10 +101,10 @@ class Tiling:
         place_zero = self._slots[:-1].repeat(LANES)[: len(low)] - origins
         self._lanes = np.column_stack([head[order], tail[order], low, high, place_zero])
 
-    def _batches(self, labels: Sequence[str], spare: int) -> Iterator[tuple[int, list[Tile]]]:
-        """The number of a batch's first tile, and its tiles. They are overwritten by the next batch."""
+    def tiles(self, labels: Sequence[str], spare: int = 0) -> Iterator[Tile]:
+        """With a column for each of these terms, and `spare` more. Later tiles overwrite earlier ones."""
         sample, windows, slots = self._sample, self._windows, self._slots.tolist()
-        edges = [*np.unique(self._slots[:-1] // _BATCH_SLOTS, return_index=True)[1].tolist(), len(slots) - 1]
+        edges = _batch_edges(self._slots)
         most = max((slots[stop] - slots[start] for start, stop in pairwise(edges)), default=0)
         room, indices = aligned_lanes(most, 1 + len(labels) + spare), np.empty(2 * most * LANES, np.int32)
         starts = windows.step * np.arange(self._counts.max(initial=1))
@@ -110,28 +115,26 @@ class Tiling:
             lanes[:, 4] -= slots[start]
             index_tiles(lanes, self._stretches, index, values)
             for column, label in enumerate(labels, 1):
-                gather_column(sample.values[label], index[int(label in sample.series)], column, values)
-            tiles = []
+                series = label in sample.series
+                (gather_series if series else gather_column)(
+                    sample.values[label], index[int(series)], column, values
+                )
             for i in range(start, stop):
                 own = values[slots[i] - slots[start] : slots[i + 1] - slots[start]]
                 width, origin = (len(own), origins[i]) if self._whole else (windows.width, 0)
                 covered = slice(firsts[i], firsts[i] + counts[i])
-                tiles.append(Tile(own, starts[: counts[i]], width, covered, slice(origin, origin + width)))
-            yield start, tiles
-
-    def tiles(self, labels: Sequence[str], spare: int = 0) -> Iterator[Tile]:
-        """With a column for each of these terms, and `spare` more."""
-        return (tile for _, tiles in self._batches(labels, spare) for tile in tiles)
+                yield Tile(own, starts[: counts[i]], width, covered, slice(origin, origin + width))
 
     def by_spell(self, labels: Sequence[str], sizes: Sequence[int], fill: Fill) -> list[Floats]:
         """Each unit's results by row of `spells`, in arrays with these numbers of columns."""
         found = [np.empty((len(self.spells), size)) for size in sizes]
         counts, rows = self.spells.lengths[self._order], self.spells.offsets[self._order]
-        for start, tiles in self._batches(labels, 0):
-            results = aligned_lanes(max(len(tile.starts) for tile in tiles), sum(sizes), len(tiles))
-            for number, tile in enumerate(tiles):
+        tiles = self.tiles(labels)
+        for start, stop in pairwise(_batch_edges(running(self._counts))):
+            results = aligned_lanes(int(self._counts[start:stop].max()), sum(sizes), stop - start)
+            for number, tile in zip(range(stop - start), tiles, strict=False):
                 fill(tile, number, results)
-            lanes, first = slice(start * LANES, (start + len(tiles)) * LANES), 0
+            lanes, first = slice(start * LANES, stop * LANES), 0
             for out in found:
                 by_lane = results.reshape(*results.shape[:2], -1)
                 scatter_lanes(by_lane, self._skipped[lanes], counts[lanes], rows[lanes], first, out)

@@ -72,6 +72,12 @@ def count_coverage(
             if high - low >= min_periods:
                 used += high - max(low, taken)
                 taken = high
+                if (
+                    high - low == width >= step and early == late < stop
+                ):  # the next windows lie in this stretch too
+                    more = min((offsets[late + 1] - high) // step, count - 1 - w)
+                    inside, used, w = inside + more * step, used + more * step, w + more
+                    seen = taken = high + more * step
             w += 1
         units += taken > 0
     return inside, used, units

@@ -18,9 +18,10 @@ from daskpanel.kernels._jit import (
     InLabels1,
     Ints2,
     Labels2,
+    helper,
     kernel,
 )
-from daskpanel.kernels._lanes import LANES, as_lanes
+from daskpanel.kernels._lanes import LANES, as_lanes, spread
 
 
 def aligned_lanes(*shape: int) -> NDArray[np.float64]:
@@ -53,12 +54,31 @@ def index_tiles(lanes: Ints2, stretches: Ints2, index: Labels2, values: Floats3)
             values[slot, 0, lane] = index[0, np.uint64(slot * LANES + lane)] >= 0
 
 
+@helper
+def _gather_slot(source: InFloats1, index: InLabels1, slot: int, column: int, values: Floats3) -> None:
+    for lane in range(LANES):
+        at = index[np.uint64(slot * LANES + lane)]
+        values[slot, np.uint64(column), lane] = source[np.uint32(at)] if at >= 0 else 0.0
+
+
 @kernel
 def gather_column(source: InFloats1, index: InLabels1, column: int, values: Floats3) -> None:
     for slot in range(len(values)):
+        _gather_slot(source, index, slot, column, values)
+
+
+@kernel
+def gather_series(source: InFloats1, index: InLabels1, column: int, values: Floats3) -> None:
+    """`gather_column` for a series over periods. The lanes of a slot are often all in one period."""
+    tile = as_lanes(values)
+    for slot in range(len(values)):
+        first, apart = index[np.uint64(slot * LANES)], 0
         for lane in range(LANES):
-            at = index[np.uint64(slot * LANES + lane)]
-            values[slot, np.uint64(column), lane] = source[np.uint32(at)] if at >= 0 else 0.0
+            apart |= index[np.uint64(slot * LANES + lane)] ^ first
+        if apart == 0 and first >= 0:
+            tile[slot, np.uint64(column)] = spread(source[np.uint32(first)])
+        else:
+            _gather_slot(source, index, slot, column, values)
 
 
 @kernel

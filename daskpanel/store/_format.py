@@ -7,6 +7,7 @@ import json
 import zlib
 from typing import Any
 
+import google_crc32c
 import numpy as np
 import pandas as pd
 import zarr
@@ -22,13 +23,14 @@ MANIFEST_GROUP = "_daskpanel"
 METADATA = "zarr.json"
 MANIFEST = f"{MANIFEST_GROUP}/{METADATA}"
 
-Files = dict[str, tuple[int, int]]  # key: (size, CRC-32)
+Files = dict[str, tuple[int, int]]  # key: (size, checksum)
 
 _TIME_UNITS = {"D": "days", "s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
-def fingerprint(content: Any) -> tuple[int, int]:
-    return len(content), zlib.crc32(content)
+def fingerprint(content: bytes, version: int = FORMAT_VERSION) -> tuple[int, int]:
+    """Processors have an instruction for CRC-32C."""
+    return len(content), zlib.crc32(content) if version == 1 else google_crc32c.value(bytes(content))
 
 
 def kind_of(name: str, dtype: np.dtype[Any]) -> str:

@@ -46,7 +46,7 @@ def load(path: PathLike | Location, *, storage_options: StorageOptions = None) -
     coordinates: dict[str, Any] = {}
     variables: dict[str, Any] = {}
     for entry in manifest["variables"]:
-        name, (dimensions, values) = entry["name"], _array(root, entry, files)
+        name, (dimensions, values) = entry["name"], _array(root, entry, files, manifest["format"])
         (coordinates if dimensions == (name,) else variables)[name] = (
             dimensions,
             values,
@@ -57,10 +57,12 @@ def load(path: PathLike | Location, *, storage_options: StorageOptions = None) -
     return panel
 
 
-def _array(root: Location, entry: dict[str, Any], files: _format.Files) -> tuple[tuple[str, ...], Any]:
+def _array(
+    root: Location, entry: dict[str, Any], files: _format.Files, version: int
+) -> tuple[tuple[str, ...], Any]:
     """A variable's dimensions and data. Only coordinates and single values are read now."""
     kind, key = entry["kind"], f"{entry['path']}/{_format.METADATA}"
-    metadata = _verified(root, key, files[key])
+    metadata = _verified(root, key, files[key], version)
     layout, dtype = json.loads(metadata), _format.loaded_type(kind)
     shape, dimensions = tuple(layout["shape"]), tuple(layout.get("dimension_names") or ())
     chunk = tuple(layout["chunk_grid"]["configuration"]["chunk_shape"])
@@ -68,7 +70,7 @@ def _array(root: Location, entry: dict[str, Any], files: _format.Files) -> tuple
     keys = [f"{entry['path']}/{_format.chunk_key(index, len(shape))}" for index in range(len(edges) - 1)]
     codec = RaggedCodec(entry["name"], kind, chunk, entry["blank"]) if "rows" in entry else None
     chunks = [
-        _Chunk(root, key, files[key], kind, codec or metadata, units)
+        _Chunk(root, key, files[key], version, kind, codec or metadata, units)
         for key, units in zip(keys, np.diff(edges).tolist(), strict=True)
     ]
     if dimensions in ((entry["name"],), ()):
@@ -81,7 +83,7 @@ def _array(root: Location, entry: dict[str, Any], files: _format.Files) -> tuple
     return dimensions, lazy_grid("read", Stored(shape, dtype, edges, rows, stretches, chunks))
 
 
-def _verified(root: Location, key: str, fingerprint: Any) -> bytes:
+def _verified(root: Location, key: str, fingerprint: Any, version: int) -> bytes:
     """Zarr itself would read a missing chunk as NaN."""
     with explained(f"read the store {root}"):
         content = (root / key).read()
@@ -89,7 +91,7 @@ def _verified(root: Location, key: str, fingerprint: Any) -> bytes:
         raise PanelError(
             f"the store {root} is gone, or a worker does not share its disk; use a URL that all reach"
         )
-    if content is None or _format.fingerprint(content) != tuple(fingerprint):
+    if content is None or _format.fingerprint(content, version) != tuple(fingerprint):
         raise PanelError(
             f"the store {root} is damaged, or was replaced after it was loaded: {key} "
             f"{'is missing' if content is None else 'fails its checksum'}; load it again, or rebuild it"
@@ -104,6 +106,7 @@ class _Chunk:
     root: Location
     key: str
     fingerprint: tuple[int, int]
+    version: int
     kind: str
     coding: RaggedCodec | bytes
     units: int
@@ -111,14 +114,14 @@ class _Chunk:
     def values(self) -> NDArray[Any]:
         assert isinstance(self.coding, bytes)
         first = _format.chunk_key(0, len(json.loads(self.coding)["shape"]))
-        content = _verified(self.root, self.key, self.fingerprint)
+        content = _verified(self.root, self.key, self.fingerprint, self.version)
         array, _ = _format.array_in_memory({_format.METADATA: self.coding, first: content})
         return _format.decode(self.kind, np.asarray(array[: self.units] if array.ndim else array[...]))
 
     def __call__(self) -> Packed:
         if isinstance(self.coding, bytes):
             return Packed.of(self.values())
-        content = _verified(self.root, self.key, self.fingerprint)
+        content = _verified(self.root, self.key, self.fingerprint, self.version)
         try:
             return self.coding.decode(content, self.units)
         except (ValueError, RuntimeError) as error:
