@@ -29,6 +29,12 @@ MOST_LOCAL_COEFFICIENTS = _limit(300, "Coefficients in each local fit")
 MOST_DISCRETE_CELLS = _limit(20_000, "Combinations of the `discrete` covariates")
 MOST_TOKENS = _limit(400, "Parts of a term: names, numbers and signs")
 MOST_NESTING = _limit(40, "Depth to which a term nests")
+MOST_TABLE_ROWS = _limit(50_000_000, "Rows in the table of a result by unit")
+MOST_COEFFICIENT_BYTES = _limit(2 << 30, "Bytes of `unit_coefficients` in `one_step`")
+MOST_PERIOD_EFFECTS = _limit(15_000, "Period effects that `ols` absorbs")
+MOST_REFITTED_ROWS = _limit(20_000_000, "Rows, where each replicate of `ols` needs a refit")
+MOST_CLUSTER_SUMS = _limit(200_000_000, "Cluster sums that a bootstrap of `ols` holds")
+MOST_DENSE_CLUSTERS = _limit(3500, "Clusters, where wild weights cut across effects or other clusters")
 
 
 def check_size(what: str, **counts: int) -> None:

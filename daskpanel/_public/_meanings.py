@@ -70,7 +70,7 @@ _WORDS = {
     "digits": Meaning(1, MOST_DIGITS),
     "regressors": Meaning(1, MOST_TERMS),
     "groups": Meaning(2, MOST_POINTS),
-    "components count cv_rows largest rows": Meaning(1),
+    "components count cv_rows largest min_periods rows": Meaning(1),
     "max_neighbors": Meaning(2),
     "max_gap": Meaning(takes_none=True),
     "step": Meaning(1, reals=_SHARE),

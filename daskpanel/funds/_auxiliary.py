@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError, optional
-from daskpanel._options import check_level, whole_number
+from daskpanel._options import whole_number
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.engine._sizing import Sizing
@@ -35,7 +35,7 @@ def longest_lived_mean(
     """
     values = evaluate(panel, y)
     lengths = values.count("time").to_numpy()
-    wanted = 1 if count is None else whole_number("count", count, 1)
+    wanted = 1 if count is None else count
     if wanted > np.count_nonzero(lengths):
         raise PanelError(f"only {np.count_nonzero(lengths):,} funds have {y!r}, fewer than {wanted:,}")
     chosen = values.isel(unit=np.flatnonzero(lengths >= np.sort(lengths)[-wanted]))
@@ -67,7 +67,7 @@ def garch_screen(
         periods; `passes`, whether its size is above `threshold`; and `status`.
     """
     optional("arch", "garch", "garch_screen")
-    regressors, threshold = term_list("x", x), check_level(threshold, "threshold")
+    regressors = term_list("x", x)
     other = fit_auxiliary(
         panel, auxiliary, auxiliary_regressors([auxiliary], auxiliary_x, regressors)[auxiliary], None, 0
     )

@@ -10,7 +10,6 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, counted, warn
-from daskpanel._options import real_number
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
 from daskpanel.engine._packed import Packed
@@ -52,7 +51,7 @@ def combine_classes(
             If such classes are more than this share of the fund, its assets are missing, with a warning. A
             class is judged by its first assets before it has any, and as the whole fund if it never has.
     """
-    if not 0 <= real_number("max_unreported", max_unreported) <= 1:
+    if not 0 <= max_unreported <= 1:
         raise PanelError(f"max_unreported must be a share from 0 to 1, not {max_unreported!r}")
     panel = checked(require_dataset(panel))
     ids, assets = variable(panel, by, numbers=False), str(variable(panel, assets).name)

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError, counted, listing, warn
-from daskpanel._options import one_of, real_number, whole_number
+from daskpanel._options import one_of
 from daskpanel._public import public
 from daskpanel.funds._variables import grid, is_set, variable
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
@@ -65,9 +65,6 @@ def filter_sample(
     one_of("assets_rule", assets_rule, ("lagged", "current", "reached"))
     kept = np.isfinite(grid(panel, returns))
     assets = assets if assets == "tna" else str(variable(panel, assets).name)
-    for name, bound in (("min_equity", min_equity), ("min_assets", min_assets), ("incubation", incubation)):
-        if bound is not None and not (name == "incubation" and isinstance(bound, str)):
-            real_number(name, bound)
     pattern = (
         passive_names if passive_names is None or isinstance(passive_names, str) else "|".join(passive_names)
     )
@@ -90,7 +87,7 @@ def filter_sample(
         kept &= True if lacking else passes(*(grid(panel, name, numbers=False) for name in needs))
         rows.append((label, *_counts(kept), f"skipped: no {lacking[0]!r}" if lacking else ""))
     if min_periods is not None:
-        kept &= kept.sum(axis=1, keepdims=True) >= whole_number("min_periods", min_periods, 1)
+        kept &= kept.sum(axis=1, keepdims=True) >= min_periods
         rows.append((f"at least {min_periods} returns", *_counts(kept), ""))
     table = pd.DataFrame(rows, columns=["filter", "funds", "returns", "note"])
     for position, name in enumerate(("funds", "returns"), 1):

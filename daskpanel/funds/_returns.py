@@ -118,11 +118,7 @@ def compound(
     starts = np.flatnonzero(np.diff(places, prepend=-1))
     needed, ends = np.diff(starts, append=len(times)), np.append(starts[1:], len(times)) - 1
     cut = _cut_short(times[starts], times[ends], source, target)
-    needed = (
-        needed + cut.any(axis=0)
-        if min_periods is None
-        else np.full(len(starts), whole_number("min_periods", min_periods, 1))
-    )
+    needed = needed + cut.any(axis=0) if min_periods is None else np.full(len(starts), min_periods)
     found = {}
     for name in term_list("returns", returns):
         values = variable(panel, name)

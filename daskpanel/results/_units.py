@@ -10,12 +10,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing
+from daskpanel._public._limits import MOST_TABLE_ROWS
 from daskpanel.engine._cells import Cells
 from daskpanel.panel._checks import find_name
 from daskpanel.results._base import Shown, recorded
 from daskpanel.results._summary import account
-
-MOST_ROWS = 50_000_000
 
 
 def find_unit(data: xr.Dataset | xr.DataArray, unit: Any) -> int:
@@ -31,7 +30,7 @@ def find_unit(data: xr.Dataset | xr.DataArray, unit: Any) -> int:
 def long_table(data: xr.Dataset, keys: Sequence[str]) -> pd.DataFrame:
     """A row for each combination of the keys, with every variable that spans only those."""
     sizes = {key: data.sizes[key] for key in keys}
-    if (rows := int(np.prod(list(sizes.values())))) > MOST_ROWS:
+    if (rows := int(np.prod(list(sizes.values())))) > MOST_TABLE_ROWS:
         raise PanelError(
             f"the table would have {rows:,} rows; select from to_xarray(), which is lazy for a store"
         )

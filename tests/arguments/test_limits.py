@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::daskpanel.PanelWarning")
 
 ITEMS = ("assets", "equity", "premises", "securities", "off_balance", "business_loans")
 RATIOS = [f"{above} / {below}" for above, below in itertools.permutations(ITEMS, 2)]
+LONG = dp.simulate.fund_panel(funds=4, months=500)
 PAST = [
     ("one_step", {"reps": limits.MOST_REPLICATES + 1}, "reps must be at most"),
     ("OlsResult.bootstrap", {"reps": 10**12}, "reps must be at most"),
@@ -32,6 +33,8 @@ PAST = [
         {"theta": np.linspace(1, 2, 500), "reps": 10**7},
         "draws of .* over the limit",
     ),
+    ("coef_quantiles", {"tau": np.linspace(0.1, 0.9, 500), "reps": 10**7}, "draws of .* over the limit"),
+    ("one_step", {"panel": LONG, "step": 1, "reps": 10**7}, "draws of 481 windows .* over the limit"),
     ("unit_ols", {"window": limits.MOST_PERIODS + 1}, "window must be at most"),
     ("fama_macbeth", {"lags": limits.MOST_PERIODS + 1}, "lags must be at most"),
     ("ols", {"x": ["ret"] * (limits.MOST_TERMS + 1)}, "x has more than 5,000 values"),

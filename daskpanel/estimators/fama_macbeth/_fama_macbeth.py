@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError, warn
-from daskpanel._options import check_lags, check_level, whole_number
+from daskpanel._options import check_lags, whole_number
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.engine._packed import Packed
@@ -50,7 +50,6 @@ def fama_macbeth(
     """
     regressors, loaded = regressor_list("x", x), regressor_list("factors", factors)
     refuse_repeats([y, *regressors, *loaded, "intercept"])
-    lags, level = whole_number("lags", lags, 0), check_level(level)
     if min_periods is not None and not loaded:
         raise PanelError("min_periods applies to the regressions on factors; give factors too")
     least = (

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from daskpanel._errors import PanelError, listing, warn
-from daskpanel._options import check_level, check_seed, one_of, whole_number
+from daskpanel._options import one_of, whole_number
 from daskpanel.engine._random import WILD_WEIGHTS, all_patterns, pattern_count, resample_counts, wild_weights
 from daskpanel.engine._resources import batches
 from daskpanel.engine._shared import Shared, map_tasks
@@ -46,8 +46,6 @@ class Plan:
         one_of("kind", self.kind, ("wild", "pairs"))
         one_of("weights", self.weights, WILD_WEIGHTS)
         whole_number("reps", self.reps, 2)
-        check_level(self.level)
-        check_seed(self.seed)
 
 
 def bootstrap(model: Model, plan: Plan, imprint: Imprint) -> BootstrapResult:

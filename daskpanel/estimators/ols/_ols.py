@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError, silenced, warn
-from daskpanel._options import check_level, one_of, whole_number
+from daskpanel._options import one_of, whole_number
 from daskpanel._public import public
 from daskpanel.engine._resumable import panel_contents, resumable
 from daskpanel.engine._storage import PathLike
@@ -90,7 +90,6 @@ def ols(
         raise PanelError(f"vcov={kind!r} {wanted}")
     if lags is not None and kind != "driscoll-kraay":
         raise PanelError("lags applies to vcov='driscoll-kraay'")
-    lags = None if lags is None else whole_number("lags", lags, 0)
     one_of("correction", correction, CORRECTIONS)
     model = Model(
         require_dataset(panel),
@@ -104,7 +103,7 @@ def ols(
         correction,
         lags,
     )
-    return _result(model, check_level(level))
+    return _result(model, level)
 
 
 def _clusters(cluster: Terms | None) -> tuple[str, ...]:
@@ -283,7 +282,7 @@ class OlsResult(CoefficientResult):
                     self.bootstrap(kind=kind, cluster=cluster, seed=seed, **options)
                     for kind in ("wild", "pairs")
                 ]
-                tables[name] = compare(runs[0], runs[1], check_level(significance, "significance"))
+                tables[name] = compare(runs[0], runs[1], significance)
         return pd.concat(tables, names=["errors"]).reset_index()
 
     def residuals(self) -> xr.DataArray:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from daskpanel._errors import PanelError
+from daskpanel._public._limits import MOST_CLUSTER_SUMS
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.estimators._linear import Floats, invert, unpacked
 from daskpanel.estimators.ols._clusters import ClusterSums, pair_products
@@ -19,8 +20,6 @@ from daskpanel.estimators.ols._groups import Dimension, Grouping, Keyed, is_rows
 from daskpanel.estimators.ols._rows import Rows
 from daskpanel.estimators.ols._solve import Solution
 from daskpanel.kernels._moments import RANK_TOLERANCE
-
-_MOST_ENTRIES = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,7 @@ def pairs_from_sums(fit: Fit, by: Dimension, sums: ClusterSums) -> Pairs:
     entries = sum(
         size * (size if inside else count) for inside, count in zip(inner, fit.scores.counts, strict=True)
     )
-    if len(sums.keys) * entries > _MOST_ENTRIES:
+    if len(sums.keys) * entries > MOST_CLUSTER_SUMS:
         raise PanelError(
             "the pairs bootstrap would take too much memory with these clusters and regressors; "
             "use the wild one"

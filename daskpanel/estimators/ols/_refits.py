@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from daskpanel._errors import PanelError
+from daskpanel._public._limits import MOST_REFITTED_ROWS
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.engine._resources import batches
 from daskpanel.engine._run import merge
@@ -22,8 +23,6 @@ from daskpanel.estimators.ols._groups import Dimension, Grouping, Keys
 from daskpanel.estimators.ols._scores import score_pass
 from daskpanel.estimators.ols._solve import Solution, solve_from
 
-_MOST_ROWS = 20_000_000
-
 Repeats = Callable[[range], Floats]  # the (cluster, replicate) counts
 
 
@@ -31,11 +30,11 @@ def refits(
     fit: Fit, by: Dimension, keys: Keys, repeats: Repeats, reps: int, weights: list[float] | None = None
 ) -> Floats:
     """By (replicate, 2, term): each coefficient and, given the covariance terms' `weights`, its variance."""
-    if fit.sizes.rows > _MOST_ROWS:
+    if fit.sizes.rows > MOST_REFITTED_ROWS:
         raise PanelError(
             f"an absorbed term cuts across the clusters of {by.name!r}, so each would need a refit, "
             "and the panel has "
-            f"over {_MOST_ROWS:,} rows; use the wild bootstrap, which needs none"
+            f"over {MOST_REFITTED_ROWS:,} rows; use the wild bootstrap, which needs none"
         )
     blocks = Shared(reduce_blocks("gather", fit.blocks, _as_list))
     step = partial(

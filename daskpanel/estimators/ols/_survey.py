@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from daskpanel._errors import PanelError, counted
+from daskpanel._public._limits import MOST_PERIOD_EFFECTS
 from daskpanel.engine._blocks import Blocks
 from daskpanel.estimators.ols._groups import Dimension
 from daskpanel.estimators.ols._rows import Problem, Rows
@@ -14,8 +15,6 @@ from daskpanel.panel._checks import DIMENSIONS, find_name
 from daskpanel.panel._units import random_keys
 from daskpanel.terms._evaluate import bind
 from daskpanel.terms._returns import measure_returns
-
-_MOST_PERIOD_EFFECTS = 15_000
 
 
 @dataclass(frozen=True)
@@ -49,9 +48,9 @@ class Model:
         if bound.evaluator.spans(bound.terms[0]) != set(DIMENSIONS):
             raise PanelError(f"y ({self.y!r}) must vary over both units and periods")
         units, periods = bound.panel.sizes["unit"], bound.evaluator.periods
-        if "time" in self.absorb and periods > _MOST_PERIOD_EFFECTS:
+        if "time" in self.absorb and periods > MOST_PERIOD_EFFECTS:
             raise PanelError(
-                f"at most {_MOST_PERIOD_EFFECTS:,} period effects can be absorbed, "
+                f"at most {MOST_PERIOD_EFFECTS:,} period effects can be absorbed, "
                 f"and the panel has {periods:,}"
             )
         terms = dict(zip((*numbers, *labels), bound.terms, strict=True))

@@ -18,6 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from daskpanel._errors import PanelError
+from daskpanel._public._limits import MOST_CLUSTER_SUMS, MOST_DENSE_CLUSTERS
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.ols._clusters import ClusterSums, basis_by_period, basis_sums
@@ -27,8 +28,6 @@ from daskpanel.estimators.ols._rows import Rows
 from daskpanel.estimators.ols._solve import Solution
 
 _SOURCE_PAIRS = ((0, 0), (0, 1), (1, 1))
-_MOST_DENSE_CLUSTERS = 3500
-_MOST_DENSE_ENTRIES = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ def wild_forms(fit: Fit, by: Dimension, sums: ClusterSums, terms: list[int]) -> 
         for grouping, groups in zip(fit.groupings, fit.scores.counts, strict=True)
         if not is_local(grouping)
     ]
-    if count > _MOST_DENSE_CLUSTERS or 2 * count * max(spanning, default=0) > _MOST_DENSE_ENTRIES:
+    if count > MOST_DENSE_CLUSTERS or 2 * count * max(spanning, default=0) > MOST_CLUSTER_SUMS:
         raise PanelError(
             f"drawing weights for {count:,} clusters of {by.name!r} with these errors would take too much "
             "memory; "

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from daskpanel._errors import PanelError, counted, listing, warn
-from daskpanel._options import check_level, check_seed, whole_number
+from daskpanel._options import whole_number
 from daskpanel._public import public
 from daskpanel.engine._bootstrap import bootstrap_blocks
 from daskpanel.engine._resumable import resumable
@@ -88,7 +88,7 @@ def overlap_ols(
         raise PanelError("auxiliary needs at least one series")
     refuse_repeats([y, *names])
     reps = None if reps is None else whole_number("reps", reps, 2)
-    level, seed, (order, *orders) = check_level(level), check_seed(seed), _orders(ar, len(names))
+    order, *orders = _orders(ar, len(names))
     if function is None and start is not None:
         raise PanelError("start gives the first guesses of a nonlinear function; give function too")
     require_dataset(panel)
@@ -121,7 +121,7 @@ def overlap_ols(
         )
 
     size = len(curve.names) + order
-    least = max(size + 1, 0 if min_periods is None else whole_number("min_periods", min_periods, 1))
+    least = max(size + 1, min_periods or 0)
     model, bound = specify(panel, y, regressors, least)
     # Replicates are shared out as tasks of their own, so a bootstrap needs no more blocks than memory asks for.
     sizing = Sizing(4 * size * (order + 1), _FIT_BYTES, least=_ROWS_WORTH_A_TASK if reps is None else 2**62)
@@ -167,7 +167,7 @@ def overlap_ols(
 
 
 def _orders(ar: Any, auxiliaries: int) -> list[int]:
-    orders = [whole_number("ar", order, 0) for order in np.ravel(ar).tolist()]
+    orders = np.ravel(ar).tolist()
     if len(orders) not in (1, 2, 1 + auxiliaries):
         raise PanelError(
             "ar takes one order, or the unit's and then the auxiliaries', or the unit's and each one's"

@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError
-from daskpanel._options import check_level
 from daskpanel._public import public
 from daskpanel.results._inference import normal_inference
 from daskpanel.results._summary import Summary, Table
@@ -29,7 +28,7 @@ class OverlapResult(UnitResult):
     improved variance over its variance."""
 
     def _intervals(self, level: float | None) -> xr.Dataset:
-        data, level = self._data, self._about["level"] if level is None else check_level(level)
+        data, level = self._data, self._about["level"] if level is None else level
         found: dict[str, Any] = {}
         for prefix in ("ols_", ""):
             columns = normal_inference(

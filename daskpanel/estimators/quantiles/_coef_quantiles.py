@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 
 from daskpanel._errors import PanelError, counted, listing, warn
-from daskpanel._options import check_level, check_seed, one_of, whole_number
+from daskpanel._options import one_of, whole_number
 from daskpanel._public import public
+from daskpanel._public._limits import check_size
 from daskpanel.engine._across import across_blocks
 from daskpanel.engine._blocks import reduce_blocks
 from daskpanel.engine._resumable import resumable
@@ -92,7 +93,7 @@ def coef_quantiles(
     regressors, conditions = regressor_list("x", x), regressor_list("characteristics", characteristics)
     refuse_repeats([*conditions, "intercept"])
     levels, designs = _levels(tau, second_step, centered), _designs(design)
-    reps, level, seed = whole_number("reps", reps, 2), check_level(level), check_seed(seed)
+    reps = whole_number("reps", reps, 2)
     check_interval(interval, reps, level)
     block = None if block is None else whole_number("block", block, 1)
     least = -(-_DRAWS_WORTH_A_TASK // reps) if first_step in ("ols", "mean") else 1
@@ -116,6 +117,7 @@ def coef_quantiles(
     plan = Resampling(seed, block, range(occupied[0], occupied[-1] + 1))
     if block is not None and 2 * block > len(plan.span):
         raise PanelError(f"block={block} is more than half of the {len(plan.span)} periods that have rows")
+    check_size("the draws", estimates=estimates.size, designs=len(designs), reps=reps)
     across = Across(second, order, estimates, designs, seed)
     run = partial(
         across_blocks,
@@ -178,7 +180,7 @@ def _levels(tau: Any, second_step: str, centered: bool) -> Floats | None:
     if tau is None or np.size(tau) == 0:
         raise PanelError("give tau, the quantiles wanted, such as [0.1, 0.5, 0.9]")
     # Rounding lets a grid from `arange` be looked up by the values that the user meant.
-    return np.unique([round(check_level(share, "tau"), 14) for share in np.ravel(tau).tolist()])
+    return np.unique([round(share, 14) for share in np.ravel(tau).tolist()])
 
 
 def _designs(design: Any) -> tuple[str, ...]:
@@ -193,7 +195,7 @@ def _first_step(model: UnitModel, first_step: str | Function, quantile: float | 
     if callable(first_step):
         return Custom(model, first_step)
     if one_of("first_step", first_step, ("ols", "mean", "quantile")) == "quantile":
-        return Quantile(model, 0.5 if quantile is None else check_level(quantile, "quantile"))
+        return Quantile(model, 0.5 if quantile is None else quantile)
     if first_step == "mean" and len(model.terms) > 1:
         raise PanelError("first_step='mean' takes no x")
     return LeastSquares(model)

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError
-from daskpanel._options import check_level, one_of
+from daskpanel._options import one_of
 from daskpanel._public import public
 from daskpanel.panel._checks import find_name
 from daskpanel.results._base import Shown, recorded
@@ -120,7 +120,7 @@ class QuantileResult(Shown):
     @public
     def with_interval(self, interval: str, *, level: float | None = None) -> "QuantileResult":
         """The same draws under another kind of interval, or another level."""
-        level = self._about["level"] if level is None else check_level(level)
+        level = self._about["level"] if level is None else level
         check_interval(interval, self._about["reps"], level)
         return replace(self, _about={**self._about, "interval": interval, "level": level})
 
@@ -147,7 +147,7 @@ class QuantileResult(Shown):
         A band is the estimate +- `std_error` times a critical value, under the basic and percentile intervals
         too. The critical value is that of the draws' largest standardised distance from their mean.
         """
-        return self._table(self._banded(self._about["level"] if level is None else check_level(level)))
+        return self._table(self._banded(self._about["level"] if level is None else level))
 
     def summary(self) -> Summary:
         """The quantiles at a few `tau`, what was left out, and how the intervals were made."""

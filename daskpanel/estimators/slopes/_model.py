@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from daskpanel._errors import PanelError, listing
-from daskpanel._options import check_level, check_seed, whole_number
+from daskpanel._options import whole_number
+from daskpanel._public._limits import check_size
 from daskpanel.engine._blocks import Block, Blocks
 from daskpanel.engine._resources import block_bytes, cut
 from daskpanel.estimators._tiling import Tiling
@@ -112,11 +113,9 @@ def specify(
     regressors, loaded = regressor_list("x", x), regressor_list("factors", factors)
     if not regressors:
         raise PanelError("x needs at least one term")
-    step = whole_number("step", step, 1)
     reps = None if reps is None else whole_number("reps", reps, 2)
-    level, seed = check_level(level), check_seed(seed)
     needed = len(loaded) + 2
-    min_periods = needed if min_periods is None else whole_number("min_periods", min_periods, 1)
+    min_periods = needed if min_periods is None else min_periods
     if window is None and step != 1:
         raise PanelError("step moves a rolling window; give window too")
 
@@ -144,6 +143,7 @@ def specify(
     if min_periods > width:
         raise PanelError(f"min_periods={min_periods} is more than {span}")
     windows = Windows.over(periods, width, step)
+    check_size("the draws", windows=windows.count, terms=len(regressors), reps=reps or 0)
     # A single row says nothing about a slope, so no unit enters with fewer than two.
     whole = Pass(
         bound.evaluator, labels, bound.terms, len(loaded), max(min_periods, 2), windows, range(windows.count)

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError
-from daskpanel._options import check_level, one_of
+from daskpanel._options import one_of
 from daskpanel._public import public
 from daskpanel.estimators.slopes._summary import summarise
 from daskpanel.panel._calendar import period_labels
@@ -149,7 +149,7 @@ class SlopeResult(Shown):
         levels = dict.fromkeys(f"{100 * fit._level(None):g}%" for fit in (self, *others))
         shading = f"{', '.join(levels)} {'simultaneous band' if simultaneous else 'interval'}"
         if self._rolling:
-            return _plots.plot_paths(series, shading, check_level(significance, "significance"))
+            return _plots.plot_paths(series, shading, significance)
         return _points.plot_points(series, shading)
 
     def plot_units(self) -> "Figure":
@@ -178,14 +178,14 @@ class SlopeResult(Shown):
         test = "joint bootstrap" if method == "joint" else "as independent samples"
         end = period_labels(time, self._data.attrs["freq"])[0]
         description = f"Each window against the one ending in {end} ({test})"
-        return _plots.plot_p_values(series, description, check_level(significance, "significance"))
+        return _plots.plot_p_values(series, description, significance)
 
     @property
     def _rolling(self) -> bool:
         return self._data.attrs["window"] is not None
 
     def _level(self, level: float | None) -> float:
-        return self._data.attrs["level"] if level is None else check_level(level)
+        return self._data.attrs["level"] if level is None else level
 
     def _require_windows(self) -> None:
         if self._data.sizes["time"] < 2:

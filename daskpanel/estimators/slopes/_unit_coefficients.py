@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError
+from daskpanel._public._limits import MOST_COEFFICIENT_BYTES
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.engine._cells import Cells
 from daskpanel.engine._packed import Packed
@@ -18,7 +19,6 @@ from daskpanel.estimators.slopes._model import Model, Pass
 from daskpanel.kernels._slopes import unit_loadings
 from daskpanel.results._units import rows_table
 
-_MOST_BYTES = 2 << 30
 _STATUSES = np.array(
     ["ok", "no rows", "too few periods", "collinear factors", "slopes not identified"], dtype=object
 )
@@ -28,7 +28,7 @@ def check_room(model: Model) -> None:
     windows, blocks = model.whole.windows, model.blocks
     fits = (int(blocks.rows.sum()) + blocks.stretches * windows.width) // windows.step
     size = 8 * min(fits, model.panel.sizes["unit"] * windows.count) * (model.whole.factors + 3)
-    if size > _MOST_BYTES:
+    if size > MOST_COEFFICIENT_BYTES:
         raise PanelError(
             f"the unit coefficients would take {size / 2**30:.1f} GiB of memory; give a larger step, "
             "or fewer periods"

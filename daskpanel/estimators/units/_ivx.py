@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from daskpanel._errors import PanelError
-from daskpanel._options import check_level
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.engine._sizing import Sizing
@@ -51,7 +50,7 @@ def ivx(
         factors: Stationary regressors of the same period as y. Centred, they are their own instruments.
         min_periods: The rows that a unit needs; by default one more than its coefficients.
     """
-    predictors, loaded, level = regressor_list("x", x), regressor_list("factors", factors), check_level(level)
+    predictors, loaded = regressor_list("x", x), regressor_list("factors", factors)
     if not predictors:
         raise PanelError("x needs at least one term")
     sizing = Sizing(row_bytes=16 * (2 * len(predictors) + len(loaded) + 1))

@@ -9,7 +9,6 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, counted, listing, warn
-from daskpanel._options import whole_number
 from daskpanel.engine._blocks import Block
 from daskpanel.engine._packed import Packed
 from daskpanel.estimators._linear import Floats
@@ -141,7 +140,7 @@ def specify(
     periods = bound.evaluator.periods
     width = periods if window is None else window
     span = f"the panel's {periods} periods" if window is None else f"window={window}"
-    least = len(labels) + 1 if min_periods is None else whole_number("min_periods", min_periods, 1)
+    least = len(labels) + 1 if min_periods is None else min_periods
     if width > periods:
         raise PanelError(f"window={width} is longer than the panel's {periods} periods")
     if width < (len(labels) + 1 if min_periods is None else len(labels)):

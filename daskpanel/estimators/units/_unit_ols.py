@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from daskpanel._errors import PanelError
-from daskpanel._options import check_lags, check_level, one_of, whole_number
+from daskpanel._options import check_lags, one_of, whole_number
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
 from daskpanel.engine._chunks import Held
@@ -67,12 +67,9 @@ def unit_ols(
             to a temporary one.
         overwrite: Replace an existing `store`.
     """
-    regressors, level = regressor_list("x", x), check_level(level)
+    regressors = regressor_list("x", x)
     one_of("vcov", vcov, _COVARIANCES)
-    step, window = (
-        whole_number("step", step, 1),
-        None if window is None else whole_number("window", window, 2),
-    )
+    window = None if window is None else whole_number("window", window, 2)
     if window is None and step != 1:
         raise PanelError("step moves a rolling window; give window too")
     if lags is not None and vcov != "newey-west":
@@ -87,7 +84,7 @@ def unit_ols(
     elif lags is None and window is None:
         errors += ", lags by each unit's rows"
     else:
-        lags = int(_default_lags(width)) if lags is None else whole_number("lags", lags, 0)
+        lags = int(_default_lags(width)) if lags is None else lags
         check_lags(lags, width)
         errors += f", {lags} lags"
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from daskpanel._errors import PanelError, warn
 from daskpanel._public import public
+from daskpanel._public._limits import MOST_TABLE_ROWS
 from daskpanel.engine._arrays import each_chunk
 from daskpanel.engine._cells import Cells, Ints
 from daskpanel.engine._chunks import Held
@@ -22,7 +23,7 @@ from daskpanel.panel._calendar import period_labels
 from daskpanel.results._base import recorded
 from daskpanel.results._inference import Floats, student_inference
 from daskpanel.results._summary import Summary, Table
-from daskpanel.results._units import MOST_ROWS, UnitResult, find_unit, rows_table, spread_over_units
+from daskpanel.results._units import UnitResult, find_unit, rows_table, spread_over_units
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -107,9 +108,9 @@ class UnitOlsResult(UnitResult):
         """
         (units, windows, terms), statuses = self._data["estimate"].shape, self._about["statuses"]
         rows = terms * (units * windows - statuses.get("no rows", 0))
-        if rows > MOST_ROWS:
+        if rows > MOST_TABLE_ROWS:
             raise PanelError(f"the table would have {rows:,} rows; select from to_xarray(), which is lazy")
-        if empty and units * windows * terms > MOST_ROWS:
+        if empty and units * windows * terms > MOST_TABLE_ROWS:
             empty = False
             warn(f"windows without rows are left out, since they would make {units * windows * terms:,} rows")
         parts = each_chunk("fits", self._data[list(RESULTS)], _with_rows)
