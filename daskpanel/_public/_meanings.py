@@ -92,8 +92,8 @@ _WORDS = {
         items=MOST_TERMS
     ),
     "base_period excluded_ioc reference sheet": Meaning(loose=True),
-    "columns numbers text unit wide": Meaning(loose=True, may_be_blank=True),
-    "time": Meaning(loose=True, may_be_blank=True, filled=True),
+    "columns numbers text wide": Meaning(loose=True, may_be_blank=True),
+    "time unit": Meaning(loose=True, may_be_blank=True, filled=True),
     "codes drop items labels missing passive_flags": Meaning(
         loose=True, may_be_blank=True, may_be_missing=True
     ),
