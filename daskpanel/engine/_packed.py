@@ -95,9 +95,11 @@ class Packed:
 
     def at(self, cells: Cells, out: NDArray[Any] | None = None) -> NDArray[Any]:
         """The values by row of other cells of the same grid."""
+        if self.cells.same(cells):
+            if out is not None:
+                out[...] = self.values
+            return self.values if out is None else out
         if out is None:
-            if self.cells.same(cells):
-                return self.values
             out = np.empty((len(cells), *self.values.shape[1:]), self.values.dtype)
         _, lengths, origins, places = self.cells.shared_with(cells)
         if lengths.sum() < len(cells):

@@ -11,6 +11,8 @@ from dask.base import is_dask_collection
 from daskpanel.engine._chunks import Chunks, Held
 from daskpanel.engine._resources import block_bytes, parallelism
 
+_STRETCH_BYTES = 32
+
 
 @dataclass(frozen=True)
 class Sizing:
@@ -32,10 +34,16 @@ def rows_before(variable: Any, units: int) -> Any:
     return np.arange(units + 1) * math.prod(variable.shape[1:2])
 
 
+def _row_bytes(variable: Any) -> float:
+    """With a share of what describes its stretch, which outweighs a lone row."""
+    stretches = variable.stretches / max(variable.rows.sum(), 1) if isinstance(variable, Chunks) else 0
+    return 8 * math.prod(variable.shape[2:]) + _STRETCH_BYTES * stretches
+
+
 def block_edges(variables: list[Any], units: int, sizing: Sizing) -> list[int]:
     """Cut into blocks of about `block_bytes`, and into more if that leaves threads idle."""
     before = [rows_before(each, units) for each in variables] or [np.arange(units + 1)]
-    sizes = [8 * math.prod(each.shape[2:]) * rows for each, rows in zip(variables, before, strict=False)]
+    sizes = [_row_bytes(each) * rows for each, rows in zip(variables, before, strict=False)]
     rows, threads = np.max(before, axis=0), parallelism()
     costs = np.maximum(sum(sizes), sizing.row_bytes * rows + (8 + sizing.unit_bytes) * np.arange(units + 1))
     count = max(-(-costs[-1] // block_bytes()), min(sizing.per_thread * threads, rows[-1] // sizing.least), 1)

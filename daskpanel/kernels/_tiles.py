@@ -89,14 +89,11 @@ def scatter_lanes(
 
     A lane has `counts` windows, which follow `skipped` others, and go to the rows from `rows` on.
     """
-    for start in range(0, len(counts), LANES):
-        for part in range(0, len(results), 8):  # so that all lanes read from the nearest cache
-            for lane in range(start, min(start + LANES, len(counts))):
-                skip = skipped[lane]
-                for w in range(max(part, skip), min(part + 8, skip + counts[lane])):
-                    row = np.uint64(rows[lane] + w - skip)
-                    for j in range(out.shape[1]):
-                        out[row, j] = results[np.uint64(w), np.uint64(first + j), np.uint64(lane)]
+    for lane in range(np.uint64(len(counts))):
+        row, skip = np.uint64(rows[lane]), np.uint64(skipped[lane])
+        for w in range(np.uint64(counts[lane])):
+            for j in range(np.uint64(out.shape[1])):
+                out[row + w, j] = results[skip + w, np.uint64(first) + j, lane]
 
 
 @kernel

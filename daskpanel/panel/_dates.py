@@ -48,6 +48,10 @@ def parse_times(
     freq = None if freq is None else frequency(freq)
     if labels.dtype == object:
         labels = labels.infer_objects()
+    if (
+        freq == "integer" and date_format is None and labels.dtype == np.int64
+    ):  # as in every use of such a panel
+        return Stamps(labels.to_numpy(), freq)
     if isinstance(labels, pd.PeriodIndex):
         # A fiscal year or a week may start anywhere. Its last day is the one that dates carry.
         stamps = Stamps(_days(labels.end_time, column), _period_frequency(labels))
