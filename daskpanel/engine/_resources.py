@@ -11,15 +11,13 @@ from dask.utils import parse_bytes
 
 from daskpanel._options import whole_number
 from daskpanel.engine._checkpoint import ACTIVE, Checkpoint
-from daskpanel.engine._workers import checked_workers, may_grow
+from daskpanel.engine._workers import checked_workers, expected_threads
 
 thread = threading.local()
 
 _BLOCK = 32 << 20
 # A worker's libraries take this much, and a task works on this many times its block.
 _RESIDENT, _BLOCKS_PER_THREAD = 400 << 20, 40
-# An autoscaler adds workers only for tasks that are waiting, and a late worker can take only those.
-_EXPECTED_THREADS = 16
 
 
 def inside_task() -> bool:
@@ -45,8 +43,9 @@ def parallelism() -> int:
     if checkpoint := active_checkpoint():
         return checkpoint.threads
     if client := active_client():
-        present = sum(threads for threads, _ in checked_workers(client).values())
-        expected = dask.config.get("daskpanel.cluster-threads", _EXPECTED_THREADS if may_grow(client) else 1)
+        workers = checked_workers(client)
+        present = sum(threads for threads, _ in workers.values())
+        expected = dask.config.get("daskpanel.cluster-threads", expected_threads(client, workers))
         return max(present, whole_number("the setting daskpanel.cluster-threads", expected, 1))
     return dask.config.get("num_workers", None) or CPU_COUNT
 

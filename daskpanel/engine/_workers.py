@@ -6,6 +6,7 @@ import pkgutil
 import sys
 import types
 import weakref
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +18,7 @@ from daskpanel._identity import IDENTITY
 # Asked for through the standard library, which even a worker without this package has.
 _WHERE, _PYTHON = "daskpanel._identity:IDENTITY", "sys:hexversion"
 _SCHEDULER = "the scheduler"
+_GROWN_THREADS = 16
 
 
 @dataclass
@@ -86,12 +88,16 @@ def checked_workers(client: Any) -> dict[str, tuple[int, float]]:
     return {address: (count, known.limits.get(address, float("inf"))) for address, count in threads.items()}
 
 
-def may_grow(client: Any) -> bool:
-    """Only of a local cluster can we know that no autoscaler or queue is about to add workers."""
+def expected_threads(client: Any, workers: Mapping[str, tuple[int, float]]) -> int:
+    """The threads to provide tasks for. An autoscaler adds workers only for tasks that are waiting."""
     from distributed import LocalCluster
 
-    fixed = isinstance(client.cluster, LocalCluster) and getattr(client.cluster, "_adaptive", None) is None
-    return not fixed or _known(client).was_empty
+    present = sum(threads for threads, _ in workers.values())
+    growing = _known(client).was_empty or getattr(client.cluster, "_adaptive", None) is not None
+    if isinstance(client.cluster, LocalCluster) and not growing:
+        return present
+    # Spare tasks slow a small job, so without a sign of growth there are only enough to let it begin.
+    return _GROWN_THREADS if growing or len(workers) == 1 else min(2 * present, _GROWN_THREADS)
 
 
 def refuse_foreign_bytecode(client: Any, payload: object) -> None:

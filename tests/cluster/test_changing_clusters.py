@@ -66,8 +66,9 @@ def test_bytecode_is_not_sent_to_another_python_but_other_work_goes_on(client):
 def test_work_is_cut_for_the_threads_of_a_local_cluster_but_for_more_on_any_other(client):
     client.wait_for_workers(2, timeout=120)
     assert parallelism() == 2
-    with dp.connect(client.scheduler.address, warm=False):
-        assert parallelism() == 16
+    with dp.connect(client.scheduler.address, warm=False) as remote:
+        assert parallelism() == 4
+        assert _workers.expected_threads(remote, {"the first worker": (2, 4e9)}) == 16
         with dask.config.set({"daskpanel.cluster-threads": 100}):
             assert parallelism() == 100
 
