@@ -38,10 +38,15 @@ def bind(panel: xr.Dataset, texts: Sequence[str], labels: Sequence[str] = ()) ->
     """`labels` are further terms, which follow `texts`. They only tell groups apart, so they may name text."""
     panel = require_dataset(panel)
     terms = tuple(parse_term(text, [str(name) for name in panel.data_vars]) for text in (*texts, *labels))
+    return bind_terms(panel, terms, len(texts))
+
+
+def bind_terms(panel: xr.Dataset, terms: tuple[Term, ...], numbers: int) -> Binding:
+    """`bind` for parsed terms, of which the first `numbers` must be numbers."""
     names = list(dict.fromkeys(name for term in terms for name in term.names))
     coordinates = {dimension: panel[dimension] for dimension in DIMENSIONS}
     panel = checked(xr.Dataset({name: panel[name].variable for name in names}, coordinates))
-    computed = [term for i, term in enumerate(terms) if i < len(texts) or term.operation != "name"]
+    computed = [term for i, term in enumerate(terms) if i < numbers or term.operation != "name"]
     numeric = {name for term in computed for name in term.names}
     for name in (name for name in names if name in numeric):
         _require_numbers(panel[name])
