@@ -95,6 +95,8 @@ def coef_quantiles(
     levels, designs = _levels(tau, second_step, centered), _designs(design)
     reps = whole_number("reps", reps, 2)
     check_interval(interval, reps, level)
+    each = (1 if levels is None else len(levels)) * (len(conditions) + 1) * len(designs)
+    check_size("the draws", terms=len(regressors) + 1, estimates=each, reps=reps)
     block = None if block is None else whole_number("block", block, 1)
     least = -(-_DRAWS_WORTH_A_TASK // reps) if first_step in ("ols", "mean") else 1
     sizing = Sizing(row_bytes=8 * (len(regressors) + 1), least=least, per_thread=2)
@@ -117,7 +119,6 @@ def coef_quantiles(
     plan = Resampling(seed, block, range(occupied[0], occupied[-1] + 1))
     if block is not None and 2 * block > len(plan.span):
         raise PanelError(f"block={block} is more than half of the {len(plan.span)} periods that have rows")
-    check_size("the draws", estimates=estimates.size, designs=len(designs), reps=reps)
     across = Across(second, order, estimates, designs, seed)
     run = partial(
         across_blocks,
