@@ -69,8 +69,8 @@ class Packed:
     def dtype(self) -> np.dtype[Any]:
         return self.values.dtype if self.labels is None else np.dtype(object)
 
-    @property
-    def nbytes(self) -> int:
+    def __sizeof__(self) -> int:
+        """Workers go by this when they decide what to spill."""
         return self.values.nbytes + 16 * len(self.cells.starts)
 
     @property

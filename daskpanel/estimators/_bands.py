@@ -40,6 +40,9 @@ class Bands:
     size: int
     parts: Sequence[Band]
 
+    def __sizeof__(self) -> int:
+        return sum(band.values.nbytes for band in self.parts)
+
     def summed(self, function: Callable[[Band], Floats], *shape: int) -> Floats:
         """The sum over bands of an array by (window, *shape)."""
         if len(self.parts) == 1 and len(self.parts[0].values) == self.windows:

@@ -102,6 +102,29 @@ def test_chunks_are_found_behind_a_variable_until_it_is_changed(grid, wrap):
 
 
 @pytest.mark.parametrize(
+    "use",
+    [
+        lambda data: data.to_dataframe().to_xarray(),
+        lambda data: data.load(),
+        lambda data: data.where(data["v"].notnull().any("time"), drop=True),
+        lambda data: data.rolling(time=2).mean(),
+        lambda data: data.isel(unit=[2, 0]).shift(time=1),
+        lambda data: data.isel(unit=xr.DataArray([0, 1]), time=xr.DataArray([1, 0])),
+        lambda data: xr.concat([data, data], "unit").fillna(0).astype("float32"),
+        lambda data: data.stack(row=["unit", "time"]).reset_index("row"),
+        lambda data: data.reindex(unit=[1, 99]).quantile(0.5, "time", skipna=False),
+        lambda data: data.chunk().compute(),
+        lambda data: data.rename(v="w").expand_dims("copy"),
+        lambda data: data.assign(text=len(repr(data) + data._repr_html_()) > 0, total=np.nansum(data["v"])),
+    ],
+)
+def test_xarray_treats_a_deferred_variable_as_an_array(grid, use):
+    labels = {name: np.arange(size) for name, size in zip(("unit", "time"), grid.shape, strict=True)}
+    sides = (deferred_grid(Held.of(Packed.of(grid))), grid)
+    xr.testing.assert_identical(*(use(xr.Dataset({"v": (("unit", "time"), each)}, labels)) for each in sides))
+
+
+@pytest.mark.parametrize(
     "change",
     [
         lambda data: data["v"].values.__setitem__((0, 0), 7),
