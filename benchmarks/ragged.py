@@ -99,7 +99,10 @@ def rolling(_: Path) -> None:
 def fdic(folder: Path) -> None:
     import polars as pl
 
-    path = Path(os.environ["DASKPANEL_DATA"], "banks/fdic_1995q3_2025q4.parquet")
+    path = Path(os.environ.get("DASKPANEL_DATA", ""), "banks/fdic_1995q3_2025q4.parquet")
+    if not path.exists():
+        print("FDIC file: not timed, since DASKPANEL_DATA does not hold it")
+        return
     peer = timed(
         lambda: pl.read_parquet(path).write_parquet(folder / "copy.parquet", compression="lz4"), repeats=5
     )
