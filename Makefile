@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 GENERIC_PROGRAMS = local_poly or one_step or ols or coef_quantiles or read
 
-.PHONY: demo test test-generic lint benchmark
+.PHONY: fuzz demo test test-generic lint benchmark
 
 demo: $(VENV)/.base
 	$(BIN)/daskpanel demo
@@ -17,6 +17,10 @@ test-generic: export NUMBA_CPU_NAME = generic
 test-generic: $(VENV)/.test
 	$(BIN)/pytest --numprocesses 2 tests/kernels tests/promises --ignore tests/kernels/test_cache.py \
 		-k 'kernels or (test_a_program_gives and ($(GENERIC_PROGRAMS)))'
+
+FUZZ ?= 50
+fuzz: $(VENV)/.test
+	DASKPANEL_FUZZ=$(FUZZ) NUMBA_BOUNDSCHECK=1 $(BIN)/pytest tests/fuzz
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from daskpanel.readers._ffiec import read_ffiec
     from daskpanel.readers._frames import from_frame
     from daskpanel.readers._join import join
+    from daskpanel.readers._preview import Preview, preview
     from daskpanel.readers._read import read
     from daskpanel.results._table import table
     from daskpanel.store._append import append
@@ -53,6 +54,7 @@ _HOMES = {
     "OlsResult": "estimators.ols._ols",
     "OverlapResult": "estimators.overlap._result",
     "PanelInfo": "estimators.descriptive._info",
+    "Preview": "readers._preview",
     "QuantileResult": "estimators.quantiles._result",
     "SlopeResult": "estimators.slopes._result",
     "UnitOlsResult": "estimators.units._unit_ols_result",
@@ -72,6 +74,7 @@ _HOMES = {
     "one_step": "estimators.slopes._one_step",
     "overlap_ols": "estimators.overlap._overlap_ols",
     "plot_persistence": "estimators.units._persistence",
+    "preview": "readers._preview",
     "read": "readers._read",
     "read_ffiec": "readers._ffiec",
     "read_french": "readers._factors",
@@ -95,6 +98,7 @@ __all__ = [
     "PanelError",
     "PanelInfo",
     "PanelWarning",
+    "Preview",
     "QuantileResult",
     "SlopeResult",
     "UnitOlsResult",
@@ -117,6 +121,7 @@ __all__ = [
     "one_step",
     "overlap_ols",
     "plot_persistence",
+    "preview",
     "read",
     "read_ffiec",
     "read_french",

@@ -16,6 +16,7 @@ from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.engine._packed import Packed
 from daskpanel.engine._sizing import Sizing
 from daskpanel.estimators._linear import Floats
+from daskpanel.panel._attributes import Record
 from daskpanel.panel._calendar import period_labels
 from daskpanel.panel._checks import DIMENSIONS, find_name, require_dataset
 from daskpanel.panel._dates import find_period
@@ -40,7 +41,7 @@ _OFFSETS = {
     "securities": 0,
     "premises": 0,
 }
-_CONSUMER = ("B538", "B539", "K137", "K207")
+_CREDIT_PLANS, _SPLIT_IN_2011 = ("B538", "B539"), ("K137", "K207")  # the last two were item 2011
 _REAL_ESTATE = ("F158", "F159", "1420", "1797", "5367", "5368", "1460", "F160", "F161")
 _CORE = ("RCON2215", "RCON6810", "RCON0352", "RCON6648")
 _BORROWED = ("RCFN2200", "B993", "B995", "3548", "3190", "3200")
@@ -58,9 +59,11 @@ _REQUIRED = (
     "RIAD4508",
     "RIAD0093",
 )
-_REQUIRED += (*_CONSUMER, *_CORE, "RCONJ473", "RCONJ474")  # type: ignore[assignment]
+_REQUIRED += (*_CREDIT_PLANS, *_CORE, "RCONJ473", "RCONJ474")  # type: ignore[assignment]
 ITEMS = (
     *_REQUIRED,
+    *_SPLIT_IN_2011,
+    "2011",
     *_REAL_ESTATE,
     *_BORROWED,
     "RCFD1410",
@@ -104,7 +107,8 @@ def from_call_reports(
     panel = require_dataset(panel)
     known = {str(name).upper(): str(name) for name in panel.data_vars}
     names = [known[name] for item in ITEMS for name in _spellings(item) if name in known]
-    lacking = [item for item in (*_REQUIRED, *["2123"] * gross_loans) if not _has(known, item)]
+    also = [*["2123"] * gross_loans, *(() if _has(known, "2011") else _SPLIT_IN_2011)]
+    lacking = [item for item in (*_REQUIRED, *also) if not _has(known, item)]
     if lacking:
         raise PanelError(
             f"the panel lacks the call-report items {listing(lacking, 12)}; read schedules RC, RCB, RCCI, "
@@ -152,7 +156,7 @@ def from_call_reports(
     result = xr.Dataset(variables, bound.panel.coords).assign(
         {name: bound.panel[name].where(usable).transpose(*DIMENSIONS) for name in kept}
     )
-    return result.assign_attrs(rows_kept=found["rows"], rows_dropped=dropped, cost_spikes=spikes)
+    return result.assign_attrs(rows_kept=found["rows"], rows_dropped=Record(dropped), cost_spikes=spikes)
 
 
 def _has(known: Mapping[str, str], item: str) -> bool:
@@ -222,7 +226,8 @@ def _block_variables(
     quarters: NDArray[np.int64], from_2017: NDArray[np.bool_], index: Floats, gross: bool, block: Block
 ) -> dict[str, Any]:
     items = _Items(block, quarters)
-    consumer = items.total(*_CONSUMER)
+    consumer = items.total(*_CREDIT_PLANS, *_SPLIT_IN_2011)
+    consumer = np.where(np.isnan(consumer), items.total(*_CREDIT_PLANS, "2011"), consumer)
     real_estate = np.where(
         np.isnan(items.first("RCFD1410")), items.total(*_REAL_ESTATE), items.first("RCFD1410")
     )

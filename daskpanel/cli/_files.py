@@ -17,6 +17,7 @@ from daskpanel.engine._guard import guard, lies_in, overlap
 from daskpanel.engine._resumable import resuming
 from daskpanel.engine._storage import Location, explained
 from daskpanel.readers._sources import find_sources
+from daskpanel.readers._time_parts import part_named
 from daskpanel.results import _base, _export
 from daskpanel.results._base import recorded
 
@@ -73,7 +74,10 @@ def cluster(arguments: Namespace, data: object = None, workers: int | None = Non
 
 
 def read_options(arguments: Namespace) -> dict[str, Any]:
-    return given(arguments, *READ_OPTIONS)
+    options = given(arguments, *READ_OPTIONS)
+    parts = [part.strip() for part in options.get("time", "").split(",")]
+    # One column's name may hold a comma too.
+    return options | ({"time": parts} if parts[1:] and "year" in map(part_named, parts) else {})
 
 
 def read_file(path: Any, options: dict[str, Any]) -> xr.Dataset:

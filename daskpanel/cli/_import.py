@@ -1,6 +1,7 @@
 """The `import` command."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import daskpanel
 from daskpanel._errors import PanelError
@@ -15,7 +16,17 @@ from daskpanel.engine._storage import Location
 from daskpanel.results._summary import printable
 
 
+def _preview(arguments: Namespace) -> None:
+    if arguments.kind:
+        raise PanelError(f"--preview does not apply to --kind {arguments.kind}")
+    last = [arguments.store] if arguments.store and Path(arguments.store).is_file() else []
+    print(daskpanel.preview([*arguments.files, *last], **read_options(arguments)))
+
+
 def _import(arguments: Namespace) -> None:
+    if arguments.preview:
+        _preview(arguments)
+        return
     options, saving = read_options(arguments), {"store": arguments.store, "overwrite": arguments.overwrite}
     guard(Location.of(arguments.store), input_files(arguments.files), over_sources=True)
     if arguments.append:

@@ -60,7 +60,7 @@ def _as_flags(message: str, options: set[str]) -> str:
         if found[2] == "True":
             return name
         if found[2]:
-            return f"{name}={found[2].strip('[]').replace(' ', '')}"
+            return f"{name}={found[2].strip('[]').replace(', ', ',')}"
         return name if message[found.end() : found.end() + 1] in ("", " ", ",", ";") else f"{name}="
 
     return _KEYWORD.sub(flag, message)

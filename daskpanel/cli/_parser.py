@@ -36,9 +36,17 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
 
-    importing = command("import", "turn CSV, Parquet, Stata, SAS or Excel files into a store")
+    importing = command("import", "turn CSV, Parquet, Stata, SAS, R or Excel files into a store")
     importing.add_argument("files", nargs="+", metavar="FILE", help="a file, folder, glob or URL")
-    importing.add_argument("store", metavar="STORE", help="the Zarr store to write")
+    store = importing.add_argument("store", metavar="STORE", help="the Zarr store to write")
+
+    class Preview(argparse.Action):
+        def __call__(self, *given: "Any", **_: "Any") -> None:
+            given[1].preview, store.required = True, False
+
+    importing.add_argument(
+        "--preview", action=Preview, nargs=0, help="only show how the file would be read; it needs no STORE"
+    )
     importing.add_argument("--overwrite", action="store_true", help="replace an existing store")
     importing.add_argument("--append", action="store_true", help="add new periods to an existing store")
     importing.add_argument(

@@ -44,7 +44,8 @@ def combine_classes(
     from `first_offer` or an earlier first row.
 
     Args:
-        by: Each class's fund. A class without one is left out, with a warning.
+        by: Each class's fund; CRSP's `crsp_cl_grp` stands in for an absent `wficn`.
+            A class without one is left out, with a warning.
         codes: Numbers that are labels, and are treated as text is.
         drop: Variables that mean nothing for a fund.
         max_unreported: Between its first and last rows, a class that lacks assets counts with its last ones.
@@ -54,6 +55,7 @@ def combine_classes(
     if not 0 <= max_unreported <= 1:
         raise PanelError(f"max_unreported must be a share from 0 to 1, not {max_unreported!r}")
     panel = checked(require_dataset(panel))
+    by = "crsp_cl_grp" if by == "wficn" and by not in panel and "crsp_cl_grp" in panel else by
     ids, assets = variable(panel, by, numbers=False), str(variable(panel, assets).name)
     places, labels = pd.factorize(_one_per_class(ids), sort=True)
     if len(labels) == 0:
@@ -78,7 +80,13 @@ def combine_classes(
     found = reduce_blocks(
         "share-classes",
         blocks.cut_at(np.searchsorted(keys, keys[blocks.edges[:-1]])),
-        _Combine(assets, str(earned.name), scale, term_list("codes", codes), max_unreported),
+        _Combine(
+            assets,
+            str(earned.name),
+            scale,
+            [*term_list("codes", codes), "wficn", "crsp_cl_grp"],
+            max_unreported,
+        ),
     )
     if incomplete := found.pop("incomplete"):
         warn(

@@ -21,13 +21,15 @@ from daskpanel.funds._variables import is_set
 from daskpanel.panel._checks import checked
 from daskpanel.panel._dates import parse_times
 from daskpanel.readers._build import Layout
+from daskpanel.readers._files import Files
 from daskpanel.readers._options import ReadOptions, as_tuple
-from daskpanel.readers._read import read_panel, read_table
+from daskpanel.readers._sources import find_sources
 
 Paths = PathLike | Sequence[PathLike]
 
-_ID, _CODES = "crsp_fundno", (-99, "R", ".R")
+_ID, _CODES = "crsp_fundno", (-99, "R", ".R", "T", ".T")
 _MONTHLY = {"mret": "ret", "mtna": "tna", "mnav": "nav"}
+_RATIOS = {"exp_ratio": "expense", "turn_ratio": "turnover"}
 _DESCRIPTIONS = {
     "fund_name": "name",
     "mgmt_name": "family",
@@ -47,6 +49,7 @@ def read_crsp(
     header: Paths | None = None,
     holdings: Paths | None = None,
     links: Paths | None = None,
+    summary: Paths | None = None,
     several_links: str = "drop",
     date_format: str | None = None,
     duplicates: str = "error",
@@ -56,12 +59,13 @@ def read_crsp(
 ) -> xr.Dataset:
     """Make a monthly panel of share classes, by `crsp_fundno`, from files in any format that `read` takes.
 
-    -99, "R" and zero assets are missing. Only then are returns and ratios multiplied by 100, to match
+    -99, "R", "T" and zero assets are missing. Only then are returns and ratios multiplied by 100, to match
     French's factors. A dated interval covers the months whose 15th it holds; of two, the one that began
     later. The options from `date_format` on are those of `read`.
 
     Args:
-        monthly: `caldt`, `mret`, `mtna`, `mnav`, which become `ret`, `tna` (USD million) and `nav`.
+        monthly: `caldt`, `mret`, `mtna`, `mnav`, which become `ret`, `tna` (USD million) and `nav`. They
+            may be in separate files.
         fees: `begdt`, `enddt`, `exp_ratio`, `turn_ratio`, which become `expense` and `turnover`.
         styles: `begdt`, `enddt`, `crsp_obj_cd`, which becomes `objective`.
         header: `fund_name`, `mgmt_name`, `first_offer_dt`, `et_flag`, `index_fund_flag`, which become `name`,
@@ -70,7 +74,11 @@ def read_crsp(
             was ever set.
         holdings: `caldt`, `per_com`; each class's mean is its `equity_share`.
         links: MFLINKS' `wficn`.
-        several_links: For a class linked to several funds: "drop" the link, or take the "lowest" number.
+        summary: The fund summary, with `caldt` and any columns of the four tables above, which take precedence.
+            A value holds from the month of its `caldt` until the next one given, and never before it; flags and
+            `first_offer` are as in `header`. `crsp_cl_grp` is kept, to combine classes by where MFLINKS is absent.
+        several_links: For a class linked to several funds, or in several class groups: "drop" the link, or
+            take the "lowest" number.
     """
     one_of("several_links", several_links, ("drop", "lowest"))
     options = ReadOptions(
@@ -84,11 +92,9 @@ def read_crsp(
         encoding,
         lenient=True,
     )
-    raw = read_panel(monthly, options, Layout(_ID, "caldt", "monthly", date_format, duplicates))
-    raw = raw.rename({name: _MONTHLY[str(name).casefold()] for name in raw.data_vars})
-    if not {"ret", "tna"} & set(raw.data_vars):
-        raise PanelError("the monthly file has neither 'mret' nor 'mtna'")
-    panel = checked(raw.assign_coords(unit=_ids(raw.get_index("unit"), "monthly")))
+    panel = _monthly(
+        Files(find_sources(monthly), options), Layout(_ID, "caldt", "monthly", date_format, duplicates)
+    )
     for name in set(panel.data_vars) - {"ret"}:
         panel[name] = panel[name].where(panel[name] > 0)
     if "ret" in panel:
@@ -99,15 +105,13 @@ def read_crsp(
         panel["ret"] = (100 * panel["ret"]).assign_attrs(units="percent")
 
     tables = _Tables(panel, date_format, options)
+    if summary is not None:
+        panel = panel.assign(_summary(tables, summary, several_links))
     if fees is not None:
-        table = tables.read(fees, "fees", ("begdt", "enddt"), ("exp_ratio", "turn_ratio"), dated=True)
-        if "exp_ratio" in table and table["exp_ratio"].median() > 0.1:
-            raise PanelError("'exp_ratio' looks like percent, but CRSP's ratios are decimals")
-        for column, name in (("exp_ratio", "expense"), ("turn_ratio", "turnover")):
+        table = _in_percent(tables.read(fees, "fees", ("begdt", "enddt"), tuple(_RATIOS), dated=True))
+        for column, name in _RATIOS.items():
             if column in table:
-                panel[name] = tables.by_month(table, 100 * table[column].to_numpy(dtype=float)).assign_attrs(
-                    units="percent"
-                )
+                panel[name] = tables.by_month(table, table[column].to_numpy()).assign_attrs(units="percent")
     if styles is not None:
         table = tables.read(styles, "styles", ("begdt", "enddt", "crsp_obj_cd"), (), dated=True)
         panel["objective"] = tables.by_month(table, table["crsp_obj_cd"].to_numpy(dtype=object))
@@ -121,18 +125,71 @@ def read_crsp(
         shares = tables.read(holdings, "holdings", (), ("per_com",)).groupby("key")["per_com"].mean()
         panel["equity_share"] = ("unit", shares.reindex(tables.units).to_numpy(), {"units": "percent"})
     if links is not None:
-        funds = tables.read(links, "links", (), ("wficn",)).groupby("key")["wficn"]
-        several = funds.nunique().reindex(tables.units) > 1
-        if several.any() and several_links == "drop":
-            warn(
-                f"share classes that MFLINKS gives several funds are left unlinked: {several.sum():,} "
-                f"({listing(tables.units[several])}); several_links='lowest' takes the lowest number"
-            )
+        table = tables.read(links, "links", (), ("wficn",))
         panel["wficn"] = (
             "unit",
-            funds.min().reindex(tables.units).mask(several & (several_links == "drop")).to_numpy(),
+            _one_fund(table, "wficn", "MFLINKS", several_links).reindex(tables.units).to_numpy(),
         )
     return panel
+
+
+def _monthly(files: Files, layout: Layout) -> xr.Dataset:
+    parts = [each.panel(layout) for each in files.by_variables()]
+    parts = [checked(part.assign_coords(unit=_ids(part.get_index("unit"), "monthly"))) for part in parts]
+    raw = (
+        checked(xr.merge(parts, join="outer", compat="override", combine_attrs="drop_conflicts"))
+        if parts[1:]
+        else parts[0]
+    )
+    raw = raw.rename({name: _MONTHLY[str(name).casefold()] for name in raw.data_vars})
+    if not {"ret", "tna"} & set(raw.data_vars):
+        raise PanelError("the monthly file has neither 'mret' nor 'mtna'")
+    return raw.unify_chunks()
+
+
+def _in_percent(table: pd.DataFrame) -> pd.DataFrame:
+    if "exp_ratio" in table and table["exp_ratio"].median() > 0.1:
+        raise PanelError("'exp_ratio' looks like percent, but CRSP's ratios are decimals")
+    return table.assign(
+        **{column: 100 * table[column].astype(float) for column in _RATIOS if column in table}
+    )
+
+
+def _one_fund(table: pd.DataFrame, column: str, source: str, several_links: str) -> pd.Series:
+    """Each class's fund."""
+    funds = table.groupby("key")[column]
+    several = (funds.nunique() > 1) & (several_links == "drop")
+    if several.any():
+        warn(
+            f"share classes that {source} gives several funds are left unlinked: {several.sum():,} "
+            f"({listing(several.index[several])}); several_links='lowest' takes the lowest number"
+        )
+    return funds.min().mask(several)
+
+
+def _summary(tables: "_Tables", path: Paths, several_links: str) -> dict[str, Any]:
+    numbers = _RATIOS | {"per_com": "equity_share", "crsp_cl_grp": "crsp_cl_grp"}
+    texts = {"crsp_obj_cd": "objective", "fund_name": "name", "mgmt_name": "family"}
+    fixed = ("et_flag", "index_fund_flag", "first_offer_dt")
+    table = _in_percent(tables.read(path, "summary", ("caldt", *texts, *fixed), tuple(numbers)))
+    if "caldt" not in table or table["caldt"].isna().any():
+        raise PanelError("the summary file needs a 'caldt' in every row")
+    if "crsp_cl_grp" in table:
+        groups = table["key"].map(_one_fund(table, "crsp_cl_grp", "'crsp_cl_grp'", several_links))
+        table["crsp_cl_grp"] = groups.where(table["crsp_cl_grp"].notna())
+    table = table.sort_values("caldt", kind="stable")
+    table = table.assign(
+        begdt=table["caldt"].to_numpy().astype("datetime64[M]"), enddt=table["caldt"].shift(len(table))
+    )
+    found = dict(tables.descriptions(table[["key", *(column for column in fixed if column in table)]]))
+    for column, name in (numbers | texts).items():
+        if column in table:
+            known = table.dropna(subset=column)
+            found[name] = tables.by_month(
+                known, known[column].to_numpy(dtype=float if column in numbers else object)
+            )
+            found[name].attrs = {"units": "percent"} if column in (*_RATIOS, "per_com") else {}
+    return found
 
 
 def _ids(labels: Any, table: str) -> NDArray[np.int64]:
@@ -160,9 +217,9 @@ class _Tables:
         self, path: Paths, name: str, text: tuple[str, ...], numbers: tuple[str, ...], dated: bool = False
     ) -> pd.DataFrame:
         options = replace(
-            self.options, unit=None, time=_ID, columns=text + numbers, text=text, numbers=numbers
+            self.options, unit=None, time=_ID, columns=text + numbers, text=text, numbers=numbers, dated=False
         )
-        table = read_table(path, options).rename(columns=str.casefold)
+        table = Files(find_sources(path), options).table().rename(columns=str.casefold)
         values = [column for column in text + numbers if column not in ("begdt", "enddt", "chgdt", "caldt")]
         if lacking := [column for column in ("begdt", "enddt") * dated if column not in table] or (
             [] if set(values) & set(table) else values

@@ -48,6 +48,8 @@ def _number(text: InBytes1, at: Any, mark: int) -> tuple[float, Any]:
     while np.uint8(text[at] - _ZERO) < 10:
         whole = 10 * whole + (text[at] - _ZERO)
         at += one
+    if text[start] == _ZERO and at - start > 1:  # a leading zero may make it a code
+        return np.nan, at
     if text[at] == mark:
         at += one
         marks = 1

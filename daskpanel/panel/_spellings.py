@@ -91,7 +91,7 @@ def in_their_centuries(days: Days, column: str) -> Days:
     back = (end - months).astype(np.int64) % _CENTURY
     distinct = np.unique(back)
     gaps, seam = np.diff(distinct), distinct[0] + _CENTURY - distinct[-1]
-    if len(gaps) and seam <= max(12, np.median(gaps)):
+    if len(gaps) and seam <= 12:
         if gaps.max() <= max(seam, np.median(gaps)):
             raise PanelError(
                 f"column {column!r} has two-digit years that fill a whole century, so nothing shows where it "

@@ -6,6 +6,8 @@ every line number.
 """
 
 import io
+import re
+from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from functools import partial
@@ -14,33 +16,32 @@ from typing import IO, Any
 
 from daskpanel._errors import PanelError
 from daskpanel.engine._threads import ahead
-from daskpanel.readers._cells import CellColumn, coded_ids, coded_text, convert_columns
+from daskpanel.readers._cells import coded_text
+from daskpanel.readers._columns import convert_columns
 from daskpanel.readers._dialect import Dialect, sniff
-from daskpanel.readers._notes import Notes
-from daskpanel.readers._options import ReadOptions, Roles
 from daskpanel.readers._plain import Plain
+from daskpanel.readers._reading import Reading
 from daskpanel.readers._rows import Batch, Coded
+from daskpanel.readers._sieve import SECTION, Sieve
 from daskpanel.readers._sources import Source
-from daskpanel.readers._text_rows import LONGEST_LINE, text_rows
+from daskpanel.readers._text_rows import LONGEST_LINE, Joined, text_rows
 
 _FIRST_PIECE, _PIECE = 2 << 20, 30 << 20
 # Where a byte that looks like a line end or a quote always is one.
 _CUTTABLE = ("utf-8", "ascii", "cp125", "iso8859")
 
+_Parsed = tuple[Coded | None, Coded, dict[str, Any]]
 
-def csv_batches(source: Source, options: ReadOptions, columns: dict[str, CellColumn]) -> Iterator[Batch]:
-    """The file's rows. `columns` carries what is known of each column from one file to the next."""
-    dialect = sniff(source, options)
-    roles = options.roles(dialect.columns, source.name)
-    for name in roles.variables:
-        columns.setdefault(name, CellColumn(name, roles.kind(name), options))
-    reader = _Reader(source, dialect, roles, columns)
+
+def csv_batches(source: Source, reading: Reading) -> Iterator[Batch]:
+    dialect = sniff(source, reading.options)
+    reader = _Reader(source.name, dialect, reading)
     with source.open() as file:
-        if dialect.encoding.startswith(_CUTTABLE) and dialect.ends_in_newlines and not dialect.spaced:
+        simple = dialect.ends_in_newlines and not dialect.spaced and not dialect.aligned
+        if simple and dialect.encoding.startswith(_CUTTABLE):
             yield from reader.in_pieces(file)
         else:
             yield from reader.as_text(file)
-    reader.notes.report()
 
 
 def _pieces(file: IO[bytes], name: str, header_lines: int) -> Iterator[bytes]:
@@ -55,61 +56,47 @@ def _pieces(file: IO[bytes], name: str, header_lines: int) -> Iterator[bytes]:
         size = min(2 * size, _PIECE)
 
 
-class _Joined(io.RawIOBase):
-    def __init__(self, pieces: Iterator[bytes]) -> None:
-        self._pieces, self._current = pieces, io.BytesIO()
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        if not (count := self._current.readinto(buffer)):
-            self._current = io.BytesIO(next(self._pieces, b""))
-            count = self._current.readinto(buffer)
-        return count
-
-
 class _Reader:
-    def __init__(
-        self, source: Source, dialect: Dialect, roles: Roles, columns: Mapping[str, CellColumn]
-    ) -> None:
-        self._source, self._dialect, self._roles, self._columns = source, dialect, roles, columns
-        self._unnamed = {
-            name for name, given in zip(dialect.columns, dialect.names, strict=True) if not given
-        }
+    def __init__(self, name: str, dialect: Dialect, reading: Reading) -> None:
+        header = dialect.header
+        self._name, self._dialect, self._roles = name, dialect, header.roles(reading, name)
+        self._columns = {column: reading.column(column, self._roles) for column in self._roles.variables}
+        self._unnamed = set(header.columns) - set(header.names)
+        self._sieve = Sieve(name, "line", header, self._roles, reading)
         self._slots = [1 << 12]
-        self.notes = Notes(source.name, roles.unit is not None)
 
     def in_pieces(self, file: IO[bytes]) -> Iterator[Batch]:
         lines = self._dialect.header_lines
-        pieces = _pieces(file, self._source.name, lines)
+        pieces = _pieces(file, self._name, lines)
         first = next(pieces, b"")
         if not first:
-            raise PanelError(f"{self._source.name} has no rows below its header")
+            raise PanelError(f"{self._name} has no rows below its header")
         with closing(ahead(self._parse, ((piece, self._plain()) for piece in pieces))) as later:
-            for piece, plain, batch in chain([(first, None, None)], later):
-                if batch is not None and plain == self._plain():
-                    lines += len(batch.time.codes)
-                    self.notes.passed(lines)
-                    yield batch
-                elif piece.count(b'"') % 2:  # a quoted cell may run on into the next piece
+            for piece, plain, parsed in chain([(first, None, None)], later):
+                if parsed is not None and plain == self._plain() and self._sieve.is_plain(*parsed):
+                    unit, time, values = parsed
+                    lines += len(time.codes)
+                    self._sieve.passed()
+                    yield self._batch(
+                        unit, time, {name: self._columns[name].count(values[name]) for name in values}
+                    )
+                elif _may_end_in_quotes(piece, self._dialect.delimiter):
                     rest = chain([piece], (following for following, *_ in later))
-                    yield from self.as_text(io.BufferedReader(_Joined(rest)), lines)
+                    yield from self.as_text(io.BufferedReader(Joined(rest)), lines)
                     return
                 else:
                     yield from self.as_text(io.BytesIO(piece), lines)
                     lines += piece.count(b"\n")
 
     def as_text(self, file: IO[bytes], before: int | None = None) -> Iterator[Batch]:
-        roles = self._roles
-        for cells, lines in text_rows(file, self._source, self._dialect, roles, self.notes, before):
-            where = partial(_locate, self._source.name, lines)
-            unit = None if roles.unit is None else coded_ids(cells[roles.unit], roles.unit, where)
-            time = coded_ids(cells[roles.time], roles.time, where)
+        roles, usual = self._roles, self._dialect.delimiter == ","
+        for cells, lines, sections in text_rows(file, self._name, self._dialect, roles, self._sieve, before):
+            unit = None if roles.unit is None else coded_text(cells[roles.unit])
             variables = {name: cells[name] for name in roles.variables}
-            yield self._batch(
-                unit, time, convert_columns(self._columns, variables, self._dialect.delimiter == ",", where)
-            )
+            values = convert_columns(self._columns, variables, usual, partial(self._sieve.locate, lines))
+            batch = self._batch(unit, coded_text(cells[roles.time]), values)
+            batch.columns.update({SECTION: sections} if sections else {})
+            yield batch
 
     def _batch(self, unit: Any, time: Any, values: Mapping[str, Any]) -> Batch:
         kept = {
@@ -126,27 +113,35 @@ class _Reader:
 
     def _plain(self) -> Plain | None:
         """How to parse a piece, if all columns have been plain so far."""
-        columns = {name: self._columns[name] for name in self._roles.variables}
+        columns = self._columns
         mark, *others = {column.plain_mark for column in columns.values() if column.kind == "number"} or {"."}
         if mark is None or others:
             return None
         kinds = {name: columns[name].kind if name in columns else "text" for name in self._roles.needed}
-        return Plain(self._dialect, kinds, mark, next((column.markers for column in columns.values()), ()))
+        coded = frozenset(name for name, column in columns.items() if column.may_be_codes)
+        markers = next((column.markers for column in columns.values()), ())
+        return Plain(self._dialect, kinds, mark, markers, coded)
 
-    def _parse(self, job: tuple[bytes, Plain | None]) -> tuple[bytes, Plain | None, Batch | None]:
+    def _parse(self, job: tuple[bytes, Plain | None]) -> tuple[bytes, Plain | None, _Parsed | None]:
         piece, plain = job
         cells = plain and plain.parse(piece, self._slots)
         if plain is None or not cells:
             return piece, plain, None
-        unit, time = (name and coded_text(cells[name]) for name in (self._roles.unit, self._roles.time))
-        if any(isinstance(ids, Coded) and ids.codes.min() < 0 for ids in (unit, time)):
+        unit = None if self._roles.unit is None else coded_text(cells[self._roles.unit])
+        time = coded_text(cells[self._roles.time])
+        if any(ids is not None and ids.codes.min() < 0 for ids in (unit, time)):
             return piece, plain, None
         values = {
-            name: coded_text(cells[name], plain.markers) if plain.kinds[name] == "text" else cells[name]
+            name: coded_text(cells[name], plain.markers, True) if plain.kinds[name] == "text" else cells[name]
             for name in self._roles.variables
         }
-        return piece, plain, self._batch(unit, time, values)
+        return piece, plain, (unit, time, values)
 
 
-def _locate(name: str, lines: Any, row: int) -> str:
-    return f"{name}, line {lines[row]:,}"
+def _may_end_in_quotes(piece: bytes, delimiter: str) -> bool:
+    """Whether a quoted cell runs on into the next piece. A quote inside a cell, as in 5' 6", opens none."""
+    if b'"' not in piece:
+        return False
+    edge = re.escape(delimiter.encode()) + rb"\r\n"
+    cells = re.finditer(rb'"(?<![^%s]")(?:[^"]++|"")*+("?)' % edge, piece)
+    return any(not cell[1] for cell in deque(cells, maxlen=1))

@@ -4,16 +4,18 @@ import codecs
 import csv
 import io
 import re
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import islice
 
 from daskpanel._errors import PanelError, listing, warn
+from daskpanel.readers._header import MOST_TITLE_ROWS, Header, find_header, header_name
 from daskpanel.readers._options import ReadOptions
 from daskpanel.readers._sources import Source
 
 _HEAD_BYTES = 1 << 20
-MOST_TITLE_ROWS = 200
-_DELIMITERS = ",;\t|"
+_DELIMITERS = ",;\t|^"
 _OTHER_READERS = {
     "This file was created ": "read_french, or import it with --kind french",
     "LIQUIDITY FACTORS OF": "read_liquidity, or import it with --kind liquidity",
@@ -29,49 +31,39 @@ _MARKS = (
 
 @dataclass(frozen=True)
 class Dialect:
-    """`header_lines` counts the lines up to and including the header. An unnamed column's name is ""."""
+    """`header_lines` counts the lines down to the data. `aligned` says that any run of spaces is one delimiter,
+    and `spaced` that a space stands between a delimiter and a quote."""
 
     encoding: str
     delimiter: str
     header_lines: int
-    names: list[str]
+    header: Header
+    aligned: bool
     spaced: bool
     ends_in_newlines: bool
 
-    @property
-    def columns(self) -> list[str]:
-        return filled_names(self.names)
+
+def single_spaced(text: str) -> str:
+    """Columns that are aligned by spaces and tabs, with one space between them."""
+    parts = text.split('"')
+    parts[::2] = [re.sub(" ?\n ?", "\n", re.sub("[ \t]{2,}|\t", " ", part)) for part in parts[::2]]
+    return '"'.join(parts).strip(" ")
 
 
-def filled_names(names: list[str]) -> list[str]:
-    return [name or f"column_{position}" for position, name in enumerate(names, 1)]
-
-
-def header_name(cell: str) -> str:
-    return " ".join(cell.strip("\u200b\ufeff").split())
-
-
-def header_rank(cells: list[str], options: ReadOptions) -> tuple[int, ...]:
-    """The row that ranks highest, and comes first, is the header."""
-    wanted = {str(name).strip().casefold() for name in (options.unit, options.time) if name is not None}
-    found, filled = len(wanted & {cell.casefold() for cell in filled_names(cells)}), sum(map(bool, cells))
-    return filled > 1, found, filled > 1 if found else filled
-
-
-def sniff(source: Source, options: ReadOptions) -> Dialect:
-    """The header is the first row that names the unit and time columns, under whichever delimiter."""
+def head_text(source: Source, options: ReadOptions) -> tuple[str, str]:
+    """The start of a file, and its encoding."""
     head = source.head(_HEAD_BYTES)
     encoding = options.encoding or _encoding(head, source.name)
     try:
         text = codecs.getincrementaldecoder(encoding)().decode(head).lstrip("\ufeff")
-    except LookupError:
+    except (LookupError, TypeError, AssertionError):  # some codecs, such as base64, are not for text
         raise PanelError(f"there is no encoding named {encoding!r}") from None
     except UnicodeError as error:
         raise PanelError(f"{source.name} is not in {encoding}: {error}; give the right encoding=") from None
     if not text.strip():
         raise PanelError(f"{source.name} is empty")
     if "\x00" in text:
-        raise PanelError(f"{source.name} holds binary data, and is not Parquet, Stata, SAS or Excel")
+        raise PanelError(f"{source.name} holds binary data, and is not Parquet, Stata, SAS, R or Excel")
 
     if len(head) == _HEAD_BYTES and "\n" not in text and "\r" not in text:
         raise PanelError(
@@ -85,25 +77,54 @@ def sniff(source: Source, options: ReadOptions) -> Dialect:
         raise PanelError(
             f"{source.name} is an FFIEC bulk file; read it with read_ffiec, or import it with --kind ffiec"
         )
+    return text, codecs.lookup(encoding).name
 
+
+def sniff(source: Source, options: ReadOptions) -> Dialect:
+    """The delimiter is the one under which a header names the unit and time columns."""
+    text, encoding = head_text(source, options)
     candidates = []
-    for delimiter in options.delimiter or _DELIMITERS:
-        rows = _rows(text, delimiter)
-        for position, (line, cells) in enumerate(rows):
-            candidates.append(((*header_rank(cells, options), -line), delimiter, position, rows))
+    for delimiter, aligned, lines, rows in tables(text, options.delimiter):
+        header = find_header(rows, lines, options)
+        below = [cells for cells in rows[header.end :] if any(cells)]
+        fitting = sum(len(cells) == len(header.names) for cells in below) / max(1, len(below))
+        if (
+            options.delimiter or not aligned or fitting >= 0.5
+        ):  # a title, too, may have the names among its words
+            rank = (
+                *header.rank,
+                fitting >= 0.5,
+                not aligned,
+                sum(map(bool, header.names)),
+                len(header.names),
+            )
+            candidates.append((rank, delimiter, aligned, [0, *lines][header.end], header, below))
     if not candidates:
         raise PanelError(f"{source.name} has no header row in its first megabyte")
-    _, delimiter, position, rows = max(candidates, key=lambda candidate: candidate[0])
-    line, names = rows[position]
+    _, delimiter, aligned, line, header, below = max(candidates, key=lambda candidate: candidate[0])
 
     # A delimiter may end every row but the header, or the header alone.
-    below = [cells for _, cells in rows[position + 1 : -1] or rows[position + 1 :] if any(cells)]
-    if below and all(len(cells) == len(below[0]) for cells in below):
-        width = len(below[0])
-        if not any(names[width:]) and not any(any(cells[len(names) :]) for cells in below):
-            names = (names + [""] * width)[:width]
-    newlines = not re.search("\r[^\n]", text)
-    return Dialect(codecs.lookup(encoding).name, delimiter, line, names, f'{delimiter} "' in text, newlines)
+    names, width = header.names, Counter(map(len, below)).most_common(1)[0][0] if below else 1
+    usual = [cells for cells in below if len(cells) == width]
+    if width > 1 and not any(names[width:]) and not any(any(cells[len(names) :]) for cells in usual):
+        header = replace(header, names=(names + [""] * width)[:width])
+    spaced = not aligned and f'{delimiter} "' in text
+    return Dialect(encoding, delimiter, line, header, aligned, spaced, not re.search("\r[^\n]", text))
+
+
+def tables(text: str, delimiter: str | None) -> Iterator[tuple[str, bool, list[int], list[list[str]]]]:
+    """The first rows under each delimiter: whether it is a run of spaces, each row's last line, and its cells."""
+    for each in delimiter or _DELIMITERS:
+        if each != _DELIMITERS[0] and not delimiter and each not in text:
+            continue
+        lines, rows = _rows(text, each)
+        if rows and (each != " " or (all(rows[0]) and len({len(row) for row in rows if row}) == 1)):
+            yield each, False, lines, rows
+    if delimiter in (None, " "):
+        start = "".join(islice(io.StringIO(text, newline=None), MOST_TITLE_ROWS))
+        lines, rows = _rows(single_spaced(start), " ")
+        if rows:
+            yield " ", True, lines, rows
 
 
 def decoded(source: Source, most: int = 1 << 30) -> str:
@@ -117,16 +138,16 @@ def decoded(source: Source, most: int = 1 << 30) -> str:
         return content.decode("cp1252", errors="replace")
 
 
-def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
-    """The first rows, each with the number of its last line."""
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    rows = []
+def _rows(text: str, delimiter: str) -> tuple[list[int], list[list[str]]]:
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=delimiter != " ")
+    lines, rows = [], []
     try:
         for cells in islice(reader, MOST_TITLE_ROWS):
-            rows.append((reader.line_num, [header_name(cell) for cell in cells]))
+            lines.append(reader.line_num)
+            rows.append([header_name(cell) for cell in cells])
     except csv.Error:
         pass  # a field too long for this delimiter to be the right one
-    return rows
+    return lines, rows
 
 
 def _marked_encoding(head: bytes) -> str | None:

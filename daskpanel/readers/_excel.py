@@ -3,154 +3,162 @@
 import datetime
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing, warn
 from daskpanel.panel._checks import find_name
-from daskpanel.readers._cells import CellColumn, Locator, coded_ids, convert_columns
-from daskpanel.readers._dialect import MOST_TITLE_ROWS, filled_names, header_name, header_rank
-from daskpanel.readers._notes import Notes
+from daskpanel.readers._cells import Locator, coded_text
+from daskpanel.readers._columns import CellColumn, Values, convert_columns
+from daskpanel.readers._header import MOST_TITLE_ROWS, Header, find_header, header_name
 from daskpanel.readers._options import ReadOptions
+from daskpanel.readers._reading import Reading
 from daskpanel.readers._rows import Batch
+from daskpanel.readers._sieve import SECTION, Sieve
 from daskpanel.readers._sources import Source
-from daskpanel.readers._workbook import Formats, Workbook
+from daskpanel.readers._workbook import PERCENT, Workbook, cell_text
 
 Rows = list[list[Any]]
 
 
-def excel_batches(source: Source, options: ReadOptions, columns: dict[str, CellColumn]) -> Iterator[Batch]:
+def excel_batches(source: Source, reading: Reading) -> Iterator[Batch]:
     """A batch for each sheet."""
-    book = Workbook(source)
-    try:
-        named = [find_name(name, book.sheets, "sheet") for name in options.sheet]
-    except PanelError as error:
-        raise PanelError(f"{source.name}: {error}") from None
-    sheets = {name: rows for name in named or book.sheets if (rows := book.rows(name))}
-    if not sheets or len(sheets) < len(named):
-        raise PanelError(f"{source.name} has an empty sheet where a table should be")
-    headers = {name: _header(rows, options) for name, rows in sheets.items()}
-    if not named:
-        best = max(rank[:2] for rank, _ in headers.values())
-        named = [name for name, (rank, _) in headers.items() if rank[:2] == best]
-        if len(named) > 1 and best[1] == 1 + (options.unit is not None):
+    book, options = Workbook(source, reading.options.sample), reading.options
+    sheets = read_sheets(book, source.name, options.sheet)
+    named = list(sheets)
+    if not options.sheet and len(named) > 1:
+        automatic = replace(options, header=None) if options.header_lines else options
+        ranks = {name: sheet_header(rows, None, automatic).rank for name, rows in sheets.items()}
+        named = [name for name, rank in ranks.items() if rank == max(ranks.values())]
+        if len(named) > 1 and ranks[named[0]][0] == len(options.keys):
             raise PanelError(
                 f"{source.name} has a table on the sheets {listing(map(repr, named))}; "
                 "choose one or more with sheet="
             )
         named = named[:1]
     for name in named:
-        yield from _sheet_batch(
-            f"{source.name}, sheet {name!r}",
-            sheets[name],
-            headers[name][1],
-            book.formats(name),
-            options,
-            columns,
-        )
+        rows = sheets[name]
+        place = f"{source.name}, sheet {name!r}"
+        yield from _sheet_batch(place, rows, book.formats(name, rows), book.uncomputed(name), reading)
 
 
-def _text(value: Any, width: int = 0) -> str:
-    if (
-        isinstance(value, float | int)
-        and not isinstance(value, bool)
-        and value % 1 == 0
-        and abs(value) < 1e18
-    ):
-        return str(int(value)).zfill(width)
-    return value.isoformat().removesuffix("T00:00:00") if isinstance(value, datetime.date) else str(value)
+def read_sheets(book: Workbook, file: str, chosen: Sequence[str]) -> dict[str, Rows]:
+    """The chosen sheets, or all that are not empty."""
+    try:
+        named = [find_name(name, book.sheets, "sheet") for name in chosen]
+    except PanelError as error:
+        raise PanelError(f"{file}: {error}") from None
+    sheets = {name: rows for name in named or book.sheets if (rows := book.rows(name)) and rows[0]}
+    if not sheets or len(sheets) < len(set(named)):
+        raise PanelError(f"{file} has an empty sheet where a table should be")
+    return sheets
 
 
-def _header(rows: Rows, options: ReadOptions) -> tuple[tuple[int, ...], int]:
-    ranks = [
-        header_rank([header_name(_text(cell)) for cell in row], options) for row in rows[:MOST_TITLE_ROWS]
+def top_texts(rows: Rows, formats: NDArray[np.int8] | None = None) -> list[list[str]]:
+    return [
+        [header_name(cell_text(cell, 0 if formats is None else formats[i, j])) for j, cell in enumerate(row)]
+        for i, row in enumerate(rows[:MOST_TITLE_ROWS])
     ]
-    return max(ranks), ranks.index(max(ranks))
+
+
+def sheet_header(rows: Rows, formats: NDArray[np.int8] | None, options: ReadOptions) -> Header:
+    texts = top_texts(rows, formats)
+    return find_header(texts, range(1, len(texts) + 1), options)
 
 
 def _sheet_batch(
-    place: str, rows: Rows, top: int, formats: Formats, options: ReadOptions, columns: dict[str, CellColumn]
+    place: str, rows: Rows, formats: NDArray[np.int8], uncomputed: list[tuple[int, int]], reading: Reading
 ) -> Iterator[Batch]:
-    given = [header_name(_text(cell, formats.widths.get((top, j), 0))) for j, cell in enumerate(rows[top])]
-    lines = [
-        i for i in range(top + 1, len(rows)) if any(cell != "" and str(cell).strip() for cell in rows[i])
-    ]
-    notes = Notes(place, options.unit is not None, "row")
-    while lines and notes.take(lines[-1] + 1, [_text(cell) for cell in rows[lines[-1]]]):
-        lines.pop()
-    notes.report()
-    if not lines:
+    header = sheet_header(rows, formats, reading.options)
+    if len(header.names) > len(rows[0]):
+        raise PanelError(f"header has {len(header.names)} names, and {place} has {len(rows[0])} columns")
+    body, formats = rows[header.end :], formats[header.end :]
+    if not body:
         return
-    table = dict(enumerate(zip(*(rows[i] for i in lines), strict=True)))
-    kept = [j for j, name in enumerate(given) if name or any(cell != "" for cell in table[j])]
-    names = [filled for j, filled in enumerate(filled_names(given)) if given[j] or j in kept]
-    roles, position = options.roles(names, place), dict(zip(names, kept, strict=True))
-    where = partial(_locate, place, lines)
-
-    def texts(name: str) -> pa.Array:
-        """Rows below those whose formats are known take the width of the last that is."""
-        j = position[name]
-        widths = {i: width for (i, column), width in formats.widths.items() if column == j and i > top}
-        usual = widths[max(widths)] if widths else 0
-        return pa.array(
-            [_text(cell, widths.get(i, usual)) for i, cell in zip(lines, table[j], strict=True)], pa.string()
-        )
-
-    needed = {position[name]: name for name in roles.needed}
-    for i, j in formats.uncomputed:
-        if i > top and j in needed:
+    values = dict(zip(header.columns, zip(*body, strict=True), strict=True))
+    shown = dict(zip(header.columns, formats.T, strict=True))
+    unnamed = set(header.columns) - set(header.names)
+    roles = header.roles(reading, place, [name for name in unnamed if set(values[name]) == {""}])
+    for i, j in uncomputed:
+        if i >= header.end and j < len(header.names) and header.columns[j] in roles.needed:
             raise PanelError(
-                f"{place}, row {i + 1:,}: column {needed[j]!r} has formulas without values; "
+                f"{place}, row {i + 1:,}: column {header.columns[j]!r} has formulas without values; "
                 "open the workbook in a spreadsheet and save it"
             )
-    _refuse_half_converted(table[position[roles.time]], roles.time, where)
-    cells, numbers = {}, {}
-    for name in roles.variables:
-        column, values = (
-            columns.setdefault(name, CellColumn(name, roles.kind(name), options)),
-            table[position[name]],
+    cells = {
+        name: pa.array(list(map(cell_text, values[name], shown[name].tolist())), pa.string())
+        for name in roles.needed
+    }
+    sieve, lines = Sieve(place, "row", header, roles, reading), header.end + 1 + np.arange(len(body))
+    kept, sections = sieve.sift(lines, cells, lambda i: list(map(cell_text, body[i], formats[i].tolist())))
+    if not kept.any():
+        return
+    where = partial(sieve.locate, lines[kept])
+    _refuse_half_converted(list(compress(values[roles.time], kept)), roles.time, where)
+    cells = {name: texts.filter(kept) for name, texts in cells.items()}
+    columns = {
+        name: _Column(
+            reading.column(name, roles), list(compress(values[name], kept)), shown[name][kept], cells[name]
         )
-        typed, cells[name] = np.array([isinstance(cell, float | int) for cell in values]), texts(name)
-        padded = any(j == position[name] for _, j in formats.widths)
-        if column.kind is None and not padded and typed.any():
-            column.kind = column.guess(cells[name])
-        column.kind = column.kind or ("text" if padded else None)
+        for name in roles.variables
+    }
+    spelt = convert_columns(
+        {name: each.column for name, each in columns.items()},
+        {name: each.spelt for name, each in columns.items()},
+        False,
+        where,
+    )
+    yield Batch(
+        None if roles.unit is None else coded_text(cells[roles.unit]),
+        coded_text(cells[roles.time]),
+        {roles.variables[name]: each.values(spelt[name], where) for name, each in columns.items()}
+        | ({SECTION: sections} if sections else {}),
+        {roles.variables[name]: each.attributes(place) for name, each in columns.items()},
+    )
+
+
+class _Column:
+    """A sheet's part of a column. Numbers that are stored as such need no parsing; `spelt` has the other cells."""
+
+    def __init__(
+        self, column: CellColumn, values: list[Any], shown: NDArray[np.int8], texts: pa.Array
+    ) -> None:
+        self.column, self.spelt = column, texts
+        self._stored = np.array([cell if isinstance(cell, float | int) else np.nan for cell in values], float)
+        self._typed = ~np.isnan(self._stored)
+        self._percent = shown == PERCENT
+        column.tally.formatted |= bool((shown[self._typed] > 0).any())
+        column.guess(column.present(texts).drop_null())
         if column.kind == "number":
-            numbers[name] = (
-                typed,
-                np.array(
-                    [cell if number else np.nan for cell, number in zip(values, typed, strict=True)], float
-                ),
+            column.tally.add_cells(texts.filter(self._typed))
+            self.spelt = pc.if_else(self._typed, None, texts)
+
+    def values(self, spelt: Values, where: Locator) -> Values:
+        if not isinstance(spelt, np.ndarray):
+            return spelt
+        if self.column.attributes.get("units") == "percent" and (np.abs(self._stored) > 0).any():
+            self.column.fault = self.column.fault or (
+                f"{where(int((~self._typed).argmax()))}: column {self.column.name!r} mixes numbers with text "
+                "like '1.5%'; write them all one way"
             )
-            cells[name] = pa.array(cells[name].to_numpy(zero_copy_only=False), pa.string(), mask=typed)
-    found: dict[str, Any] = convert_columns(columns, cells, False, where)
-    attributes = {name: columns[name].attributes for name in found}
-    for name, (typed, stored) in numbers.items():
-        if attributes[name].get("units") == "percent" and (np.abs(stored) > 0).any():
-            raise PanelError(
-                f"{where(int((~typed).argmax()))}: column {name!r} mixes numbers with text like '1.5%'; "
-                "write them all one way"
-            )
-        found[name] = np.where(typed, stored, found[name])
-        percent, plain = (
-            any(j == position[name] and i > top for i, j in each) for each in (formats.percent, formats.plain)
-        )
-        if percent and plain:
+        return np.where(self._typed, self._stored, spelt)
+
+    def attributes(self, place: str) -> dict[str, Any]:
+        percent = self.column.kind == "number" and (self._percent & self._typed).any()
+        if percent and (~self._percent & (np.abs(self._stored) > 0)).any():
             warn(
-                f"{place}: only some cells of {name!r} are shown as percent; 1.5% was read as 0.015, "
+                f"{place}: only some cells of {self.column.name!r} are shown as percent; 1.5% was read as 0.015, "
                 "and 1.5 as 1.5"
             )
-        attributes[name] |= {"units": "decimal"} if percent and not plain else {}
-    unit = None if roles.unit is None else coded_ids(texts(roles.unit), roles.unit, where)
-    yield Batch(
-        unit,
-        coded_ids(texts(roles.time), roles.time, where),
-        {roles.variables[name]: values for name, values in found.items()},
-        {roles.variables[name]: values for name, values in attributes.items()},
-    )
+            return self.column.attributes
+        return self.column.attributes | ({"units": "decimal"} if percent else {})
 
 
 def _refuse_half_converted(cells: Sequence[Any], name: str, where: Locator) -> None:
@@ -167,7 +175,3 @@ def _refuse_half_converted(cells: Sequence[Any], name: str, where: Locator) -> N
                 "so Excel may have swapped days "
                 "and months in the others; read the original CSV file, or retype the column"
             )
-
-
-def _locate(place: str, lines: Sequence[int], row: int) -> str:
-    return f"{place}, row {lines[row] + 1:,}"

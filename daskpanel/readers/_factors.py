@@ -1,8 +1,10 @@
 """Kenneth French's data files, and Pastor and Stambaugh's liquidity series."""
 
 import csv
+import datetime
 import re
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +14,14 @@ import xarray as xr
 from daskpanel._errors import PanelError, listing
 from daskpanel._public import public
 from daskpanel.engine._storage import PathLike
-from daskpanel.readers._cells import CellColumn, convert_columns
+from daskpanel.readers._columns import CellColumn, Known, check_columns, convert_columns
 from daskpanel.readers._dialect import decoded
+from daskpanel.readers._excel import read_sheets
+from daskpanel.readers._formats import format_of
 from daskpanel.readers._frames import from_frame
 from daskpanel.readers._options import ReadOptions
-from daskpanel.readers._sources import find_sources
+from daskpanel.readers._sources import Source, find_sources
+from daskpanel.readers._workbook import PERCENT, Workbook, cell_text
 
 _STANDARD_NAMES = {"mkt-rf": "mktrf", "mom": "umd", "wml": "umd"} | {
     name: name for name in ("smb", "hml", "rmw", "cma", "umd", "rf")
@@ -60,6 +65,24 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
+def _lines(source: Source) -> list[str]:
+    """A workbook's sheets become the CSV file that they were opened from."""
+    if format_of(source) != "excel":
+        return decoded(source).splitlines()
+    book, lines = Workbook(source), []
+    for sheet, rows in read_sheets(book, source.name, ()).items():
+        for row, formats in zip(rows, book.formats(sheet, rows).tolist(), strict=True):
+            lines.append(",".join(map(_as_shown, row, formats)).rstrip(","))
+        lines.append("")
+    return lines
+
+
+def _as_shown(cell: Any, shown: int) -> str:
+    if isinstance(cell, datetime.date):
+        return f"{cell:%Y%m%d}"
+    return f"{100 * cell:.15g}" if shown == PERCENT and isinstance(cell, float | int) else cell_text(cell)
+
+
 def _blocks(path: PathLike) -> tuple[str, list[_Block]]:
     sources = find_sources(path)
     if len(sources) != 1:
@@ -67,7 +90,7 @@ def _blocks(path: PathLike) -> tuple[str, list[_Block]]:
     name, blocks = sources[0].name, list[_Block]()
     above: list[str] = []
     after_blank = False
-    for number, line in enumerate(decoded(sources[0]).splitlines(), 1):
+    for number, line in enumerate(_lines(sources[0]), 1):
         if not line.strip(',;\t" \x1a'):
             after_blank = True
             continue
@@ -101,9 +124,10 @@ def _series(name: str, block: _Block, names: list[str], codes: tuple[float, ...]
             )
     dates, *texts = zip(*block.rows, strict=True)
     options = ReadOptions(None, "time")
-    columns = {column: CellColumn(column, "number", options) for column in names}
+    columns = {column: CellColumn(column, Known("number", final=True), options) for column in names}
     cells_by_name = {column: pa.array(values) for column, values in zip(names, texts, strict=True)}
     frame = pd.DataFrame(convert_columns(columns, cells_by_name, block.delimiter != ";", where))
+    check_columns(columns)
     frame = frame.mask(frame.isin(codes)).assign(time=dates)
     try:
         return from_frame(frame, unit=None, time="time", freq=_FREQUENCIES[len(dates[0])])
@@ -145,7 +169,7 @@ def _choose(name: str, blocks: list[_Block], wanted: int | str | None) -> _Block
 
 @public
 def read_french(path: PathLike, *, block: int | str | None = None, stack: str | None = None) -> xr.Dataset:
-    """Read one table of a file from Kenneth French's data library, as CSV or text, zipped or not.
+    """Read one table of a file from Kenneth French's data library, as CSV, text or Excel, zipped or not.
 
     Returns stay in percent, with `attrs["units"]` saying so, and -99.99 and -999 are missing. Factors are
     named mktrf, smb, hml, rmw, cma, umd and rf. `attrs["blocks"]` lists the file's tables.

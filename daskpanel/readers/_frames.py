@@ -1,7 +1,7 @@
 """Panels from pandas, Polars, Arrow and Dask frames."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from daskpanel.panel._missing import is_missing
 from daskpanel.panel._trading import TradingDays
 from daskpanel.readers._build import Layout, build, build_in_memory
 from daskpanel.readers._rows import Batch, Coded
+from daskpanel.readers._time_parts import TimeParts
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 _SEPARATOR = " / "
@@ -29,7 +30,7 @@ def from_frame(
     frame: Any,
     *,
     unit: str | Sequence[str] | None,
-    time: str,
+    time: str | Sequence[str],
     freq: str | None = None,
     date_format: str | None = None,
     duplicates: str = "error",
@@ -41,7 +42,8 @@ def from_frame(
         frame: Numbers become float64 variables; text and dates keep their type.
         unit: The column or index level with the ids. None gives series over time alone, for `join`.
             Several, such as `["fund", "class"]`, give ids such as "7 / A", and stay as variables too.
-        time: The column or index level with dates, periods or integers.
+        time: The column or index level with dates, periods or integers. Or several columns: a year with a
+            month or a quarter, or a year, a month and a day.
         freq: "yearly", "quarterly", "monthly", "weekly", "daily" or "integer"; inferred by default.
         date_format: For dates in text or numbers that cannot be told apart otherwise: "dmy", "mdy", "ymd",
             "excel", "sas" or "stata" for day numbers, "stata-month", "stata-quarter", or a `strptime`
@@ -53,10 +55,19 @@ def from_frame(
             out, and counted in `attrs["rows_off_calendar"]`. By default every date observed is a period.
     """
     name = unit if unit is None or isinstance(unit, str) else _SEPARATOR.join(_unit_columns(unit))
-    layout = Layout(name, time, freq, date_format, duplicates, calendar=calendar)
+    columns = [str(each) for each in time] if isinstance(time, list | tuple) else [str(time)]
+    parts = None if len(columns) == 1 else TimeParts.asked(columns, freq)
+    layout = Layout(name, " and ".join(columns), freq, date_format, duplicates, calendar=calendar)
+
+    def batches(frames: Iterable[pd.DataFrame]) -> Iterator[Batch]:
+        found = (frame_batch(each, unit, parts.columns[0] if parts else columns[0]) for each in frames)
+        yield from map(parts.combined, found) if parts else found
+        if parts:
+            parts.finish()
+
     if is_lazy(frame) and hasattr(frame, "columns"):
-        return build((frame_batch(part, unit, time) for part in partitions(frame)), layout)
-    return build_in_memory([frame_batch(_as_pandas(frame), unit, time)], layout)
+        return build(batches(partitions(frame)), layout)
+    return build_in_memory(batches([_as_pandas(frame)]), layout)
 
 
 def _unit_columns(unit: object) -> list[str]:

@@ -6,33 +6,38 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from daskpanel.kernels._delimited import LABEL, NOT_PLAIN, NUMBER, SKIPPED, TABLE_FULL, parse_plain
-from daskpanel.readers._cells import plain_numbers
+from daskpanel.readers._cells import blank_cells, plain_numbers
 from daskpanel.readers._dialect import Dialect
+from daskpanel.readers._tally import has_codes
 
 
 @dataclass(frozen=True)
 class Plain:
-    """`kinds` has each wanted column: "number", "text", or None if it has been blank so far."""
+    """`kinds` has each wanted column: "number", "text", or None if it has been blank so far.
+
+    In the columns `may_be_codes`, a leading zero or a very long number needs a closer look.
+    """
 
     dialect: Dialect
     kinds: Mapping[str, str | None]
     mark: str
     markers: tuple[str, ...]
+    may_be_codes: frozenset[str] = frozenset()
 
     def parse(self, piece: bytes, slots: list[int]) -> dict[str, Any] | None:
         """Numbers, or Arrow dictionaries, by column; None if the piece needs a closer look.
 
         `slots` holds the size of hash table that earlier pieces needed.
         """
-        names = [name for name in self.dialect.columns if name in self.kinds]
+        columns = self.dialect.header.columns
+        names = [name for name in columns if name in self.kinds]
         numeric, labelled = (
             [name for name in names if (self.kinds[name] == "number") == side] for side in (True, False)
         )
         codes_of = dict.fromkeys(numeric, NUMBER) | dict.fromkeys(labelled, LABEL)
-        kinds = np.array([codes_of.get(name, SKIPPED) for name in self.dialect.columns], np.int64)
+        kinds = np.array([codes_of.get(name, SKIPPED) for name in columns], np.int64)
         text = np.frombuffer(piece if piece.endswith(b"\n") else piece + b"\n", np.uint8)
         rows = int(np.count_nonzero(text == ord("\n")))
         if rows * len(kinds) > len(text):
@@ -54,16 +59,18 @@ class Plain:
         )
         owners = owners[:count]
         try:
-            numbers.ravel()[owners[owners >= 0]] = plain_numbers(
-                entries.filter(owners >= 0).cast(pa.string()), self.mark, self.markers
-            )
+            cells, places = entries.filter(owners >= 0).cast(pa.string()), owners[owners >= 0]
+            numbers.ravel()[places] = values = plain_numbers(cells, self.mark, self.markers)
+            watched = np.array([name in self.may_be_codes for name in numeric], bool)
+            if watched.any() and has_codes(cells, np.where(watched[places // rows], values, np.nan)):
+                return None
             labels, owners = self._decoded(entries.filter(owners < 0)), owners[owners < 0]
         except (pa.ArrowInvalid, UnicodeError):
             return None
         found: dict[str, Any] = dict(zip(numeric, numbers, strict=True))
         for position, name in enumerate(labelled):
             own = labels.filter(owners == -1 - position)
-            if self.kinds[name] is None and not pc.all(pc.is_in(own, pa.array(self.markers))).as_py():
+            if self.kinds[name] is None and not blank_cells(own, self.markers).all():
                 return None
             found[name] = (
                 None

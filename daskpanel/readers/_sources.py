@@ -28,13 +28,6 @@ _UNPACKERS: dict[bytes, Any] = {
     b"\xfd7zXZ\x00": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(pa.PythonFile(file, "r"), "zstd"),
 } | {b"BZh%d1AY" % level: bz2.open for level in range(1, 9)}
-_KINDS = {
-    rb"PAR1": "parquet",
-    rb"\xd0\xcf\x11\xe0|PK\x03\x04": "excel",
-    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": "stata",
-    rb"\x00{12}\xc2\xea\x81\x60": "sas7bdat",
-    rb"HEADER RECORD\*{7}LIB": "xport",
-}
 _COMPANIONS = ("thumbs.db", "desktop.ini", "icon\r", "__macosx", "_success", "_metadata", "_common_metadata")
 # Panels pack 3 to 30 times. Below the allowance nothing is refused.
 _UNPACKED_ALLOWANCE, _MOST_RATIO = 256 << 20, 300
@@ -93,12 +86,6 @@ class Source:
                 parts.append(part)
                 size -= len(part)
             return b"".join(parts)
-
-    def kind(self) -> str:
-        head = self.head(32)
-        if head.startswith(b"ARROW1"):
-            raise PanelError(f"{self.name} is an Arrow file; save it as Parquet, or use from_frame")
-        return next((kind for start, kind in _KINDS.items() if re.match(start, head)), "csv")
 
 
 def check_unpacked(name: str, unpacked: int, packed: int) -> None:

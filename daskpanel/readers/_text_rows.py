@@ -1,7 +1,10 @@
 """Delimited text as batches of text cells, with each row's line number."""
 
+import io
 import re
 from collections.abc import Iterator
+from csv import Error, reader
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -10,44 +13,54 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from daskpanel._errors import PanelError
-from daskpanel.readers._dialect import Dialect
-from daskpanel.readers._notes import Notes
+from daskpanel.readers._dialect import Dialect, single_spaced
 from daskpanel.readers._options import Roles
-from daskpanel.readers._sources import Source
+from daskpanel.readers._rows import Coded
+from daskpanel.readers._sieve import Sieve
 
 LONGEST_LINE = 8 << 20
+_MOST_RAGGED_ROWS = 1_000_000  # in one block
+
+
+class Joined(io.RawIOBase):
+    """Pieces as one file."""
+
+    def __init__(self, pieces: Iterator[bytes]) -> None:
+        self._pieces, self._current = pieces, io.BytesIO()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if not (count := self._current.readinto(buffer)):
+            self._current = io.BytesIO(next(self._pieces, b""))
+            count = self._current.readinto(buffer)
+        return count
 
 
 def text_rows(
-    file: IO[bytes], source: Source, dialect: Dialect, roles: Roles, notes: Notes, before: int | None = None
-) -> Iterator[tuple[dict[str, pa.Array], Any]]:
-    """The rows that are not blank. `file` starts after `before` lines, or by default at the very top."""
-    ragged: list[Any] = []
-    skipped: list[int] = []
-    offset, names = before or 0, dialect.columns
+    file: IO[bytes], name: str, dialect: Dialect, roles: Roles, sieve: Sieve, before: int | None = None
+) -> Iterator[tuple[dict[str, pa.Array], Any, Coded | None]]:
+    """The rows of data, their lines and their sections. `file` starts after `before` lines, or at the very top."""
+    ragged: list[tuple[int, list[str]]] = []
+    offset, names = before or 0, dialect.header.columns
 
     def on_ragged_row(row: Any) -> str:
-        cells = row.text.strip("\r\n\x1a").split(dialect.delimiter)
-        if any(cell.strip('" \t') for cell in cells) and not notes.take(offset + row.number, cells):
-            ragged.append(row._replace(number=offset + row.number))
-            return "error"
-        skipped.append(offset + row.number)
-        return "skip"
+        ragged.append((offset + row.number, _split(row.text, dialect.delimiter)))
+        return "skip" if len(ragged) < _MOST_RAGGED_ROWS else "error"
 
     # Columns that are not wanted are parsed all the same, because a stray quote in one can hide rows.
     needed = set(roles.needed)
-    types = {
-        str(position): pa.string() if name in needed else pa.binary() for position, name in enumerate(names)
-    }
-    positions = {name: position for position, name in enumerate(names)}
-    done = dialect.header_lines if before is None else before
+    types = {str(j): pa.string() if column in needed else pa.binary() for j, column in enumerate(names)}
+    positions = {column: j for j, column in enumerate(names)}
+    done, extra = dialect.header_lines if before is None else before, 0
     try:
         for batch in csv.open_csv(
-            file,
+            _single_spaced(file, dialect.encoding) if dialect.aligned else file,
             csv.ReadOptions(
                 column_names=list(types),
                 skip_rows=done - offset,
-                encoding=dialect.encoding,
+                encoding="utf-8" if dialect.aligned else dialect.encoding,
                 block_size=LONGEST_LINE,
                 use_threads=False,
             ),
@@ -59,31 +72,56 @@ def text_rows(
             ),
             csv.ConvertOptions(column_types=types),
         ):
+            # Arrow counts rows, of which some are ragged and some hold line breaks.
+            numbers = np.array([number for number, _ in ragged[:]], np.int64)
+            rows = done + 1 + np.arange(len(batch))
+            rows += np.searchsorted(numbers - np.arange(len(numbers)), rows, side="right")
+            done = int(rows[-1]) if len(rows) else done
             breaks = _line_breaks(batch)
-            lines = done + 1 + np.arange(len(batch)) + breaks.cumsum() - breaks
-            done += len(batch) + int(breaks.sum())
-            lines += np.searchsorted(
-                np.array(skipped, np.int64) - np.arange(len(skipped)), lines, side="right"
-            )
-            if breaks.any():
-                _refuse_swallowed_rows(source, dialect, batch.filter(breaks > 0), lines[breaks > 0])
-            cells = batch.select([positions[name] for name in roles.needed]).rename_columns(roles.needed)
+            added = extra + np.append(0, breaks.cumsum())
+            lines, extra = rows + added[:-1], int(added[-1])
+            among = ragged[: np.searchsorted(numbers, done)]
+            del ragged[: len(among)]
+            among = [(number + int(added[np.searchsorted(rows, number)]), cells) for number, cells in among]
+            _refuse_swallowed_rows(name, dialect, batch.filter(breaks > 0), lines[breaks > 0], among)
+            cells = {column: batch.column(positions[column]) for column in roles.needed}
             if dialect.spaced:
-                cells = pa.record_batch([_unquoted(column) for column in cells.columns], roles.needed)
-            filled = _filled_rows(cells, roles.time)
-            rows = np.arange(len(batch)) if filled is None else np.flatnonzero(filled)
-            while len(rows) and notes.take(lines[rows[-1]], _row_texts(batch, rows[-1])):
-                rows = rows[:-1]
-            if len(rows):
-                notes.passed(lines[rows[-1]] - breaks.sum())
-                cells = cells if len(rows) == len(batch) else cells.take(rows)
-                yield dict(zip(roles.needed, cells.columns, strict=True)), lines[rows]
+                cells = {column: _unquoted(values) for column, values in cells.items()}
+            kept, sections = sieve.sift(lines, cells, partial(_row_texts, batch, dialect.spaced), among)
+            if kept.all():
+                yield cells, lines, sections
+            elif kept.any():
+                yield {column: values.filter(kept) for column, values in cells.items()}, lines[kept], sections
     except (pa.ArrowInvalid, UnicodeError) as error:
-        raise PanelError(_explain(source, dialect, error, ragged)) from None
+        if len(ragged) < _MOST_RAGGED_ROWS:
+            raise PanelError(_explain(name, dialect, error)) from None
+        ragged[1:] = []
+        raise PanelError(
+            f"{name}, line {ragged[0][0]:,}: this and most rows after it do not fit the header"
+        ) from None
+    last = [(number + extra, cells) for number, cells in ragged]
+    _refuse_swallowed_rows(name, dialect, None, (), last)
+    empty = dict.fromkeys(roles.needed, pa.array([], pa.string()))
+    sieve.sift(np.empty(0, np.int64), empty, lambda _: (), last)
 
 
-def _row_texts(batch: pa.RecordBatch, row: int) -> list[str]:
-    return [cells.cast(pa.binary())[row].as_py().decode(errors="replace") for cells in batch.columns]
+def _single_spaced(file: IO[bytes], encoding: str) -> IO[bytes]:
+    text = io.TextIOWrapper(file, encoding)
+    pieces = iter(lambda: text.read(1 << 20) + text.readline(LONGEST_LINE), "")
+    return io.BufferedReader(Joined(single_spaced(piece).encode() for piece in pieces))
+
+
+def _split(text: str, delimiter: str) -> list[str]:
+    try:
+        return next(reader([text], delimiter=delimiter), [])
+    except Error:
+        return text.split(delimiter)
+
+
+def _row_texts(batch: pa.RecordBatch, spaced: bool, row: int) -> list[str]:
+    cells = (column[row].as_py() for column in batch.columns)
+    texts = [cell if isinstance(cell, str) else cell.decode(errors="replace") for cell in cells]
+    return [text.strip().strip('"') for text in texts] if spaced else texts
 
 
 def _line_breaks(batch: pa.RecordBatch) -> Any:
@@ -96,16 +134,19 @@ def _line_breaks(batch: pa.RecordBatch) -> Any:
     return breaks
 
 
-def _refuse_swallowed_rows(source: Source, dialect: Dialect, batch: pa.RecordBatch, lines: Any) -> None:
+def _refuse_swallowed_rows(
+    name: str, dialect: Dialect, batch: pa.RecordBatch | None, lines: Any, ragged: list[tuple[int, list[str]]]
+) -> None:
     """A quote that is never closed turns the rows after it into one cell, and the parser does not object."""
-    separator = re.escape(dialect.delimiter)
-    row_inside = f"\n(?:[^\n{separator}]*{separator}){{{min(len(dialect.names) - 1, 100)}}}"
-    for cells in batch.columns:
-        found = np.asarray(pc.match_substring_regex(cells, row_inside))
-        if found.any():
-            raise PanelError(
-                f"{source.name}, line {lines[found.argmax()]:,}: a quote is not closed before the next row"
-            )
+    separator = f"\\x{ord(dialect.delimiter):02x}"
+    row_inside = f"\n(?:[^\n{separator}]*{separator}){{{min(len(dialect.header.names) - 1, 100)}}}"
+    found = [
+        line for line, cells in ragged if any("\n" in cell and re.search(row_inside, cell) for cell in cells)
+    ]
+    for cells in batch.columns if batch else ():
+        found += list(lines[np.asarray(pc.match_substring_regex(cells, row_inside))][:1])
+    if found:
+        raise PanelError(f"{name}, line {min(found):,}: a quote is not closed before the next row")
 
 
 def _unquoted(cells: pa.Array) -> pa.Array:
@@ -113,26 +154,11 @@ def _unquoted(cells: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(cells, r'^\s+"(.*)"\s*$', r"\1")
 
 
-def _filled_rows(batch: pa.RecordBatch, time: str) -> Any:
-    """Which rows hold anything; None if all do."""
-
-    def filled(cells: pa.Array) -> Any:
-        return np.asarray(pc.binary_length(pc.ascii_trim_whitespace(cells))) > 0
-
-    return None if filled(batch[time]).all() else np.any([filled(cells) for cells in batch.columns], axis=0)
-
-
-def _explain(source: Source, dialect: Dialect, error: Exception, ragged: list[Any]) -> str:
-    if ragged:
-        row = ragged[0]
-        return (
-            f"{source.name}, line {row.number:,}: {row.actual_columns} cells where the header has "
-            f"{row.expected_columns}: {row.text[:80]!r}; fix or remove the line"
-        )
+def _explain(name: str, dialect: Dialect, error: Exception) -> str:
     if isinstance(error, UnicodeError) or "UTF8" in str(error):
-        return f"{source.name} is not in {dialect.encoding} throughout; give its encoding=, such as 'cp1252'"
+        return f"{name} is not in {dialect.encoding} throughout; give its encoding=, such as 'cp1252'"
     if "Empty CSV" in str(error) or "Could not skip" in str(error):
-        return f"{source.name} has no rows below its header"
+        return f"{name} has no rows below its header"
     if "straddl" in str(error):
-        return f"{source.name} has a row of over {LONGEST_LINE >> 20} MB; look for an unclosed quote"
-    return f"cannot read {source.name}: {' '.join(str(error).split())[:300]}"
+        return f"{name} has a row of over {LONGEST_LINE >> 20} MB; look for an unclosed quote"
+    return f"cannot read {name}: {' '.join(str(error).split())[:300]}"

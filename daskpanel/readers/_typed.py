@@ -6,24 +6,28 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import count
+from itertools import count, islice
 from typing import Any
 from urllib.parse import unquote
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
 from pyarrow import parquet
 
 from daskpanel._errors import PanelError, listing, warn
-from daskpanel.readers._cells import CellColumn, coded_text, convert_columns
+from daskpanel.readers._cells import coded_text
+from daskpanel.readers._columns import convert_columns
+from daskpanel.readers._formats import format_of
 from daskpanel.readers._frames import frame_batch, holds_no_values
-from daskpanel.readers._options import ReadOptions, Roles
+from daskpanel.readers._options import Roles
+from daskpanel.readers._reading import Reading
 from daskpanel.readers._rows import Batch
 from daskpanel.readers._sources import Source
 
-Columns = dict[str, CellColumn]
-
-_BATCH_CELLS = 4_000_000
+_BATCH_CELLS, _SAMPLE_CELLS = 4_000_000, 50_000
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 _PARTITION = re.compile(r"/([^/=]+)=([^/]*)(?=/)")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -50,7 +54,11 @@ _SAS_DATES = [
 ]
 
 
-def parquet_batches(source: Source, options: ReadOptions, columns: Columns) -> Iterator[Batch]:
+def _batch_rows(reading: Reading, columns: int) -> int:
+    return max(1, (_SAMPLE_CELLS if reading.options.sample else _BATCH_CELLS) // columns)
+
+
+def parquet_batches(source: Source, reading: Reading) -> Iterator[Batch]:
     """Folders named `column=value` add that column."""
     with source.open() as file:
         table = parquet.ParquetFile(file)
@@ -60,7 +68,7 @@ def parquet_batches(source: Source, options: ReadOptions, columns: Columns) -> I
             for name, value in _PARTITION.findall(source.path)
             if name not in stored
         }
-        roles = options.roles([*stored, *partitions], source.name)
+        roles = reading.roles([*stored, *partitions], source.name)
         roles = _without_unusable(roles, table.schema_arrow, source)
         needed = [name for name in roles.needed if name in stored]
         arrays = (
@@ -70,9 +78,9 @@ def parquet_batches(source: Source, options: ReadOptions, columns: Columns) -> I
                 for name, value in partitions.items()
                 if name in roles.needed
             }
-            for batch in table.iter_batches(max(1, _BATCH_CELLS // len(roles.needed)), columns=needed)
+            for batch in table.iter_batches(_batch_rows(reading, len(roles.needed)), columns=needed)
         )
-        yield from _batches(source, arrays, roles, options, columns, spelt=partitions)
+        yield from _batches(source, arrays, roles, reading, spelt=partitions)
 
 
 def _without_unusable(roles: Roles, schema: pa.Schema, source: Source) -> Roles:
@@ -120,13 +128,20 @@ def _arrays(frame: pd.DataFrame, roles: Roles) -> dict[str, pa.Array]:
     }
 
 
-def stata_batches(source: Source, options: ReadOptions, columns: Columns) -> Iterator[Batch]:
+def frame_batches(
+    source: Source, frames: Iterable[pd.DataFrame], roles: Roles, reading: Reading
+) -> Iterator[Batch]:
+    with _explained(source):
+        yield from _batches(source, (_arrays(frame, roles) for frame in frames), roles, reading)
+
+
+def stata_batches(source: Source, reading: Reading) -> Iterator[Batch]:
     """A column with a distinct label for every value is read as its labels, unless `numbers` names it."""
     with source.open() as file, _explained(source):
         reader = pd.read_stata(file, iterator=True, convert_categoricals=False)
         with reader:
             names, tables = list(reader.variable_labels()), reader.value_labels()
-            roles = options.roles(names, source.name)
+            roles = reading.roles(names, source.name)
             # pandas offers no public way to learn which table of labels belongs to a column.
             labels = {
                 name: tables[table]
@@ -139,8 +154,9 @@ def stata_batches(source: Source, options: ReadOptions, columns: Columns) -> Ite
 
         def frames(columns: list[str] | None = None) -> Iterator[pd.DataFrame]:
             file.seek(0)
-            size = max(1, _BATCH_CELLS // len(names))
-            return pd.read_stata(file, chunksize=size, convert_categoricals=False, columns=columns)
+            size = _batch_rows(reading, len(names))
+            with pd.read_stata(file, chunksize=size, convert_categoricals=False, columns=columns) as parts:
+                yield from islice(parts, 1 if reading.options.sample else None)
 
         labels = {name: table for name, table in labels.items() if len(set(table.values())) == len(table)}
         for frame in frames(list(labels)) if labels else ():
@@ -149,14 +165,14 @@ def stata_batches(source: Source, options: ReadOptions, columns: Columns) -> Ite
             frame.assign(**{name: frame[name].map(table).astype(object) for name, table in labels.items()})
             for frame in frames()
         )
-        yield from _batches(source, (_arrays(frame, roles) for frame in labelled), roles, options, columns)
+        yield from frame_batches(source, labelled, roles, reading)
 
 
-def sas_batches(source: Source, options: ReadOptions, columns: Columns) -> Iterator[Batch]:
+def sas_batches(source: Source, reading: Reading) -> Iterator[Batch]:
     """Through pyreadstat: pandas' readers can lose a transport file's last row and its zeros."""
     import pyreadstat
 
-    transport = source.kind() == "xport"
+    transport = format_of(source) == "xport"
     with source.open() as file, _explained(source):
         if transport and file.seek(0, 2) % 80:
             raise ValueError("it ends within a record")
@@ -165,12 +181,12 @@ def sas_batches(source: Source, options: ReadOptions, columns: Columns) -> Itera
             file.seek(0)
             try:
                 reader: Any = pyreadstat.read_xport if transport else pyreadstat.read_sas7bdat
-                return reader(file, encoding=options.encoding, extra_date_formats=_SAS_DATES, **part)
+                return reader(file, encoding=reading.options.encoding, extra_date_formats=_SAS_DATES, **part)
             except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
                 raise ValueError(str(error)) from error
 
-        roles = options.roles(read(metadataonly=True)[1].column_names, source.name)
-        size = max(1, 2 * _BATCH_CELLS // len(roles.needed))  # each call skips through the rows before it
+        roles = reading.roles(read(metadataonly=True)[1].column_names, source.name)
+        size = 2 * _batch_rows(reading, len(roles.needed))  # each call skips through the rows before it
 
         def frames() -> Iterator[pd.DataFrame]:
             for start in count(0, size):
@@ -180,21 +196,21 @@ def sas_batches(source: Source, options: ReadOptions, columns: Columns) -> Itera
                 if len(frame) < size:
                     return
 
-        yield from _batches(source, (_arrays(frame, roles) for frame in frames()), roles, options, columns)
+        yield from frame_batches(source, frames(), roles, reading)
 
 
 def _batches(
     source: Source,
     tables: Iterable[dict[str, pa.Array]],
     roles: Roles,
-    options: ReadOptions,
-    columns: Columns,
+    reading: Reading,
     spelt: Iterable[str] = (),
 ) -> Iterator[Batch]:
     """Text stays text, but for the `spelt` columns and those that the user calls numbers."""
-    first, markers = 0, ("", *map(str, options.missing))
+    first, markers = 0, ("", *map(str, reading.options.missing))
     for arrays in tables:
-        cells, texts = {}, {}
+        cells, texts, columns = {}, {}, {}
+        arrays, rows = _without_blank_rows(arrays, roles)
         for name, array in list(arrays.items()):
             kind = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
             is_text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
@@ -203,23 +219,38 @@ def _batches(
                 continue
             if name not in roles.text and is_text and (name in roles.numbers or name in spelt):
                 cells[name] = arrays.pop(name).cast(pa.string())
-                columns.setdefault(name, CellColumn(name, roles.kind(name), options))
+                columns[name] = reading.column(name, roles)
             elif name in roles.text or (is_text and array.null_count < len(array)):
                 texts[name] = coded_text(arrays.pop(name).cast(pa.string()), markers)
         frame = pa.table(arrays).to_pandas(date_as_object=False, types_mapper=_NULLABLE.get)
-        frame.index = pd.RangeIndex(first, first + len(frame))
+        frame.index = first + np.flatnonzero(rows)
         try:
             typed = frame_batch(frame.rename(columns=roles.variables), roles.unit, roles.time)
         except PanelError as error:
             raise PanelError(f"{source.name}: {error}") from None
-        converted = convert_columns(columns, cells, True, partial(_locate, source.name, first)) | texts
+        converted = convert_columns(columns, cells, True, partial(_locate, source.name, frame.index)) | texts
         values = typed.columns | {roles.variables[name]: value for name, value in converted.items()}
         attributes = {roles.variables[name]: columns[name].attributes for name in cells}
         yield Batch(
             typed.unit, typed.time, {name: values[name] for name in roles.variables.values()}, attributes
         )
-        first += len(frame)
+        first += len(rows)
 
 
-def _locate(name: str, first: int, row: int) -> str:
-    return f"{name}, row {first + row + 1:,}"
+def _without_blank_rows(
+    arrays: dict[str, pa.Array], roles: Roles
+) -> tuple[dict[str, pa.Array], NDArray[np.bool_]]:
+    """A row with nothing in it is left over from a spreadsheet."""
+    blank = np.ones(len(arrays[roles.time]), bool)
+    for name in (roles.time, *arrays):
+        if not blank.any():
+            return arrays, ~blank
+        empty = pc.is_null(arrays[name], nan_is_null=True)
+        if pa.types.is_string(arrays[name].type) or pa.types.is_large_string(arrays[name].type):
+            empty = pc.equal(arrays[name], "").fill_null(True)
+        blank &= np.asarray(empty)
+    return {name: array.filter(~blank) for name, array in arrays.items()}, ~blank
+
+
+def _locate(name: str, rows: pd.Index, row: int) -> str:
+    return f"{name}, row {rows[row] + 1:,}"

@@ -46,7 +46,10 @@ class Melt:
         if len(self.variables) == 1 and (self.rows_are_periods or spells_a_period(column)):
             return self.variables[0], column
         for variable in sorted(self.variables, key=len, reverse=True):
-            found = re.fullmatch(rf"{re.escape(variable)}{separator}(.+)", column, re.IGNORECASE)
+            stub = re.escape(variable)
+            found = re.fullmatch(f"(?i){stub}{separator}(.+)", column) or re.fullmatch(
+                f"(?i)(.+)[ _.]{stub}", column
+            )
             if found and (self.rows_are_periods or spells_a_period(found[1].replace("_", "-"))):
                 return variable, found[1] if self.rows_are_periods else found[1].replace("_", "-")
         return None
@@ -74,7 +77,7 @@ class Melt:
             if odd and not self.rows_are_periods:
                 raise PanelError(
                     f"{file}: the columns {listing(map(repr, odd))} do not read as periods; rename them, "
-                    "or choose with columns="
+                    f"or leave them out with skip={odd[:50]}"
                 )
             size = max(1, _MOST_CELLS // len(places))
             for start in range(0, len(batch.time.codes), size):
@@ -90,7 +93,7 @@ class Melt:
             if isinstance(values, Coded):
                 raise PanelError(
                     f"{file}: column {column!r} holds text or dates, not values of {variable!r}; "
-                    "leave it out with columns="
+                    f"leave it out with skip={column!r}"
                 )
             if values is not None:
                 grids[variable][:, labels[label]] = values[part]

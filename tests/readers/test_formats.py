@@ -212,11 +212,11 @@ def test_wide_with_stubs_and_its_mistakes(tmp_path):
 def test_notes_below_the_table_are_left_out_with_a_warning(note, tmp_path):
     text = FRAME.to_csv(index=False)
     (tmp_path / "funds.csv").write_text(f"{text}{note}\n", "utf-8")
-    with pytest.warns(dp.PanelWarning, match="text below the table"):
+    with pytest.warns(dp.PanelWarning, match="left out . text line"):
         xr.testing.assert_equal(read("funds.csv"), CLEAN)
     (tmp_path / "funds.csv").write_text(f"{text}{note}\n013,1990-01-28,1,D\n", "utf-8")
-    with pytest.raises(dp.PanelError, match=r"line [89]"):
-        read("funds.csv")
+    with pytest.warns(dp.PanelWarning, match=r"line [89]"):
+        assert read("funds.csv")["ret"].sel(unit="013").values[0] == 1
 
 
 def test_a_cut_last_row_is_no_note(tmp_path):

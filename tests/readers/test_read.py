@@ -85,8 +85,10 @@ def test_globs_archives_folders_and_urls(tmp_path):
     for path in (tmp_path / "parts/*.csv", tmp_path / "parts", tmp_path / "all.zip", "memory://funds.csv.gz"):
         assert_clean(dp.read(path, unit="fund", time="month"))
     (tmp_path / "parts/3.csv").write_text("fund,month,ret\nC,2020-01,1\n")
-    with pytest.raises(dp.PanelError, match="differ in the columns tna"):
-        dp.read(tmp_path / "parts", unit="fund", time="month")
+    with pytest.warns(dp.PanelWarning, match="'tna' in 3.csv"):
+        assert dp.read(tmp_path / "parts", unit="fund", time="month")["tna"].count(
+            "time"
+        ).values.tolist() == [1, 0, 2]
 
 
 @pytest.mark.parametrize("memory", ["4kB", "1GB"])
@@ -185,7 +187,7 @@ def test_an_ambiguous_decimal_mark_needs_the_option(read, decimal, value):
         ("fund,month,ret\n1,1,1\nNA,1,2\n", "missing ids, written 'NA'"),
         (CLEAN.replace("tna", "ret"), "share a name: 'ret'"),
         (CLEAN + "C,2020-01-31,1\n", "line 5: 3 cells where the header has 4"),
-        (CLEAN + "Total,,1,2\n", "line 5: column 'month' is blank"),
+        (CLEAN + "Total Return Bond,,1,2\n", "line 5: column 'month' is blank"),
         (CLEAN + "B,2020-01-30,1,2\n", "'B' in 2020-01"),
         (CLEAN + 'C,2020-01-31,"1,5",2\n', "'1,5' in column 'ret' is not a number"),
         (CLEAN.replace("1.5", "1.5%"), "with and without a percent sign"),

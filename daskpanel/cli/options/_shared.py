@@ -11,6 +11,7 @@ ESTIMATES = "the estimates: .csv, .parquet, .zarr, or an .html report"
 READ_OPTIONS = (
     *("unit", "time", "freq", "date_format", "duplicates", "columns", "text", "numbers"),
     *("missing", "invalid", "encoding", "delimiter", "decimal", "wide", "sheet"),
+    *("header", "skip", "keep", "calendar"),
 )
 
 
@@ -36,7 +37,15 @@ def replicates(text: str) -> int | None:
 
 
 def _delimiter(text: str) -> str:
-    return "\t" if text in ("tab", "\\t") else text
+    return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+
+
+def _lines_or_labels(text: str) -> list[int | str]:
+    return [int(part) if part.isdecimal() else part for part in _split(text)]
+
+
+def _header(text: str) -> list[int | str] | bool:
+    return False if text.lower() == "none" else _lines_or_labels(text)
 
 
 def add_list(group: "Any", flag: str, metavar: str, help: str, required: bool = False) -> None:
@@ -48,7 +57,7 @@ def add_list(group: "Any", flag: str, metavar: str, help: str, required: bool = 
 def add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading a file")
     group.add_argument("--unit", metavar="COLUMN", help="the column of ids")
-    group.add_argument("--time", metavar="COLUMN", help="the column of dates or periods")
+    group.add_argument("--time", metavar="COLUMN", help="the column of dates or periods, or year,month")
     group.add_argument(
         "--freq", help="yearly, quarterly, monthly, weekly, daily or integer (default: inferred)"
     )
@@ -69,9 +78,33 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--sheet", action="append", metavar="NAME", help="of a workbook (default: the one with the table)"
     )
+    group.add_argument(
+        "--header",
+        type=_header,
+        metavar="LINE,...",
+        help="its lines; or for a file without one, names or 'none'",
+    )
+    group.add_argument(
+        "--skip",
+        type=_lines_or_labels,
+        action="extend",
+        metavar="LABEL,...",
+        help="rows to leave out, by label or line number, and columns",
+    )
+    group.add_argument(
+        "--keep",
+        type=_split,
+        nargs="?",
+        const=True,
+        metavar="LABEL,...",
+        help="rows that look like summaries but are data, or 'section' (alone: all)",
+    )
+    group.add_argument(
+        "--calendar", metavar="DAYS", help="of daily data: weekdays, or as in 'Sun Mon Tue Wed Thu'"
+    )
     group.add_argument("--encoding", help="such as cp1252 (default: detected)")
     group.add_argument(
-        "--delimiter", type=_delimiter, metavar="CHARACTER", help="or 'tab' (default: detected)"
+        "--delimiter", type=_delimiter, metavar="CHARACTER", help="or 'tab' or 'space' (default: detected)"
     )
     group.add_argument("--decimal", metavar="MARK", help="'.' or ',' (default: detected)")
 

@@ -1,0 +1,63 @@
+"""The term language against Python's own parser."""
+
+import ast
+import warnings
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from daskpanel.terms._language import FUNCTIONS, Term, parse_term
+from tests.fuzz.budget import examples, outcome, refused
+
+NAMES = ["a", "b", "c1"]
+OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+ATOMS = st.sampled_from([*NAMES, "2", "0.5", "1e3", ".5", "3."])
+WRAPPERS = st.sampled_from(["({})", "-{}", "+{}", "log({})", "lag({})", "diff({}, k=2)", "winsorize({},.1)"])
+SIGNS = st.sampled_from([*OPERATORS.values(), " - ", " ** "])
+TERMS = st.recursive(
+    ATOMS,
+    lambda inner: st.tuples(inner, SIGNS, inner).map("".join) | st.builds(str.format, WRAPPERS, inner),
+    max_leaves=12,
+)
+TOKENS = st.sampled_from([*NAMES, *FUNCTIONS, *"+-*/(()),=kp1e.`^é² ", "**", "2.5", "1e999"])
+
+
+def pythons(node):
+    """The tree that Python makes of the same text."""
+    match node:
+        case ast.Name(name):
+            return Term("name", value=name)
+        case ast.Constant(number):
+            return Term("number", value=float(number))
+        case ast.UnaryOp(ast.USub(), operand):
+            return Term("negative", (pythons(operand),))
+        case ast.UnaryOp(ast.UAdd(), operand):
+            return pythons(operand)
+        case ast.BinOp(left, operator, right):
+            return Term(OPERATORS[type(operator)], (pythons(left), pythons(right)))
+        case ast.Call(ast.Name(function), [operand, *given], keywords):
+            constants = [float(each.value) for each in (*given, *(keyword.value for keyword in keywords))]
+            return Term(function, (pythons(operand),), *(constants or [1] * (function in ("lag", "diff"))))
+    raise AssertionError(f"{ast.dump(node)} is not a term")
+
+
+@examples(200)
+@given(TERMS)
+def test_terms_have_pythons_precedence(text):
+    found, _ = outcome(parse_term, text, NAMES)
+    assert "nests" in str(found) if refused(found) else found == pythons(ast.parse(text, mode="eval").body)
+
+
+@examples(400)
+@given(
+    st.lists(TOKENS, max_size=10).map("".join)
+    | st.tuples(TERMS, TOKENS, TERMS).map("".join)
+    | st.text(max_size=6)
+)
+def test_any_text_is_the_term_that_python_sees_or_is_refused(text):
+    found, _ = outcome(parse_term, text, NAMES)
+    if refused(found) or "`" in text or text != text.lower():
+        return
+    with warnings.catch_warnings(action="ignore"):
+        tree = ast.parse(" ".join(text.split()), mode="eval").body
+    assert found == pythons(tree)
