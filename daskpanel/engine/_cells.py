@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from daskpanel.engine._threads import cached
 from daskpanel.kernels._cross_sections import period_totals
 from daskpanel.kernels._stretches import copy_bytes, copy_words, count_up, flagged, overlaps
 
@@ -100,7 +100,7 @@ class Cells:
         starts = np.concatenate([part.starts + before[i] * periods for i, part in enumerate(parts)])
         return cls((int(before[-1]), periods), starts, np.concatenate([part.lengths for part in parts]))
 
-    @cached_property
+    @cached
     def offsets(self) -> Ints:
         """Each stretch's first row, and then the number of rows."""
         return running(self.lengths)
@@ -108,22 +108,22 @@ class Cells:
     def __len__(self) -> int:
         return int(self.offsets[-1])
 
-    @cached_property
+    @cached
     def owners(self) -> Ints:
         """Each stretch's unit."""
         return self.starts // max(self.shape[1], 1)
 
-    @cached_property
+    @cached
     def firsts(self) -> Ints:
         """Each stretch's first period."""
         return self.starts - self.owners * self.shape[1]
 
-    @cached_property
+    @cached
     def stretch_bounds(self) -> Ints:
         """Each unit's first stretch, and then the number of stretches."""
         return running(np.bincount(self.owners, minlength=self.shape[0]))
 
-    @cached_property
+    @cached
     def bounds(self) -> Ints:
         """Each unit's first row, and then the number of rows."""
         return self.offsets[self.stretch_bounds]
@@ -140,12 +140,12 @@ class Cells:
         changes = np.bincount(self.firsts, minlength=size)
         return (changes - np.bincount(self.firsts + self.lengths, minlength=size)).cumsum()[:-1]
 
-    @cached_property
+    @cached
     def unit(self) -> Ints:
         """By row."""
         return ranges(self.owners, self.lengths, 0)
 
-    @cached_property
+    @cached
     def time(self) -> Ints:
         """By row."""
         return ranges(self.firsts, self.lengths)

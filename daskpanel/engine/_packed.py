@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from daskpanel._errors import PanelError
 from daskpanel.engine._cells import Cells, Ints, copy_rows
 from daskpanel.kernels._stretches import unit_digests
 
@@ -17,10 +18,15 @@ BRIDGED = 3
 
 def coded(values: NDArray[Any]) -> tuple[NDArray[np.int32], NDArray[Any]]:
     """Each value's position among the distinct ones, and those. What is missing, or empty text, has -1."""
-    codes, labels = pd.factorize(values.reshape(-1))
-    if values.dtype.kind in "OUT":
+    try:
+        codes, labels = pd.factorize(values.reshape(-1))
+    except TypeError as error:
+        raise PanelError(
+            f"a variable holds objects that are not text ({error}); convert or drop it"
+        ) from None
+    if values.dtype.kind in "OSUT":
         labels = np.asarray(labels, dtype=object)
-        for empty in np.flatnonzero(labels == ""):
+        for empty in np.flatnonzero(labels == (b"" if values.dtype.kind == "S" else "")):
             codes, labels = np.where(codes == empty, -1, codes - (codes > empty)), np.delete(labels, empty)
     return codes.astype(np.int32).reshape(values.shape), labels
 
@@ -43,7 +49,7 @@ class Packed:
         """From an array whose first axes are units and periods. A full one is not copied."""
         cells, labels = Cells.full(*grid.shape[:2]), None
         values = np.ascontiguousarray(grid).reshape(len(cells), *grid.shape[2:])
-        if values.dtype.kind in "OUT":
+        if values.dtype.kind in "OSUT":
             values, labels = coded(values)
         whole = cls(cells, values, labels)
         return whole.on(cells.where(whole.known, BRIDGED))

@@ -3,7 +3,8 @@
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from functools import cached_property
+from typing import Any, TypeVar
 
 from dask.system import CPU_COUNT
 
@@ -11,6 +12,15 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 THREADS = min(CPU_COUNT, 4)
+
+
+class cached(cached_property[Result]):
+    """Before Python 3.12, `cached_property` has one lock for all instances, so that tasks would take turns."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        if instance is None:
+            return self
+        return vars(instance).setdefault(self.attrname, self.func(instance))
 
 
 def ahead(

@@ -166,3 +166,27 @@ def test_least_squares_and_its_bootstraps_equal_those_on_threads(client, tmp_pat
     with dask.config.set({"daskpanel.block-size": "15kB"}):
         for found, wanted in zip(tables(), expected, strict=True):
             pd.testing.assert_frame_equal(found, wanted, rtol=1e-9)
+
+
+def test_packed_variables_go_through_a_cluster(client, tmp_path):
+    """Held in memory, made by tasks, and written and read by the workers."""
+    frame = fund_frame().assign(family=lambda rows: (rows["fund"] % 11).map("f{}".format))
+
+    def tables(store):
+        panel = as_panel(frame)
+        panel["growth"] = dp.evaluate(panel, "diff(size)")
+        dp.save(panel, store / "panel.zarr")
+        return [
+            each.tidy()
+            for source, out in ((panel, None), (dp.load(store / "panel.zarr"), store / "fits.zarr"))
+            for each in (
+                dp.ols(source, "y", "growth", absorb="unit", cluster="family"),
+                dp.unit_ols(source, "y", "growth", window=9, store=out),
+            )
+        ]
+
+    with dask.config.set({"daskpanel.block-size": "6kB", "daskpanel.chunk-size": "2kB"}):
+        found = tables(tmp_path / "cluster")
+    with dask.config.set(scheduler="threads"):
+        for ours, expected in zip(found, tables(tmp_path / "threads"), strict=True):
+            pd.testing.assert_frame_equal(ours, expected, rtol=1e-9)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from daskpanel import PanelError
 from daskpanel.engine._blocks import Blocks, reduce_blocks
 from daskpanel.engine._cells import Cells
 from daskpanel.engine._chunks import Held
@@ -71,9 +72,17 @@ def test_a_digest_sees_a_value_change_or_move():
     assert len({int(Packed.of(np.array(each)).digests()[0]) for each in (grid, *others)}) == 4
 
 
-def test_empty_text_is_missing():
-    packed = Packed.of(np.array([["a", "", None, "b"]], object))
+@pytest.mark.parametrize("dtype", [object, "S1", "U1"])
+def test_empty_text_is_missing(dtype):
+    packed = Packed.of(np.array([["a", "", "", "b"]], dtype))
     assert packed.at(Cells.full(1, 4)).tolist() == [0, -1, -1, 1]
+
+
+def test_lists_in_cells_are_refused():
+    values = np.empty((1, 2), object)
+    values[0] = [[1], [2, 3]]
+    with pytest.raises(PanelError, match="not text"):
+        Packed.of(values)
 
 
 @pytest.fixture

@@ -79,7 +79,7 @@ def test_a_save_cut_after_its_commit_is_whole_and_can_be_replaced(url, monkeypat
 
 
 def test_the_slower_of_two_writers_is_refused(url):
-    with _save.StoreWriter(Destination.at(url, True), varied_panel()) as slower:
+    with _save.StoreWriter(Destination.at(url, True), varied_panel(), 2) as slower:
         dp.save(doubled(), url, overwrite=True)
         with pytest.raises(dp.PanelError, match="another writer"):
             slower.commit({})

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from daskpanel.engine._threads import cached
 from daskpanel.estimators._linear import Floats
 from daskpanel.terms._language import Term
 from daskpanel.terms._sample import Sample
@@ -87,7 +87,7 @@ class BlockGroups:
                 codes = codes * dimension.size + dimension.codes(sample)
             self.members, self.keys = pd.factorize(codes, sort=True)
 
-    @cached_property
+    @cached
     def members(self) -> Keys:
         """Each usable row's position among `keys`."""
         by_unit = self._kind == ("unit",)

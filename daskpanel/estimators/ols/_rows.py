@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy import sparse
 from daskpanel._errors import PanelError
 from daskpanel.engine._blocks import Block
 from daskpanel.engine._cells import Ints, ranges
+from daskpanel.engine._threads import cached
 from daskpanel.estimators._bands import by_lifetime
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.ols._groups import BlockGroups, Dimension, Grouping
@@ -90,7 +90,7 @@ class Rows:
             self.weights = sample.column(problem.weights) * (1 if self.weights is None else self.weights)
         self.cells = sample.cells
 
-    @cached_property
+    @cached
     def roots(self) -> Floats:
         return np.ones(len(self.cells)) if self.weights is None else np.sqrt(self.weights)
 
@@ -98,7 +98,7 @@ class Rows:
         """Times the root weights."""
         return values if self.weights is None else values * self.roots
 
-    @cached_property
+    @cached
     def _absorbed(self) -> tuple[Floats, Floats, int]:
         problem, own = self.problem, self.problem.own_terms
         columns = self.sample.matrix(
