@@ -14,13 +14,15 @@ from daskpanel._options import whole_number
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.engine._sizing import Sizing
-from daskpanel.estimators._linear import Floats
+from daskpanel.estimators._linear import Flags, Floats
 from daskpanel.estimators.overlap._auxiliary import auxiliary_regressors, fit_auxiliary
 from daskpanel.estimators.overlap._curves import Linear
 from daskpanel.estimators.overlap._regression import Regression
 from daskpanel.estimators.units._model import UnitModel, specify
-from daskpanel.terms._evaluate import evaluate
-from daskpanel.terms._language import Terms, term_list
+from daskpanel.funds._histories import usable
+from daskpanel.terms._evaluate import bind
+from daskpanel.terms._evaluator import Evaluator
+from daskpanel.terms._language import Term, Terms, term_list
 
 
 @public
@@ -33,18 +35,31 @@ def longest_lived_mean(
         count: Take this many funds, and any tied with the last. By default, as in the paper, only those tied
             for the longest history. `attrs["funds"]` has their number.
     """
-    values = evaluate(panel, y)
-    lengths = values.count("time").to_numpy()
+    bound = bind(panel, [y])
+    term = bound.evaluator, bound.terms[0]
+    lengths = np.concatenate(reduce_blocks("lengths", bound.blocks, partial(_lengths, *term)))
     wanted = 1 if count is None else count
     if wanted > np.count_nonzero(lengths):
         raise PanelError(f"only {np.count_nonzero(lengths):,} funds have {y!r}, fewer than {wanted:,}")
-    chosen = values.isel(unit=np.flatnonzero(lengths >= np.sort(lengths)[-wanted]))
-    sums = xr.Dataset({"total": chosen.sum("unit"), "count": chosen.count("unit")}).compute()
-    return (
-        (sums["total"] / sums["count"].where(sums["count"] > 0))
-        .rename(name)
-        .assign_attrs(funds=chosen.sizes["unit"], mean_of=y)
+    chosen = lengths >= np.sort(lengths)[-wanted]
+    total, funds = reduce_blocks("long-lived", bound.blocks, partial(_period_sums, *term, chosen))
+    return xr.DataArray(
+        total / np.where(funds > 0, funds, np.nan),
+        {"time": bound.panel["time"]},
+        "time",
+        name,
+        {"funds": int(chosen.sum()), "mean_of": y},
     )
+
+
+def _lengths(evaluator: Evaluator, term: Term, block: Block) -> list[Any]:
+    return [usable(evaluator, [term], block).cells.by_unit]
+
+
+def _period_sums(evaluator: Evaluator, term: Term, chosen: Flags, block: Block) -> Floats:
+    values = usable(evaluator, [term], block)
+    cells = values.cells.of_units(chosen[block.start : block.start + len(block.keys)])
+    return np.vstack([cells.period_sums(values.at(cells)[None]), cells.by_period])
 
 
 @public

@@ -1,7 +1,6 @@
 """Share classes to funds."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,15 +12,15 @@ from daskpanel._errors import PanelError, counted, warn
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
 from daskpanel.engine._packed import Packed
-from daskpanel.estimators._linear import Flags, Floats
-from daskpanel.funds._variables import latest, lifetime, variable
+from daskpanel.engine._shuffle import by_group
+from daskpanel.funds._combine import Combine
+from daskpanel.funds._histories import SIZING, Histories, any_lazy, distinct, first, labelled, whole
+from daskpanel.funds._variables import variable
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
 from daskpanel.panel._dates import parse_times
 from daskpanel.panel._exact import as_labels, too_long
-from daskpanel.panel._missing import blanks_as_nan, is_missing
+from daskpanel.panel._missing import blanks_as_nan
 from daskpanel.terms._language import Terms, term_list
-
-_YEAR = np.timedelta64(round(365.25 * 24), "h")
 
 
 @public
@@ -35,7 +34,7 @@ def combine_classes(
     drop: Terms = ("nav",),
     max_unreported: float = 0.01,
 ) -> xr.Dataset:
-    """Combine share classes into funds, which are held in memory. The classes are streamed.
+    """Combine share classes into funds.
 
     Assets are summed. Other numbers are averaged with each class's last assets before the period as weights.
     A class without any takes its first ones, less its return if that has `attrs["units"]`; if no class has
@@ -62,54 +61,43 @@ def combine_classes(
         raise PanelError(f"no share class has a {by!r}")
     if unlinked := int((places < 0).sum()):
         warn(f"left out for want of a {by!r}: {unlinked:,} of {len(places):,} share classes")
-    order = np.argsort(places, kind="stable")[unlinked:]
     has_returns = returns != "ret" or any(str(name).casefold() == "ret" for name in panel.data_vars)
     earned = variable(panel, returns) if has_returns else xr.DataArray(name=returns)
     scale = {"percent": 100.0, "decimal": 1.0}.get(earned.attrs.get("units", ""), np.inf)
     if "first_offer" in panel and panel["first_offer"].dtype.kind != "M":
         panel["first_offer"] = _as_dates(blanks_as_nan(panel["first_offer"]))
-    classes = panel.drop_vars([str(ids.name), *term_list("drop", drop)], errors="ignore").isel(unit=order)
-    arrays = {
-        str(name): (as_labels(each) if too_long(each) else each).data
+    classes = panel.drop_vars([str(ids.name), *term_list("drop", drop)], errors="ignore")
+    variables = {
+        str(name): as_labels(each) if too_long(each) else each
         for name, each in classes.data_vars.items()
         if "unit" in each.dims
     }
-    if arrays[assets].ndim < 2:
-        raise PanelError(f"{assets!r} must vary over both units and periods")
-    blocks, keys = Blocks(arrays, places[order]), places[order]
-    found = reduce_blocks(
-        "share-classes",
-        blocks.cut_at(np.searchsorted(keys, keys[blocks.edges[:-1]])),
-        _Combine(
-            assets,
-            str(earned.name),
-            scale,
-            [*term_list("codes", codes), "wficn", "crsp_cl_grp"],
-            max_unreported,
-        ),
-    )
-    if incomplete := found.pop("incomplete"):
+    if assets not in variables:
+        raise PanelError(f"{assets!r} must vary over both units and periods, and cannot be dropped")
+    aged = "age" not in classes and panel["time"].attrs["freq"] != "integer"
+    times = panel["time"].to_numpy() if aged else None
+    coded = [*term_list("codes", codes), "wficn", "crsp_cl_grp"]
+    step = Combine(assets, str(earned.name), scale, coded, max_unreported, times)
+    blocks = Blocks(variables, places).sized(SIZING)
+    found, notes = by_group("share-classes", blocks, step, any_lazy(variables))
+    if incomplete := notes["incomplete"]:
         warn(
             f"{assets!r} is left missing in {counted(incomplete, 'row')} where classes without it may be over "
             f"{100 * max_unreported:g}% of their fund; max_unreported=1 takes their last assets instead"
         )
-    variables = {
-        name: (
-            DIMENSIONS[: parts[0].ndim],
-            np.concatenate(parts),
-            classes[name].attrs if name in classes else {},
-        )
-        for name, parts in found["variables"].items()
+    found |= {name: np.concatenate(parts) for name, parts in notes["by_fund"].items()}
+    attributes = {name: each.attrs for name, each in classes.data_vars.items()}
+    attributes |= {"age": {"funds_of_unknown_age": notes["undated"]}} if aged else {}
+    combined = {
+        name: (DIMENSIONS[: found[name].ndim], found[name], attributes.get(name))
+        for name in (*variables, "n_classes", *["age"] * aged)
     }
-    whole = labels.dtype.kind == "f" and (labels % 1 == 0).all()
-    funds = (
-        classes.drop_dims("unit")
-        .assign(variables)
-        .assign_coords(unit=labels.astype(np.int64) if whole else labels)
-    )
-    funds = funds.assign_attrs(unlinked_classes=unlinked, rows_with_incomplete_assets=incomplete)
+    integral = labels.dtype.kind == "f" and (labels % 1 == 0).all()
     return (
-        funds if "age" in funds or panel["time"].attrs["freq"] == "integer" else funds.assign(age=_age(funds))
+        classes.drop_dims("unit")
+        .assign(combined)
+        .assign_coords(unit=labels.astype(np.int64) if integral else labels)
+        .assign_attrs(unlinked_classes=unlinked, rows_with_incomplete_assets=incomplete)
     )
 
 
@@ -119,7 +107,7 @@ def _one_per_class(ids: xr.DataArray) -> NDArray[Any]:
         return ids.to_numpy()
     if ids.ndim < 2:
         raise PanelError(f"{ids.name!r} must give each share class's fund")
-    blocks = Blocks({"ids": ids.data}, np.arange(ids.sizes["unit"]))
+    blocks = Histories({"ids": ids}).blocks
     values, changes = map(np.concatenate, zip(*reduce_blocks("fund-ids", blocks, _first_ids), strict=True))
     if changes.any():
         raise PanelError(
@@ -129,138 +117,32 @@ def _one_per_class(ids: xr.DataArray) -> NDArray[Any]:
     return values
 
 
-def _as_dates(spelt: xr.DataArray) -> xr.DataArray:
-    places, labels = pd.factorize(spelt.to_numpy().ravel())
-    days = (
-        parse_times(pd.Index(labels), str(spelt.name), "daily").values
-        if len(labels)
-        else np.empty(0, "datetime64[D]")
-    )
-    return spelt.copy(
-        data=np.append(days, np.datetime64("NaT"))[places].reshape(spelt.shape).astype("datetime64[us]")
-    )
-
-
 def _first_ids(block: Block) -> list[tuple[Any, Any]]:
-    ids = block.variables["ids"].dense()
-    known = pd.notna(ids)
-    first = ids[np.arange(len(ids)), known.argmax(axis=1)]
-    return [(first, (known & (ids != first[:, None])).any(axis=1))]
+    ids = whole(block.variables["ids"])
+    cells, known = ids.cells, ids.known
+    own = first(cells, ids.values, known, ids.missing)
+    return [(ids.decoded(own), cells.where(known & (ids.values != own.repeat(cells.by_unit))).by_unit > 0)]
 
 
-def _age(funds: xr.Dataset) -> xr.DataArray:
-    """At the start of each period."""
-    alive, times = funds["n_classes"] > 0, funds["time"]
-    born = times.to_numpy()[alive.to_numpy().argmax(axis=1)]
-    undated = born == times.to_numpy()[0]
-    if "first_offer" in funds and "unit" in funds["first_offer"].dims:
-        offered = np.fmin.reduce(funds["first_offer"].to_numpy().reshape(len(born), -1), axis=1)
-        born, undated = np.fmin(born, offered), undated & np.isnat(offered)
-    return (
-        ((times - xr.DataArray(born, dims="unit")) / _YEAR)
-        .where(alive)
-        .transpose(*DIMENSIONS)
-        .drop_attrs(deep=False)
-        .assign_attrs(funds_of_unknown_age=int(undated.sum()))
+def _as_dates(spelt: xr.DataArray) -> xr.Variable:
+    """Day and month order is decided on all the dates together."""
+    labels = distinct(spelt)
+    days = (
+        parse_times(labels, str(spelt.name), "daily").values if len(labels) else np.empty(0, "datetime64[D]")
     )
-
-
-@dataclass(frozen=True)
-class _Combine:
-    """`scale` is the return that doubles assets, and infinite if unknown."""
-
-    assets: str
-    returns: str
-    scale: float
-    codes: Sequence[str]
-    max_unreported: float
-
-    def _total(
-        self, assets: Floats, nearest: Floats, alive: Flags, starts: NDArray[np.intp]
-    ) -> tuple[Floats, int]:
-        """Each fund's assets, and the count of those that are missing although a class reports."""
-        known = ~np.isnan(assets)
-        unreported, last = lifetime(alive) & ~known, latest(assets, known)
-        reported, carried, doubtful = (
-            np.add.reduceat(np.where(chosen, values, 0.0), starts)
-            for chosen, values in ((known, assets), (unreported, np.nan_to_num(last)), (unreported, nearest))
+    days = np.append(days, np.datetime64("NaT")).astype("datetime64[us]")
+    if spelt.ndim < 2:
+        return spelt.variable.copy(
+            data=days[labels.get_indexer(spelt.to_numpy().ravel())].reshape(spelt.shape)
         )
-        reporting = np.logical_or.reduceat(known, starts)
-        sound = (doubtful <= self.max_unreported * (reported + doubtful)) | (self.max_unreported == 1)
-        return np.where(reporting & sound, reported + carried, np.nan), int((reporting & ~sound).sum())
-
-    def _opening(self, assets: Floats, nearest: Floats, returns: Any) -> Floats:
-        """Each class's assets at the start of the period."""
-        last = np.pad(latest(assets, ~np.isnan(assets))[:, :-1], ((0, 0), (1, 0)), constant_values=np.nan)
-        growth = 1 + np.nan_to_num(returns) / self.scale
-        return np.nan_to_num(np.where(last > 0, last, nearest / np.where(growth > 0, growth, 1.0)))
-
-    def __call__(self, block: Block) -> dict[str, Any]:
-        starts = np.flatnonzero(np.diff(block.keys, prepend=-1))
-        variables = {
-            name: each.dense() if isinstance(each, Packed) else each for name, each in block.variables.items()
-        }
-        assets, returns = (
-            np.maximum(variables[self.assets], 0.0),
-            variables.get(self.returns, np.nan),
-        )
-        nearest, alive = _nearest(assets), ~np.isnan(assets) | pd.notna(returns)
-        size, average = np.nan_to_num(nearest) * alive, np.nan_to_num(assets).mean(axis=1)
-        counts = np.add.reduceat(alive, starts, dtype=np.int64)
-        total, incomplete = self._total(assets, nearest, alive, starts)
-        by_period = (self._opening(assets, nearest, returns) * alive, size, alive * 1.0)
-        combined: dict[str, Any] = {}
-        for name, values in variables.items():
-            weights = by_period if values.ndim == 2 else (average, np.ones(len(size)))
-            if name == self.assets:
-                combined[name] = total
-            elif values.dtype.kind in "bM":
-                combined[name] = (np.logical_or if values.dtype.kind == "b" else np.fmin).reduceat(
-                    values, starts
-                )
-            elif name == "age" and values.dtype.kind in "iuf":
-                combined[name] = np.fmax.reduceat(values, starts)
-            elif values.dtype.kind in "iuf" and name not in self.codes:
-                combined[name] = _weighted(values.astype(float), weights, starts)
-            else:
-                present = ~is_missing(values) & (alive if values.ndim == 2 else True)
-                combined[name] = _largest(
-                    values, np.where(present, size if values.ndim == 2 else weights[0], -1.0), starts
-                )
-        combined["n_classes"] = np.where(counts > 0, counts, np.nan)
-        return {"variables": {name: [values] for name, values in combined.items()}, "incomplete": incomplete}
-
-
-def _nearest(assets: Floats) -> Floats:
-    """Each class's last known assets, or before any its first."""
-    known = ~np.isnan(assets)
-    last = latest(assets, known)
-    return np.where(np.isnan(last), assets[np.arange(len(assets)), known.argmax(axis=1), None], last)
-
-
-def _weighted(values: Floats, choices: Sequence[Floats], starts: NDArray[np.intp]) -> Floats:
-    known, means = np.isfinite(values), np.full((len(starts), *values.shape[1:]), np.nan)
-    for weights in choices:
-        total = np.add.reduceat(weights * known, starts)
-        np.divide(
-            np.add.reduceat(weights * np.where(known, values, 0.0), starts),
-            total,
-            out=means,
-            where=np.isnan(means) & (total > 0),
-        )
-    lowest = np.fmin.reduceat(values, starts)  # a value that all classes share comes back to the last digit
-    return np.where((lowest == np.fmax.reduceat(values, starts)) & ~np.isnan(means), lowest, means)
-
-
-def _largest(values: NDArray[Any], sizes: Floats, starts: NDArray[np.intp]) -> NDArray[Any]:
-    """Among classes of one size, the first. A negative size rules a class out."""
-    most = np.maximum.reduceat(sizes, starts)
-    rows = np.arange(len(sizes)).reshape(-1, *[1] * (sizes.ndim - 1))
-    chosen = np.minimum.reduceat(
-        np.where(sizes == most.repeat(np.diff(starts, append=len(sizes)), axis=0), rows, len(sizes)), starts
+    found = Histories({"spelt": spelt}).mapped(
+        "dates", partial(_dated, labels, days), spelt.shape[1], days.dtype
     )
-    return np.where(
-        most >= 0,
-        np.take_along_axis(values if values.dtype.kind in "iuf" else values.astype(object), chosen, axis=0),
-        np.nan,
-    )
+    found.attrs = spelt.attrs
+    return found
+
+
+def _dated(labels: pd.Index, days: NDArray[Any], block: Block) -> Packed:
+    spelt = whole(block.variables["spelt"])
+    codes, own = labelled(spelt)
+    return Packed(spelt.cells, days[np.append(labels.get_indexer(pd.Index(own)), -1)][codes])

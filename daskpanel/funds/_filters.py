@@ -12,15 +12,33 @@ import xarray as xr
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import one_of
 from daskpanel._public import public
-from daskpanel.funds._variables import grid, is_set, variable
+from daskpanel.engine._blocks import Block
+from daskpanel.engine._cells import Cells
+from daskpanel.engine._packed import Packed
+from daskpanel.engine._scratch import Outcome
+from daskpanel.estimators._linear import Flags, Floats
+from daskpanel.funds._histories import (
+    Histories,
+    distinct,
+    first,
+    labelled,
+    nearest,
+    numbers,
+    on_rows,
+    only,
+    trimmed,
+)
+from daskpanel.funds._variables import is_set, variable
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
+from daskpanel.panel._exact import extended
 from daskpanel.terms._language import term_list
 
 PASSIVE_NAMES = (
     r"\b(?:index\w*|indx|idx|inde|ind|ix|etfs?|etns?|exchange[- ]traded|ishares|spdrs?|holdrs|s ?& ?p|russell \d+|"
     r"wilshire \d+|nasdaq|dow 30|dow jones|msci|(?:100|400|500|600|1000|1500|3000|5000))\b"
 )
-Filter = tuple[str, tuple[str, ...], Callable[..., Any]]
+Test = Callable[[Packed, Cells], Flags]  # from a variable, whether each row of the cells passes
+Filter = tuple[str, str, Test]  # its label, and the variable that it needs
 
 
 @public
@@ -39,7 +57,7 @@ def filter_sample(
     assets_rule: str = "lagged",
     min_periods: int | None = 24,
 ) -> tuple[xr.Dataset, pd.DataFrame]:
-    """Apply the filters in the order of the arguments; None switches one off. It works in memory.
+    """Apply the filters in the order of the arguments; None switches one off.
 
     A filter blanks the return alone, so lagged assets stay usable, and funds with no return left are
     dropped. A filter whose variable the panel lacks is skipped, with a warning.
@@ -63,36 +81,46 @@ def filter_sample(
     """
     panel = checked(require_dataset(panel))
     one_of("assets_rule", assets_rule, ("lagged", "current", "reached"))
-    kept = np.isfinite(grid(panel, returns))
+    earned = variable(panel, returns)
     assets = assets if assets == "tna" else str(variable(panel, assets).name)
     pattern = (
         passive_names if passive_names is None or isinstance(passive_names, str) else "|".join(passive_names)
     )
-    filters = _filters(
-        panel,
-        assets,
-        objectives,
-        excluded_ioc,
-        min_equity,
-        passive_flags,
-        pattern or None,
-        incubation,
-        min_assets,
-        assets_rule,
+    filters = list(
+        _filters(
+            panel,
+            assets,
+            objectives,
+            excluded_ioc,
+            min_equity,
+            passive_flags,
+            pattern or None,
+            incubation,
+            min_assets,
+            assets_rule,
+        )
     )
-    rows, skipped = [("all", *_counts(kept), "")], []
-    for label, needs, passes in filters:
-        lacking = [name for name in needs if name not in panel]
-        skipped += lacking
-        kept &= True if lacking else passes(*(grid(panel, name, numbers=False) for name in needs))
-        rows.append((label, *_counts(kept), f"skipped: no {lacking[0]!r}" if lacking else ""))
-    if min_periods is not None:
-        kept &= kept.sum(axis=1, keepdims=True) >= min_periods
-        rows.append((f"at least {min_periods} returns", *_counts(kept), ""))
+    tests = [(needed, test) for _, needed, test in filters]
+    skipped = [needed for needed, _ in tests if needed not in panel]
+    variables = {str(earned.name): earned} | {
+        needed: variable(panel, needed, numbers=False) for needed, _ in tests if needed in panel
+    }
+    found, notes = Histories(variables, panel.sizes["unit"]).kept(
+        "filters", partial(_filtered, str(earned.name), tests, min_periods)
+    )
+    steps = [
+        ("all", ""),
+        *((label, f"skipped: no {needed!r}" * (needed in skipped)) for label, needed, _ in filters),
+        *[(f"at least {min_periods} returns", "")] * (min_periods is not None),
+    ]
+    rows = [
+        (label, *counts, note) for (label, note), counts in zip(steps, notes["counts"].tolist(), strict=True)
+    ]
+    left = np.concatenate(notes["left"])
     table = pd.DataFrame(rows, columns=["filter", "funds", "returns", "note"])
     for position, name in enumerate(("funds", "returns"), 1):
         table.insert(position, f"{name}_removed", -table[name].diff().fillna(0).astype(np.int64))
-    if not kept.any():
+    if not left.any():
         raise PanelError(
             f"no return is left after the filter {table['filter'][table['returns'] == 0].iloc[0]!r}"
         )
@@ -107,37 +135,85 @@ def filter_sample(
             f"the age of {counted(undated, 'fund')} counts from the panel's first period, for want of a "
             "'first_offer', so the incubation filter drops their first years however old they are"
         )
-    earned = variable(panel, returns)
-    return panel.assign({earned.name: earned.where(xr.DataArray(kept, dims=DIMENSIONS))}).isel(
-        unit=kept.any(axis=1)
-    ), table
+    panel = panel.assign({earned.name: (DIMENSIONS, found["returns"], earned.attrs)})
+    sample = extended(panel, "unit", panel["unit"].to_numpy()[left])
+    sample.encoding = panel.encoding
+    return sample, table
 
 
-def _counts(kept: Any) -> tuple[int, int]:
-    return int(kept.any(axis=1).sum()), int(kept.sum())
+def _filtered(returns: str, tests: Sequence[tuple[str, Test]], least: int | None, block: Block) -> Outcome:
+    """The returns that pass, the funds that have any, and the funds and returns left by each filter."""
+    earned = numbers(block.variables[returns])
+    earned = only(earned, np.isfinite(earned.values))
+    cells, kept = earned.cells, np.ones(len(earned.cells), bool)
+    by_fund = [cells.by_unit]
+    for needed, test in tests:
+        if needed in block.variables:
+            kept &= test(on_rows(block.variables[needed], cells.moved(-1, 0)), cells)
+        by_fund.append(cells.where(kept).by_unit)
+    if least is not None:
+        kept &= (by_fund[-1] >= least).repeat(cells.by_unit)
+        by_fund.append(cells.where(kept).by_unit)
+    counts = np.array([(np.count_nonzero(each), each.sum()) for each in by_fund])
+    passed = trimmed(Packed(cells, np.where(kept, earned.values, np.nan)))
+    return {"returns": passed}, {"counts": counts, "left": [by_fund[-1] > 0]}
 
 
-def _matches(texts: Any, pattern: str, fill: bool = False) -> Any:
+def _expression(pattern: str) -> re.Pattern[str]:
     try:
-        expression = re.compile(pattern, re.IGNORECASE)
+        return re.compile(pattern, re.IGNORECASE)
     except (re.error, RecursionError, OverflowError) as error:
         raise PanelError(f"{pattern[:200]!r} in passive_names is not a regular expression: {error}") from None
-    texts = texts[:, :1] if texts.strides[1] == 0 else texts
-    codes, labels = pd.factorize(texts.ravel())
-    found = np.array([*(bool(expression.search(str(label))) for label in labels), np.nan])[codes].reshape(
-        texts.shape
-    )
-    return (pd.DataFrame(found).ffill(axis=1).bfill(axis=1).to_numpy() if fill else found) == 1
 
 
-def _never(name: str, flags: Any) -> Any:
-    return ~is_set(flags[:, :1] if flags.strides[1] == 0 else flags, name).any(axis=1, keepdims=True)
+def _matches(expression: re.Pattern[str], texts: Packed) -> Floats:
+    """By row: 1, 0, or NaN where there is no text."""
+    codes, labels = labelled(texts)
+    return np.array([*(bool(expression.search(str(label))) for label in labels), np.nan])[codes]
 
 
-def _large(size: Any, least: float, rule: str) -> Any:
-    large = size >= least
-    before = np.pad(large[:, :-1], ((0, 0), (1, 0)))
-    return {"current": large, "lagged": before, "reached": np.logical_or.accumulate(before, axis=1)}[rule]
+def _coded_as(expression: re.Pattern[str], wanted: bool, codes: Packed, cells: Cells) -> Flags:
+    both = codes.cells | cells
+    found = nearest(both, Packed(codes.cells, _matches(expression, codes)).at(both))
+    return (Packed(both, found).at(cells) == 1) == wanted
+
+
+def _never(raised: Cells, cells: Cells) -> Flags:
+    return (raised.by_unit == 0).repeat(cells.by_unit)
+
+
+def _never_named(expression: re.Pattern[str], names: Packed, cells: Cells) -> Flags:
+    return _never(names.cells.where(_matches(expression, names) == 1), cells)
+
+
+def _never_flagged(raised: pd.Index, flags: Packed, cells: Cells) -> Flags:
+    codes, labels = labelled(flags)
+    return _never(flags.cells.where(np.append(pd.Index(labels).isin(raised), False)[codes]), cells)
+
+
+def _in_stocks(least: float, shares: Packed, cells: Cells) -> Flags:
+    shares = numbers(shares)
+    shares = only(shares, shares.known)
+    total, lowest = (shares.cells.reduced(each, shares.values, np.nan) for each in (np.add, np.minimum))
+    # Rounding must not take the mean of a share that stays at the bound below it.
+    mean = np.maximum(total / np.maximum(shares.cells.by_unit, 1).astype(total.dtype), lowest)
+    return ~(mean < least).repeat(cells.by_unit)
+
+
+def _not_before(times: Any, dates: Packed, cells: Cells) -> Flags:
+    return ~(cells.spread(times) < dates.at(cells))
+
+
+def _at_least(least: float, values: Packed, cells: Cells) -> Flags:
+    return numbers(values).at(cells) >= least
+
+
+def _large(least: float, rule: str, size: Packed, cells: Cells) -> Flags:
+    size = numbers(size)
+    if rule == "reached":
+        since = first(size.cells, size.cells.time, size.values >= least, cells.shape[1])
+        return cells.time > since.repeat(cells.by_unit)
+    return (size.lagged(1, cells) if rule == "lagged" else size.at(cells)) >= least
 
 
 def _filters(
@@ -154,43 +230,33 @@ def _filters(
 ) -> Iterator[Filter]:
     if objectives is not None:
         prefixes = list(map(str, term_list("objectives", objectives)))
-        pattern = f"^(?:{'|'.join(map(re.escape, prefixes))})"
-        yield (
-            f"objective {', '.join(prefixes)}",
-            ("objective",),
-            lambda codes: _matches(codes, pattern, fill=True),
-        )
+        expression = _expression(f"^(?:{'|'.join(map(re.escape, prefixes))})")
+        yield f"objective {', '.join(prefixes)}", "objective", partial(_coded_as, expression, True)
     if excluded_ioc is not None and len(excluded_ioc) and "ioc" in panel:
-        yield (
-            "investment objective code",
-            ("ioc",),
-            lambda codes: (
-                ~_matches(codes, rf"^(?:{'|'.join(map(str, np.ravel(excluded_ioc)))})(?:\.0)?$", fill=True)
-            ),
-        )
+        expression = _expression(rf"^(?:{'|'.join(map(str, np.ravel(excluded_ioc)))})(?:\.0)?$")
+        yield "investment objective code", "ioc", partial(_coded_as, expression, False)
     if min_equity is not None:
-        yield (
-            f"equity share at least {min_equity:g}%",
-            ("equity_share",),
-            lambda shares: ~(pd.DataFrame(shares).mean(axis=1).to_numpy()[:, None] < min_equity),
-        )
+        yield f"equity share at least {min_equity:g}%", "equity_share", partial(_in_stocks, min_equity)
     for flag in (
         [passive_flags]
         if isinstance(passive_flags, str)
         else (() if passive_flags is None else passive_flags)
     ):
-        yield f"not flagged as {flag}", (flag,), partial(_never, flag)
+        # What a letter means depends on which others the whole variable has.
+        labels = distinct(variable(panel, flag, numbers=False)) if flag in panel else pd.Index([])
+        yield f"not flagged as {flag}", flag, partial(_never_flagged, labels[is_set(labels.to_numpy(), flag)])
     if passive_names is not None:
-        yield "not passive by name", ("name",), lambda names: _never("name", _matches(names, passive_names))
+        expression = _expression(passive_names if "name" in panel else "")
+        yield "not passive by name", "name", partial(_never_named, expression)
     if isinstance(incubation, str):
         if variable(panel, incubation, numbers=False).dtype.kind != "M":
             raise PanelError(f"incubation={incubation!r} must be a variable of dates")
-        yield f"after {incubation}", (incubation,), lambda dates: ~(panel["time"].to_numpy() < dates)
+        yield f"after {incubation}", incubation, partial(_not_before, panel["time"].to_numpy())
     elif incubation is not None:
-        yield f"at least {incubation:g} years old", ("age",), lambda age: age >= incubation - 0.005
+        yield f"at least {incubation:g} years old", "age", partial(_at_least, incubation - 0.005)
     if min_assets is not None:
         yield (
             f"{assets_rule} assets at least {min_assets:g}",
-            (assets,),
-            lambda size: _large(size, min_assets, assets_rule),
+            assets,
+            partial(_large, min_assets, assets_rule),
         )

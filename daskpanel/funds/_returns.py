@@ -1,6 +1,7 @@
 """Returns from prices, and compounding them to a lower frequency."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,11 +11,16 @@ import xarray as xr
 from daskpanel._errors import PanelError, counted, warn
 from daskpanel._options import whole_number
 from daskpanel._public import public
-from daskpanel.estimators._linear import Floats
+from daskpanel.engine._blocks import Block, reduce_blocks
+from daskpanel.engine._cells import Cells, Ints
+from daskpanel.engine._packed import Packed
+from daskpanel.engine._regrid import regridded
+from daskpanel.estimators._linear import Flags
+from daskpanel.funds._histories import Histories, floating, grouped, numbers, only
 from daskpanel.funds._variables import hundred_percent, refuse_taken, variable
 from daskpanel.panel._calendar import FREQUENCIES, Calendar, frequency, period_numbers, period_starts
 from daskpanel.panel._checks import checked, require_dataset
-from daskpanel.panel._exact import with_room
+from daskpanel.panel._exact import extended, with_room
 from daskpanel.panel._trading import on_trading_days
 from daskpanel.terms._language import Terms, term_list
 
@@ -50,26 +56,16 @@ def returns_from_navs(
     refuse_taken(panel, name)
     if limit is not None and not limit > 0:
         raise PanelError(f"limit must be a positive number of percent, not {limit!r}")
-    paid: Any = 0.0 if distribution is None else variable(panel, distribution).fillna(0.0)
+    variables = {} if distribution is None else {"paid": variable(panel, distribution)}
+    days = panel["time"].to_numpy()
     if dates is not None:
         panel = on_trading_days(panel, dates, "dates")
-        if distribution is not None:  # cash paid on a dropped date counts on the next one
-            paid = paid.cumsum("time").reindex(time=panel["time"], method="ffill")
-            paid = paid - paid.shift(time=1)
-    values = variable(panel, nav)
-    prices = values.where((values > 0) & np.isfinite(values))
-    returns = 100 * ((prices + paid) / prices.shift(time=1) - 1)
+    variables["nav"], times = variable(panel, nav), panel["time"].to_numpy()
+    near = np.ones(len(times), bool)
     if panel["time"].attrs["freq"] == "daily":
-        longest = np.timedelta64(whole_number("max_gap", max_gap, 1), "D")
-        returns = returns.where(panel["time"] - panel["time"].shift(time=1) <= longest)
-    wild = (returns < _WILD[0]) | (returns > _WILD[1]) if limit is None else abs(returns) > limit
-    tallies = {
-        "not_positive": values.count() - prices.count(),
-        "after_a_gap": prices.count() - prices.notnull().any("time").sum() - returns.count(),
-        "beyond_limit": wild.sum(),
-        "all": prices.count(),
-    }
-    counts = {key: int(count) for key, count in xr.Dataset(tallies).compute().items()}
+        near[1:] = np.diff(times) <= np.timedelta64(whole_number("max_gap", max_gap, 1), "D")
+    histories, step = Histories(variables), _Returns(np.searchsorted(times, days), near, limit)
+    counts = reduce_blocks("nav-counts", histories.blocks, step.counts)
     if (
         dates is None
         and panel["time"].attrs["freq"] == "daily"
@@ -85,8 +81,59 @@ def returns_from_navs(
             "limit= blanks such returns"
         )
     del counts["all"]
-    returns = returns if limit is None else returns.where(~wild)
-    return panel.assign({name: returns.drop_attrs().assign_attrs(counts, units="percent").variable})
+    dtype = np.result_type(*(floating(each.dtype) for each in variables.values()))
+    returns = histories.mapped("nav-returns", step, len(times), dtype)
+    returns.attrs = counts | {"units": "percent"}
+    return panel.assign({name: returns})
+
+
+@dataclass(frozen=True)
+class _Returns:
+    """Cash counts in the period `credited`, which for a dropped date is the next one.
+
+    A period has a return only if it is `near` the one before.
+    """
+
+    credited: Ints
+    near: Flags
+    limit: float | None
+
+    def _cash(self, paid: Packed, cells: Cells) -> Any:
+        paid = only(paid, paid.known & paid.cells.spread(self.credited < len(self.near)))
+        credited, starts = _coarser(paid.cells, self.credited, len(self.near))
+        cash = Packed(credited, np.add.reduceat(paid.values, starts)).at(cells)
+        return np.where(np.isnan(cash), 0.0, cash)
+
+    def _returns(self, block: Block) -> tuple[Packed, Flags]:
+        """At each usable price; and whether each is wild."""
+        values = numbers(block.variables["nav"])
+        prices = only(values, (values.values > 0) & np.isfinite(values.values))
+        cells = prices.cells
+        with np.errstate(all="ignore"):
+            paid = self._cash(numbers(block.variables["paid"]), cells) if "paid" in block.variables else 0.0
+            returns = 100 * ((prices.values + paid) / prices.lagged(1, cells) - 1)
+        returns[~cells.spread(self.near)] = np.nan
+        low, high = _WILD if self.limit is None else (-self.limit, self.limit)
+        return Packed(cells, returns), (returns < low) | (returns > high)
+
+    def counts(self, block: Block) -> dict[str, int]:
+        returns, wild = self._returns(block)
+        prices, funds = len(returns.cells), int(np.count_nonzero(returns.cells.by_unit))
+        return {
+            "not_positive": int(numbers(block.variables["nav"]).known.sum()) - prices,
+            "after_a_gap": prices - funds - int(returns.known.sum()),
+            "beyond_limit": int(wild.sum()),
+            "all": prices,
+        }
+
+    def __call__(self, block: Block) -> Packed:
+        returns, wild = self._returns(block)
+        return returns if self.limit is None else only(returns, ~wild)
+
+
+def _coarser(cells: Cells, places: Ints, periods: int) -> tuple[Cells, Ints]:
+    """The cells once each period has gone to its place in another calendar, and the first row of each."""
+    return grouped((cells.shape[0], periods), cells.unit * periods + cells.spread(places))
 
 
 @public
@@ -119,27 +166,21 @@ def compound(
     needed, ends = np.diff(starts, append=len(times)), np.append(starts[1:], len(times)) - 1
     cut = _cut_short(times[starts], times[ends], source, target)
     needed = needed + cut.any(axis=0) if min_periods is None else np.full(len(starts), min_periods)
-    found = {}
+    found, longer = {}, np.searchsorted(places[starts], places)
     for name in term_list("returns", returns):
         values = variable(panel, name)
-        scale = hundred_percent(values, percent)
-        found[name] = _over_time(partial(_compounded, starts, needed, scale), values, len(starts))
+        scale, histories = hundred_percent(values, percent), Histories({"returns": values})
+        dtype = values.dtype if values.dtype.kind == "f" else np.dtype(float)
+        step = partial(_compounded, longer, needed, scale, dtype)
+        found[name] = histories.mapped("compound", step, len(starts), dtype)
         found[name].attrs = {"units": "percent" if scale > 1 else "decimal"}
         if min_periods is None and source == "daily":
-            _warn_of_skipped_days(name, _over_time(partial(_known, starts), values, len(starts)), needed)
+            counts = reduce_blocks("skipped-days", histories.blocks, partial(_short_periods, longer, needed))
+            _warn_of_skipped_days(name, *counts.tolist())
     for name in term_list("last", last):
-        values = (
-            variable(panel, name, numbers=False)
-            .isel(time=ends, missing_dims="ignore")
-            .drop_vars("time", errors="ignore")
-        )
-        found[name] = with_room(values).where(xr.DataArray(~cut[1], dims="time"))
-    lower = (
-        panel.drop_dims("time")
-        .assign(found)
-        .assign_coords(time=places[starts])
-        .reindex(time=np.arange(len(calendar)))
-    )
+        found[name] = _at_ends(variable(panel, name, numbers=False), ends, cut[1])
+    lower = panel.drop_dims("time").assign(found).assign_coords(time=places[starts])
+    lower = extended(lower, "time", np.arange(len(calendar)))
     return lower.assign_coords(time=calendar.coordinate)
 
 
@@ -160,35 +201,38 @@ def _cut_short(first: Any, last: Any, source: str, target: str) -> Any:
     return cut | (missed > _MOST_HOLIDAYS)
 
 
-def _known(starts: Any, values: Floats) -> Floats:
-    return np.add.reduceat(np.isfinite(values), starts, axis=-1, dtype=float)
+def _at_ends(values: xr.DataArray, ends: Ints, early: Flags) -> xr.Variable:
+    packed = regridded(values.variable, 1, np.where(early, -1, ends)) if values.ndim == 2 else None
+    if packed is not None:
+        return packed
+    values = values.isel(time=ends, missing_dims="ignore").drop_vars("time", errors="ignore")
+    return with_room(values).where(xr.DataArray(~early, dims="time")).variable
 
 
-def _compounded(starts: Any, needed: Any, scale: float, values: Floats) -> Floats:
-    growth = np.multiply.reduceat(np.where(np.isfinite(values), 1 + values / scale, 1.0), starts, axis=-1)
-    return np.where(_known(starts, values) >= needed, scale * (growth - 1), np.nan)
+def _in_longer_periods(longer: Ints, block: Block) -> tuple[Any, Cells, Ints, Ints]:
+    """The finite returns; the cells of longer periods that have any; and the first and the count in each."""
+    returns = numbers(block.variables["returns"])
+    returns = only(returns, np.isfinite(returns.values))
+    cells, starts = _coarser(returns.cells, longer, int(longer[-1]) + 1)
+    return returns.values, cells, starts, np.diff(starts, append=len(returns.values))
 
 
-def _warn_of_skipped_days(name: str, counts: xr.DataArray, needed: Any) -> None:
-    """A fund's first and last periods are partial anyway, so only those between two others count."""
-    inner = (counts > 0) & (counts.shift(time=1) > 0) & (counts.shift(time=-1) > 0)
-    short = inner & (counts < xr.DataArray(needed, dims="time"))
-    lost, whole = map(int, xr.Dataset({"lost": short.sum(), "whole": inner.sum()}).compute().values())
+def _compounded(longer: Ints, needed: Ints, scale: float, dtype: Any, block: Block) -> Packed:
+    values, cells, starts, counts = _in_longer_periods(longer, block)
+    growth = np.multiply.reduceat(1 + values.astype(dtype, copy=False) / scale, starts)
+    return Packed(cells, np.where(counts >= cells.spread(needed), scale * (growth - 1), np.nan))
+
+
+def _short_periods(longer: Ints, needed: Ints, block: Block) -> Ints:
+    """The periods that lack a day, and all. A fund's first and last are partial anyway, and do not count."""
+    _, cells, _, counts = _in_longer_periods(longer, block)
+    inner = cells & cells.moved(1) & cells.moved(-1)
+    return np.array([(Packed(cells, counts).at(inner) < inner.spread(needed)).sum(), len(inner)])
+
+
+def _warn_of_skipped_days(name: str, lost: int, whole: int) -> None:
     if lost > _LOST_SHARE * whole:
         warn(
             f"{lost:,} of {counted(whole, 'period')} inside funds' lives lack a day of {name!r}, and are left "
             "missing; give returns_from_navs the trading days as dates=, or accept fewer days with min_periods="
         )
-
-
-def _over_time(function: Callable[[Floats], Floats], values: xr.DataArray, size: int) -> xr.DataArray:
-    return xr.apply_ufunc(
-        function,
-        values.chunk(time=-1) if values.chunks else values,
-        input_core_dims=[["time"]],
-        output_core_dims=[["time"]],
-        exclude_dims={"time"},
-        dask="parallelized",
-        output_dtypes=[float],
-        dask_gufunc_kwargs={"output_sizes": {"time": size}},
-    )

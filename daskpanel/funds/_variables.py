@@ -20,12 +20,6 @@ def variable(panel: xr.Dataset, name: str, *, numbers: bool = True) -> xr.DataAr
     return blanks_as_nan(found)
 
 
-def grid(panel: xr.Dataset, name: str, *, numbers: bool = True) -> Any:
-    """The variable in memory, by (unit, period)."""
-    sizes = {dimension: panel.sizes[dimension] for dimension in ("unit", "time")}
-    return variable(panel, name, numbers=numbers).variable.compute().set_dims(sizes).to_numpy()
-
-
 def hundred_percent(returns: xr.DataArray, percent: bool | None) -> float:
     """100 for returns in percent, and 1 for decimals. It is never guessed."""
     recorded = {"percent": True, "decimal": False}.get(returns.attrs.get("units", ""))
@@ -46,14 +40,3 @@ def is_set(flags: Any, name: str) -> Any:
     coded = name.casefold() == "et_flag" and set(words) <= {"", "f", "n"}
     found = [bool(word) if coded else word not in _NO for word in words]
     return np.array([*found, False])[places].reshape(flags.shape)
-
-
-def latest(values: Any, known: Any) -> Any:
-    """By (unit, period), the last known value up to each period; before any, the first period's."""
-    periods = np.maximum.accumulate(np.where(known, np.arange(values.shape[1]), 0), axis=1)
-    return np.take_along_axis(values, periods, axis=1)
-
-
-def lifetime(seen: Any) -> Any:
-    """By (unit, period), from the first period seen to the last."""
-    return np.logical_or.accumulate(seen, axis=1) & np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
