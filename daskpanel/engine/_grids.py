@@ -10,7 +10,7 @@ import uuid
 import weakref
 from collections.abc import Sequence
 from functools import partial
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -55,11 +55,11 @@ def _filling_edges(chunks: Chunks) -> list[int]:
     return [*starts, chunks.shape[0]]
 
 
-def lazy_grid(name: str, chunks: Chunks) -> Any:
+def lazy_grid(name: str, chunks: Chunks, edges: Sequence[int] = ()) -> Any:
     import dask.array
     from dask.highlevelgraph import HighLevelGraph
 
-    label, origin, edges = f"{name}-{uuid.uuid4().hex}", _Origin(chunks), _filling_edges(chunks)
+    label, origin, edges = f"{name}-{uuid.uuid4().hex}", _Origin(chunks), edges or _filling_edges(chunks)
     parts, rest = [chunks.part(*units) for units in pairwise(edges)], (0,) * (len(chunks.shape) - 1)
     layer: dict[Any, Any] = {
         (label, i, *rest): (partial(_filled, origin), part.key)
@@ -166,6 +166,23 @@ def contents(variable: xr.Variable | xr.DataArray) -> Any:
         origin = _ORIGINS.get(data.name)  # type: ignore[union-attr]
         return data if origin is None else origin.chunks
     return variable.data if isinstance(variable.dtype, np.dtype) else variable.to_numpy()
+
+
+def chunked_alike(data: xr.Dataset) -> xr.Dataset:
+    """With one cut of the units in all lazy rectangles, which `Dataset.chunks` and `map_blocks` demand."""
+    lazy = {name: each.variable for name, each in data.data_vars.items() if each.ndim == 2 and each.chunks}
+    packed = {name: each for name, each in lazy.items() if isinstance(contents(each), Chunks)}
+    if not packed:
+        return data
+    model: Any = next(iter([lazy[name] for name in lazy if name not in packed] or packed.values()))
+    edges = [0, *accumulate(model.chunks[0])]
+    return data.assign(
+        {
+            name: each.copy(deep=False, data=lazy_grid("rechunk", contents(each), edges))
+            for name, each in packed.items()
+            if each.chunksizes["unit"] != model.chunks[0]
+        }
+    )
 
 
 def some_units(variable: xr.Variable | xr.DataArray, start: int, stop: int) -> Packed:

@@ -13,6 +13,7 @@ from daskpanel._errors import PanelError
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.engine._cells import Ints
+from daskpanel.engine._grids import chunked_alike
 from daskpanel.engine._packed import Packed
 from daskpanel.engine._scratch import Outcome, held
 from daskpanel.estimators._linear import Floats
@@ -57,7 +58,7 @@ def flows(
         np.result_type(floating(size.dtype), floating(earned.dtype)),
     )
     found.attrs = {"units": "percent" if scale > 1 else "decimal"}
-    return panel.assign({name: found})
+    return chunked_alike(panel.assign({name: found}))
 
 
 def _flows(scale: float, block: Block) -> Packed:
@@ -87,7 +88,7 @@ def family_size(
     variables = {"assets": size, "family": labels}
     totals = reduce_blocks("family-totals", Histories(variables).blocks, _family_totals)
     found, _ = Histories(variables, shared=vars(totals)).kept("family-size", _others)
-    return panel.assign({name: (DIMENSIONS, found["others"])})
+    return chunked_alike(panel.assign({name: (DIMENSIONS, found["others"])}))
 
 
 @dataclass(frozen=True)
@@ -148,4 +149,4 @@ def winsorize(panel: xr.Dataset, variables: Terms, share: float = 0.005) -> xr.D
         else:
             data = held("winsorize", clipped)
         panel = panel.assign({values.name: xr.Variable(values.dims, data, values.attrs, values.encoding)})
-    return panel
+    return chunked_alike(panel)

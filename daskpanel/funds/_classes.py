@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from daskpanel._errors import PanelError, counted, warn
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
+from daskpanel.engine._grids import chunked_alike
 from daskpanel.engine._packed import Packed
 from daskpanel.engine._shuffle import by_group
 from daskpanel.funds._combine import Combine
@@ -93,7 +94,7 @@ def combine_classes(
         for name in (*variables, "n_classes", *["age"] * aged)
     }
     integral = labels.dtype.kind == "f" and (labels % 1 == 0).all()
-    return (
+    return chunked_alike(
         classes.drop_dims("unit")
         .assign(combined)
         .assign_coords(unit=labels.astype(np.int64) if integral else labels)

@@ -1,8 +1,9 @@
 """Exports of the CRSP mutual fund database and of MFLINKS, as a panel of share classes."""
 
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,15 @@ from numpy.typing import NDArray
 from daskpanel._errors import PanelError, listing, warn
 from daskpanel._options import one_of
 from daskpanel._public import public
-from daskpanel.engine._chunks import Stored
-from daskpanel.engine._grids import lazy_grid
-from daskpanel.engine._packed import Packed
+from daskpanel.engine._blocks import Block
+from daskpanel.engine._grids import chunked_alike, first_values
+from daskpanel.engine._packed import Packed, coded
 from daskpanel.engine._storage import PathLike
+from daskpanel.funds._histories import Histories, numbers, only
 from daskpanel.funds._variables import is_set
-from daskpanel.panel._checks import checked
+from daskpanel.panel._checks import DIMENSIONS, checked
 from daskpanel.panel._dates import parse_times
+from daskpanel.panel._exact import extended
 from daskpanel.readers._build import Layout
 from daskpanel.readers._files import Files
 from daskpanel.readers._options import ReadOptions, as_tuple
@@ -95,14 +98,15 @@ def read_crsp(
     panel = _monthly(
         Files(find_sources(monthly), options), Layout(_ID, "caldt", "monthly", date_format, duplicates)
     )
-    for name in set(panel.data_vars) - {"ret"}:
-        panel[name] = panel[name].where(panel[name] > 0)
-    if "ret" in panel:
-        if panel["ret"].attrs.get("units") == "percent" or float(abs(panel["ret"][:500]).mean()) > 0.5:
-            raise PanelError(
-                "'mret' looks like percent, but CRSP's returns are decimals; open such a file with read"
-            )
-        panel["ret"] = (100 * panel["ret"]).assign_attrs(units="percent")
+    if "ret" in panel and _in_percent_already(panel["ret"]):
+        raise PanelError(
+            "'mret' looks like percent, but CRSP's returns are decimals; open such a file with read"
+        )
+    for name, each in list(panel.data_vars.items()):
+        step = _percent if name == "ret" else _positive
+        found = Histories({"values": each}).mapped("crsp", step, each.shape[1], float)
+        found.attrs = each.attrs | ({"units": "percent"} if name == "ret" else {})
+        panel[name] = found
 
     tables = _Tables(panel, date_format, options)
     if summary is not None:
@@ -130,21 +134,38 @@ def read_crsp(
             "unit",
             _one_fund(table, "wficn", "MFLINKS", several_links).reindex(tables.units).to_numpy(),
         )
-    return panel
+    return chunked_alike(panel)
+
+
+def _in_percent_already(returns: xr.DataArray) -> bool:
+    return returns.attrs.get("units") == "percent" or pd.Series(first_values(returns, 500)).abs().mean() > 0.5
+
+
+def _percent(block: Block) -> Packed:
+    returns = numbers(block.variables["values"])
+    return Packed(returns.cells, 100 * returns.values)
+
+
+def _positive(block: Block) -> Packed:
+    amounts = numbers(block.variables["values"])
+    return only(amounts, amounts.values > 0)
 
 
 def _monthly(files: Files, layout: Layout) -> xr.Dataset:
     parts = [each.panel(layout) for each in files.by_variables()]
     parts = [checked(part.assign_coords(unit=_ids(part.get_index("unit"), "monthly"))) for part in parts]
+    for dimension in DIMENSIONS if parts[1:] else ():
+        labels = np.unique(np.concatenate([part[dimension].to_numpy() for part in parts]))
+        parts = [extended(part, dimension, labels) for part in parts]
     raw = (
-        checked(xr.merge(parts, join="outer", compat="override", combine_attrs="drop_conflicts"))
+        checked(xr.merge(parts, join="exact", compat="override", combine_attrs="drop_conflicts"))
         if parts[1:]
         else parts[0]
     )
     raw = raw.rename({name: _MONTHLY[str(name).casefold()] for name in raw.data_vars})
     if not {"ret", "tna"} & set(raw.data_vars):
         raise PanelError("the monthly file has neither 'mret' nor 'mtna'")
-    return raw.unify_chunks()
+    return raw
 
 
 def _in_percent(table: pd.DataFrame) -> pd.DataFrame:
@@ -284,36 +305,31 @@ class _Tables:
         spans = np.column_stack(
             [units, np.searchsorted(middles, begins), np.searchsorted(middles, ends, side="right")]
         )
-        shape, chunks = (len(self.units), len(middles)), self.panel.chunksizes.get("unit")
-        fill = _Intervals(
-            spans[order].astype(np.int32), np.append(values[order], np.nan), shape, max(chunks or shape[:1])
-        )
-        edges = np.append(np.arange(0, shape[0], fill.rows), shape[0])
-        reads = [partial(fill, chunk) for chunk in range(len(edges) - 1)]
-        stored = Stored(shape, values.dtype, edges, np.diff(edges) * shape[1], shape[0], reads)
-        found = lazy_grid("intervals", stored) if chunks else fill(0).dense()
-        alive = (
-            self.panel[[name for name in _MONTHLY.values() if name in self.panel]]
-            .notnull()
-            .to_dataarray()
-            .any("variable")
-        )
-        return xr.DataArray(found, dims=("unit", "time")).where(alive)
+        rows = {name: self.panel[name] for name in _MONTHLY.values() if name in self.panel}
+        entries, labels = coded(values[order]) if values.dtype == object else (values[order], None)
+        fill = _Intervals(spans[order].astype(np.int32), entries, labels)
+        return xr.DataArray(Histories(rows).mapped("intervals", fill, len(middles), values.dtype))
 
 
 @dataclass(frozen=True)
 class _Intervals:
-    """`spans` are (unit, first month, month after the last), by unit and then by their start."""
+    """Gives each span's value to the months in it in which the class has any of a block's variables.
+
+    `spans` are (unit, first month, month after the last), by unit and then by their start.
+    """
 
     spans: NDArray[np.int32]
     values: NDArray[Any]
-    shape: tuple[int, int]
-    rows: int
+    labels: NDArray[Any] | None
 
-    def __call__(self, chunk: int) -> Packed:
-        first = chunk * self.rows
-        chosen = np.full((min(self.rows, self.shape[0] - first), self.shape[1]), -1)
-        low, high = np.searchsorted(self.spans[:, 0], [first, first + self.rows])
-        for number, (unit, start, stop) in enumerate(self.spans[low:high].tolist(), low):
-            chosen[unit - first, start:stop] = number
-        return Packed.of(self.values[chosen])
+    def __call__(self, block: Block) -> Packed:
+        alive = reduce(operator.or_, (each.cells.where(each.known) for each in block.variables.values()))
+        own = slice(*np.searchsorted(self.spans[:, 0], [block.start, block.start + len(block.keys)]))
+        spans, periods = self.spans[own].astype(np.int64), alive.shape[1]
+        bounds = np.searchsorted(
+            alive.unit * periods + alive.time, (spans[:, :1] - block.start) * periods + spans[:, 1:]
+        )
+        found = np.full(len(alive), np.nan if self.labels is None else -1, self.values.dtype)
+        for (start, stop), value in zip(bounds.tolist(), self.values[own].tolist(), strict=True):
+            found[start:stop] = value
+        return Packed(alive, found, self.labels)

@@ -14,6 +14,7 @@ from daskpanel._options import one_of
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block
 from daskpanel.engine._cells import Cells
+from daskpanel.engine._grids import chunked_alike
 from daskpanel.engine._packed import Packed
 from daskpanel.engine._scratch import Outcome
 from daskpanel.estimators._linear import Flags, Floats
@@ -30,7 +31,7 @@ from daskpanel.funds._histories import (
 )
 from daskpanel.funds._variables import is_set, variable
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
-from daskpanel.panel._exact import extended
+from daskpanel.panel._exact import extended, in_order
 from daskpanel.terms._language import term_list
 
 PASSIVE_NAMES = (
@@ -136,9 +137,9 @@ def filter_sample(
             "'first_offer', so the incubation filter drops their first years however old they are"
         )
     panel = panel.assign({earned.name: (DIMENSIONS, found["returns"], earned.attrs)})
-    sample = extended(panel, "unit", panel["unit"].to_numpy()[left])
+    sample = in_order(extended(panel, "unit", panel["unit"].to_numpy()[left]), panel.variables)
     sample.encoding = panel.encoding
-    return sample, table
+    return chunked_alike(sample), table
 
 
 def _filtered(returns: str, tests: Sequence[tuple[str, Test]], least: int | None, block: Block) -> Outcome:

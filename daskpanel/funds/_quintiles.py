@@ -90,7 +90,7 @@ def _groups(groups: int, sizes: Floats) -> tuple[Floats, Floats]:
     smaller = counts.cumsum() - (counts + 1) / 2  # funds of one size share the mean of their ranks
     member = np.floor(groups * smaller / counts.sum()).astype(np.int64)
     floors = np.append(sizes, np.inf)[np.searchsorted(member, np.arange(1, groups))]
-    return floors, np.bincount(member, counts, groups)
+    return floors, np.bincount(member, counts, groups).astype(float)
 
 
 def _group_sums(evaluator: Evaluator, terms: Sequence[Term], floors: Floats, block: Block) -> Floats:

@@ -13,6 +13,7 @@ from daskpanel._options import whole_number
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.engine._cells import Cells, Ints
+from daskpanel.engine._grids import chunked_alike
 from daskpanel.engine._packed import Packed
 from daskpanel.engine._regrid import regridded
 from daskpanel.estimators._linear import Flags
@@ -84,7 +85,7 @@ def returns_from_navs(
     dtype = np.result_type(*(floating(each.dtype) for each in variables.values()))
     returns = histories.mapped("nav-returns", step, len(times), dtype)
     returns.attrs = counts | {"units": "percent"}
-    return panel.assign({name: returns})
+    return chunked_alike(panel.assign({name: returns}))
 
 
 @dataclass(frozen=True)
@@ -181,7 +182,7 @@ def compound(
         found[name] = _at_ends(variable(panel, name, numbers=False), ends, cut[1])
     lower = panel.drop_dims("time").assign(found).assign_coords(time=places[starts])
     lower = extended(lower, "time", np.arange(len(calendar)))
-    return lower.assign_coords(time=calendar.coordinate)
+    return chunked_alike(lower.assign_coords(time=calendar.coordinate))
 
 
 def _cut_short(first: Any, last: Any, source: str, target: str) -> Any:

@@ -4,6 +4,7 @@ Such integers are labels, and become text wherever a float would otherwise have 
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ def extended(panel: xr.Dataset, dimension: str, labels: Any) -> xr.Dataset:
         panel = panel.assign(
             {name: with_room(each) for name, each in panel.data_vars.items() if dimension in each.dims}
         )
-    attributes, names = panel[dimension].attrs, list(panel.data_vars)
+    attributes, names = panel[dimension].attrs, [*panel.coords, *panel.data_vars]
     packed = {
         name: moved
         for name, each in panel.data_vars.items()
@@ -61,8 +62,14 @@ def extended(panel: xr.Dataset, dimension: str, labels: Any) -> xr.Dataset:
     found = np.flatnonzero(positions >= 0)
     panel = panel.drop_vars(packed).isel({dimension: positions[found]}).assign_coords({dimension: found})
     panel = panel.reindex({dimension: np.arange(len(positions))}).assign(packed)
-    panel = xr.Dataset({name: panel.variables[name] for name in names}, panel.coords, panel.attrs)
+    panel = in_order(panel, names)
     return panel.assign_coords({dimension: (dimension, np.asarray(labels), attributes)})
+
+
+def in_order(panel: xr.Dataset, names: Iterable[Any]) -> xr.Dataset:
+    """The order of variables and coordinates is also that of the dimensions, as in `to_dataframe`."""
+    variables = {name: panel.variables[name] for name in names}
+    return xr.Dataset(variables, attrs=panel.attrs).set_coords(list(panel.coords))
 
 
 def positions_of(wanted: pd.Index, labels: pd.Index) -> NDArray[np.intp]:

@@ -14,7 +14,10 @@ GRID = ("unit", "time")
 
 def _lives(random, units, periods):
     """Many are one period long, and some are empty, the first few among them."""
-    births, lengths = random.integers(-periods // 2, periods, units), random.choice([1, 9, 30, periods], units)
+    births, lengths = (
+        random.integers(-periods // 2, periods, units),
+        random.choice([1, 9, 30, periods], units),
+    )
     age = np.arange(periods) - births[:, None]
     return (age >= 0) & (age < lengths[:, None]) & (np.arange(units)[:, None] >= 6)
 
@@ -25,7 +28,9 @@ def share_classes(seed, units=70, periods=40):
     alive, shape = _lives(random, units, periods), (units, periods)
 
     def seen(values, missing=np.nan, share=0.9):
-        return np.where(np.roll(alive, random.integers(-1, 2), 1) & (random.random(shape) < share), values, missing)
+        return np.where(
+            np.roll(alive, random.integers(-1, 2), 1) & (random.random(shape) < share), values, missing
+        )
 
     def words(*choices):
         picks = random.integers(0, len(choices), (units, 1)) + (random.random(shape) < 0.02).cumsum(axis=1)
@@ -35,12 +40,19 @@ def share_classes(seed, units=70, periods=40):
     dates = np.datetime64("1997-01-01", "us") + random.integers(0, 1500, (units, 1)).astype("timedelta64[D]")
     variables = {
         "ret": (GRID, seen(random.normal(0, 5, shape)), {"units": "percent"}),
-        "tna": (GRID, seen(random.choice([0, 10, 20, 20, 50, 400, 3000.5], shape), share=0.97), {"note": "USD"}),
+        "tna": (
+            GRID,
+            seen(random.choice([0, 10, 20, 20, 50, 400, 3000.5], shape), share=0.97),
+            {"note": "USD"},
+        ),
         "expense": (GRID, seen(random.random(shape)).astype("float32")),
         "objective": (GRID, words("EDYG", "EDCI", "EDYB", "ED", "I")),
         "ioc": (GRID, seen(random.choice([2, 3, 3, 3, 3, 3, 3, 5], shape))),
         "etf": (GRID, random.random(shape) < 0.001),
-        "et_flag": (GRID, seen(np.where(np.arange(units)[:, None] == 9, "F", "N").astype(object), share=0.01)),
+        "et_flag": (
+            GRID,
+            seen(np.where(np.arange(units)[:, None] == 9, "F", "N").astype(object), share=0.01),
+        ),
         "rank": (GRID, random.integers(0, 5, shape)),
         "ticker": (GRID, seen(dates + np.timedelta64(400, "D"), np.datetime64("NaT"))),
         "index_fund": ("unit", random.random(units) < 0.03),
@@ -116,7 +128,9 @@ def assert_same(found, expected):
         if isinstance(ours, pd.DataFrame):
             pd.testing.assert_frame_equal(ours, theirs, rtol=1e-10, atol=1e-10, obj=name)
             continue
-        ours, theirs = (each if isinstance(each, xr.Dataset) else each.to_dataset() for each in (ours, theirs))
+        ours, theirs = (
+            each if isinstance(each, xr.Dataset) else each.to_dataset() for each in (ours, theirs)
+        )
         described = [
             (each.attrs, [(key, each[key].dims, each[key].dtype, each[key].attrs) for key in each.data_vars])
             for each in (ours, theirs)
