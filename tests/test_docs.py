@@ -77,8 +77,8 @@ def test_recipes_run_on_the_real_files(real_data, tmp_path, monkeypatch):
     for name, path in files.items():
         (tmp_path / name).symlink_to(path)
     monkeypatch.chdir(tmp_path)
-    page = (ROOT / "docs/getting-data-in.md").read_text("utf-8")
-    french, india, spain, _ = re.findall(r"^```py\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+    page = (ROOT / "docs/sources.md").read_text("utf-8")
+    french, india, spain, *_ = re.findall(r"^```py\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
     scope = {"dp": dp, "panel": dp.read(ROOT / "data/simulated_funds.csv", unit="fund", time="month")}
     for recipe in (french, india, spain):
         exec(recipe, scope)

@@ -99,7 +99,7 @@ _WORDS = {
     ),
     "folder objectives": Meaning(may_be_blank=True),
     "passive_names": Meaning(characters=MOST_ITEMS, may_be_blank=True),
-    "fees header holdings links monthly path paths styles": Meaning(filled=True),
+    "fees header holdings links monthly path paths styles summary": Meaning(filled=True),
     # In other packages, None asks for the usual stars.
     "stars": Meaning(none_is_off=False),
     # Other libraries' objects

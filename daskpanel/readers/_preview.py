@@ -7,7 +7,7 @@ import os
 import re
 import shlex
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import IO, Any
@@ -79,7 +79,7 @@ class Preview:
 
 
 @public
-def preview(path: PathLike | list[PathLike], **options: Any) -> Preview:
+def preview(path: PathLike | Sequence[PathLike], **options: Any) -> Preview:
     """Show how `read` would take a file, from a little of it: its header, its columns' kinds, its likely unit
     and time, the rows to be left out, and the call that reads it. Of several files, the first is shown.
 

@@ -21,6 +21,7 @@ from daskpanel.panel._attributes import with_records
 from daskpanel.store import _format
 from daskpanel.store._commits import is_leftover, latest_commit
 from daskpanel.store._contents import is_array
+from daskpanel.store._manifest import describes, is_well_formed
 from daskpanel.store._ragged import RaggedCodec
 from daskpanel.store._staging import set_aside
 
@@ -63,11 +64,16 @@ def _array(
     """A variable's dimensions and data. Only coordinates and single values are read now."""
     kind, key = entry["kind"], f"{entry['path']}/{_format.METADATA}"
     metadata = _verified(root, key, files[key], version)
-    layout, dtype = json.loads(metadata), _format.loaded_type(kind)
+    layout = json.loads(metadata)
+    if not describes(entry, layout, version):
+        raise _senseless(root)
+    dtype = _format.loaded_type(kind)
     shape, dimensions = tuple(layout["shape"]), tuple(layout.get("dimension_names") or ())
     chunk = tuple(layout["chunk_grid"]["configuration"]["chunk_shape"])
     edges = np.append(np.arange(0, shape[0], chunk[0]), shape[0]) if shape else np.arange(2)
     keys = [f"{entry['path']}/{_format.chunk_key(index, len(shape))}" for index in range(len(edges) - 1)]
+    if not files.keys() >= set(keys):
+        raise _senseless(root)
     codec = RaggedCodec(entry["name"], kind, chunk, entry["blank"]) if "rows" in entry else None
     chunks = [
         _Chunk(root, key, files[key], version, kind, codec or metadata, units)
@@ -159,7 +165,13 @@ def _read_manifest(root: Location, sizes: dict[str, int] | None) -> dict[str, An
         )
     if not isinstance(manifest, dict) or _format.manifest_checksum(manifest) != holder.get("crc32"):
         raise PanelError(f"the store {root} is damaged: its manifest fails its checksum; rebuild it")
+    if not is_well_formed(manifest):
+        raise _senseless(root)
     return manifest
+
+
+def _senseless(root: Location) -> PanelError:
+    return PanelError(f"the store {root} is damaged: its manifest does not describe its arrays; rebuild it")
 
 
 def _attributes(root: Location, key: str) -> dict[str, Any] | None:

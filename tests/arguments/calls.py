@@ -106,6 +106,7 @@ SPECIAL = {
     "one_step": lambda: SLOPES,
     "ols": lambda: {"cluster": "unit"},
     "overlap_ols": lambda: {"x": ["mktrf"]},
+    "preview": lambda: {"path": written("funds.csv", "fund,month,ret\n1,2001-01,0.5\n")},
     "read": lambda: {"path": written("funds.csv", "fund,month,ret\n1,2001-01,0.5\n1,2001-02,0.2\n")},
     "read_crsp": lambda: {"monthly": crsp()["monthly"]},
     "read_ffiec": lambda: {"paths": reports.archive(Path(), reports.FILES)},

@@ -283,3 +283,13 @@ def test_the_command_runs_the_whole_study(tmp_path, capsys):
     )
     assert main([*command, "--periods", "1990Q1", "--neighbors", "300"]) == 2
     assert "no usable rows in 1990Q1" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("other", [[], [filings(2)]])
+def test_forms_before_2011_have_one_item_for_other_consumer_loans(other, tmp_path):
+    old = filings(RCON2011=27).drop(columns=["RCONK137", "RCONK207"])
+    banks = dp.banks.from_call_reports(as_panel(old, *other))
+    assert (
+        banks["consumer_loans"].values[0, 1:].tolist() == [STOCKS["RCONB538"] + STOCKS["RCONB539"] + 27] * 3
+    )
+    banks.drop_vars("form").to_netcdf(tmp_path / "banks.nc")
