@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -93,8 +94,14 @@ def arrow_labels(coded: Coded) -> pa.Array:
 
 def plain_numbers(cells: pa.Array, decimal: str, markers: tuple[str, ...]) -> NDArray[np.float64]:
     """Numbers as a program writes them. Raises `ArrowInvalid` at any other spelling."""
-    if (blank := blank_cells(cells, markers)).any():
-        cells = pc.if_else(blank, None, cells)
+    try:
+        return _cast(cells, pc.is_in(cells, pa.array(markers, cells.type)), decimal)
+    except pa.ArrowInvalid:  # error codes are too rare to look for first
+        return _cast(cells, blank_cells(cells, markers), decimal)
+
+
+def _cast(cells: pa.Array, blank: Any, decimal: str) -> NDArray[np.float64]:
+    cells = pc.if_else(blank, None, cells)
     if decimal == ",":  # a point must not pass for the mark
         cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
     numbers = cells.cast(pa.float64())

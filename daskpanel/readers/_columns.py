@@ -49,7 +49,7 @@ class CellColumn:
     def __init__(self, name: str, known: Known, options: ReadOptions) -> None:
         self.name, self.known, self.kind = name, known, known.kind
         self.markers = (*MISSING_MARKERS, *(str(marker) for marker in options.missing))
-        self.tally, self.blanked = Tally(), 0
+        self.tally, self.blanked = Tally(lenient=options.invalid == "missing"), 0
         self.fault: str | None = None
         self._options, self._misread = options, False
         self._percent: bool | None = None
@@ -100,7 +100,7 @@ class CellColumn:
 
     def guess(self, present: pa.Array) -> None:
         if self.kind is None:
-            tally = Tally(formatted=self.tally.formatted)
+            tally = Tally(self.tally.lenient, self.tally.formatted)
             tally.add_cells(present)
             self.kind = tally.kind
 

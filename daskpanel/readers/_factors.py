@@ -65,6 +65,11 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
+def _names_columns(line: str) -> bool:
+    """A header leaves the dates' column without a name."""
+    return bool(re.match(r'[,;\s"]+[^,;\s"]*[A-Za-z]{2}', line))
+
+
 def _lines(source: Source) -> list[str]:
     """A workbook's sheets become the CSV file that they were opened from."""
     if format_of(source) != "excel":
@@ -95,6 +100,11 @@ def _blocks(path: PathLike) -> tuple[str, list[_Block]]:
             after_blank = True
             continue
         if found := _ROW.match(line):
+            last = blocks[-1].rows[-1][0] if blocks else ""
+            if above and len(last) == len(found[1]) and last < found[1] and not _names_columns(above[-1]):
+                raise PanelError(
+                    f"{name}, line {number - 1:,}: {above[-1].strip()[:60]!r} breaks a table in two"
+                )
             if above or not blocks:
                 blocks.append(_Block(above, None if found[2] == "\t" and "\t\t" not in line else found[2]))
             blocks[-1].lines.append(number)

@@ -58,7 +58,7 @@ def likely_keys(rows: Rows) -> dict[str, Any]:
     above = list(takewhile(lambda row: not any(spells_a_period(row[j]) for j in periods), rows))
     # Of several header rows, the one that calls a column a date.
     named = [row for row in above if any(_TIME.search(row[j]) for j in periods)]
-    top = max(named[::-1] or above, key=lambda row: sum(map(bool, row))) if above else [""] * width
+    top = named[-1] if named else max(above, key=lambda row: sum(map(bool, row)), default=[""] * width)
     names, body = filled_names(top), rows[len(above) :]
     parts = {part: j for j in reversed(range(width)) if (part := part_named(names[j]))}
     dated = {

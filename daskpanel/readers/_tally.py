@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from daskpanel.readers._cells import bare, fits, matches
 
 _PADDED, _LONG = "^0[0-9]+$", "^-?[0-9]{16,}$"
+_CODE = "^(?:[A-Z]+[0-9]{2}|[0-9]{4})[0-9A-Z]{2,}$|^[0-9]{5}-[0-9]{4}$"  # or a ZIP code
 _MAY_BE_A_NUMBER = "^[^a-df-zA-DF-Z]*$|(?i:inf|^true$|^false$)"
 
 
@@ -22,19 +23,25 @@ def has_codes(cells: pa.Array, numbers: NDArray[np.float64]) -> bool:
 
 @dataclass
 class Tally:
-    """`signed` and `marked` say that some number has a minus, or anything else that no code has."""
+    """`signed` and `marked` say that some number has a minus, or anything else that no code has. `wordy` says that
+    some text is no code either. `lenient` is for a user who wants stray text blanked."""
 
+    lenient: bool = False
+    formatted: bool = False  # a workbook pads it with zeros
     numbers: int = 0
     others: int = 0
     padded: bool = False
     long: bool = False
     signed: bool = False
     marked: bool = False
-    formatted: bool = False  # a workbook pads it with zeros
+    nonzero: bool = False
+    wordy: bool = False
 
     @property
     def kind(self) -> str | None:
-        codes = not self.marked and (self.long or (self.padded and not self.signed))
+        # Regulators fill a column of text with 0, and codes such as CUSIPs are often all digits.
+        among_text = self.others > 0 and not self.lenient and not (self.nonzero and self.wordy)
+        codes = not self.marked and (self.long or ((self.padded or among_text) and not self.signed))
         if codes or self.formatted or self.others > self.numbers:
             return "text"
         return "number" if self.numbers else None
@@ -42,20 +49,27 @@ class Tally:
     def add_cells(self, cells: pa.Array, codes: NDArray[Any] | None = None) -> None:
         """Cells that are not missing, or the labels that `codes` point to."""
         total = len(cells) if codes is None else int(np.count_nonzero(codes >= 0))
-        numeric = np.array(pc.ascii_is_decimal(cells))
-        if (doubtful := matches(cells, _MAY_BE_A_NUMBER) & ~numeric).any():
-            numeric[doubtful] = np.logical_or(*fits(bare(cells.filter(doubtful))).values())
+        digits = np.asarray(pc.ascii_is_decimal(cells))
+        numeric = digits.copy()
+        if not digits.all():
+            if (doubtful := matches(cells, _MAY_BE_A_NUMBER) & ~digits).any():
+                numeric[doubtful] = np.logical_or(*fits(bare(cells.filter(doubtful))).values())
+                spelt = cells.filter(numeric & ~digits)
+                self.signed |= bool(pc.any(pc.starts_with(spelt, "-")).as_py())
+                self.marked |= not matches(spelt, "^-?[0-9a-zA-Z]+$").all()
+            self.wordy = self.wordy or not matches(cells.filter(~numeric), _CODE).all()
         count = 0
         if numeric.any():
             count = int(numeric.sum() if codes is None else np.append(numeric, False)[codes].sum())
             spelt = cells.filter(numeric)
-            self.padded |= bool(matches(spelt, _PADDED).any())
-            self.long |= bool(matches(spelt, _LONG).any())
-            self.signed |= pc.any(pc.starts_with(spelt, "-")).as_py()
-            self.marked |= not matches(spelt, "^-?[0-9a-zA-Z]+$").all()
+            self.nonzero |= pc.any(pc.not_equal(spelt, "0")).as_py()
+            if not self.marked:
+                self.padded |= bool(matches(spelt, _PADDED).any())
+                self.long |= bool(matches(spelt, _LONG).any())
         self.numbers, self.others = self.numbers + count, self.others + total - count
 
     def add_numbers(self, numbers: NDArray[np.float64]) -> None:
         """Plain numbers without codes. That 1.0 had a mark is not seen, so "text" needs a second look."""
         self.numbers += len(numbers) - int(np.count_nonzero(np.isnan(numbers)))
+        self.nonzero = self.nonzero or bool((np.abs(numbers) > 0).any())
         self.marked = self.marked or bool((np.floor(numbers) < numbers).any())

@@ -3,7 +3,7 @@
 import re
 
 import numpy as np
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import daskpanel as dp
@@ -35,6 +35,7 @@ def damaged(lines, damage):
 @given(
     tables(RETURNS), st.sampled_from([",", ",  ", "   ", "\t", ";"]), st.sampled_from(["\n", "\r\n"]), DAMAGE
 )
+@example([["-99.99", "-99.99"], ["0.00", "0.00"]], ",", "\n", (0.625, 0, "\r"))
 def test_french_files(table, gap, ending, damage):
     names = ["Lo 10", "Agric", "Beer"][: len(table[0])]
     rows = [gap.join([f"19900{month}", *row]) for month, row in enumerate(table, 1)]

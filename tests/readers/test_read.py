@@ -242,3 +242,11 @@ def test_hidden_files_beside_the_data_are_passed_over(tmp_path):
         (folder / name).write_bytes(b"\x00\x05\x16\x07")
     for path in ("", "*.csv", "*", "**/*.csv", ".ipynb*/*.csv"):
         assert_clean(dp.read(folder / path, unit="fund", time="month"))
+
+
+def test_real_y9c_filings_of_two_years(real_data):
+    paths = sorted(real_data.glob("banks/y9c_*_specimen.csv"))
+    with pytest.warns(dp.PanelWarning, match="the files differ"):
+        panel = dp.read(paths, unit="RSSD9001", time="RSSD9999")
+    filed = pd.concat(pd.read_csv(path, usecols=["BHCK2170"]) for path in paths)["BHCK2170"]
+    assert (panel["BHCK2170"].count(), panel["BHCK2170"].sum()) == (20, filed.sum())
