@@ -106,6 +106,11 @@ def filter_sample(
     variables = {str(earned.name): earned} | {
         needed: variable(panel, needed, numbers=False) for needed, _ in tests if needed in panel
     }
+    for name in (name for name in ("equity_share", "age", assets) if name in variables):
+        if variables[name].dtype.kind == "O" and distinct(variables[name]).inferred_type == "string":
+            raise PanelError(
+                f"variable {name!r} holds text, not numbers; convert it, or read it with numbers="
+            )
     found, notes = Histories(variables, panel.sizes["unit"]).kept(
         "filters", partial(_filtered, str(earned.name), tests, min_periods)
     )

@@ -85,7 +85,8 @@ def whole(variable: Packed) -> Packed:
 
 def floating(dtype: Any) -> np.dtype[Any]:
     """The type in which xarray would hold such numbers beside missing ones."""
-    return dtype if dtype.kind == "f" else np.result_type(getattr(dtype, "numpy_dtype", dtype), np.float32)
+    dtype = getattr(dtype, "numpy_dtype", dtype)  # pandas' own types
+    return dtype if dtype.kind == "f" else np.result_type(dtype, np.float32)
 
 
 def numbers(variable: Packed) -> Packed:

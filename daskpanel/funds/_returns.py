@@ -171,7 +171,7 @@ def compound(
     for name in term_list("returns", returns):
         values = variable(panel, name)
         scale, histories = hundred_percent(values, percent), Histories({"returns": values})
-        dtype = values.dtype if values.dtype.kind == "f" else np.dtype(float)
+        dtype = floating(values.dtype) if values.dtype.kind == "f" else np.dtype(float)
         step = partial(_compounded, longer, needed, scale, dtype)
         found[name] = histories.mapped("compound", step, len(starts), dtype)
         found[name].attrs = {"units": "percent" if scale > 1 else "decimal"}

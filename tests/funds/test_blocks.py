@@ -160,3 +160,20 @@ def test_a_flag_is_read_by_the_letters_of_the_whole_panel():
 def test_a_share_that_stays_at_the_bound_passes():
     panel = xr.Dataset({"ret": (GRID, np.ones((1, 30))), "equity_share": ("unit", [80.1])})
     assert funds.filter_sample(panel, min_equity=80.1)[0]["ret"].count() == 30
+
+
+def test_text_is_not_compared_with_a_bound():
+    classes = share_classes(0)
+    with pytest.raises(dp.PanelError, match="'age' holds text"):
+        funds.filter_sample(classes.assign(age=classes["objective"]))
+
+
+def test_a_sample_that_loses_whole_chunks_can_be_used_further(tmp_path):
+    classes = share_classes(0).assign(index_fund=("unit", np.arange(70) // 14 % 2 == 0))
+
+    def used(panel):
+        return funds.flows(funds.filter_sample(panel, min_periods=None)[0])
+
+    with dask.config.set({"daskpanel.chunk-size": "1kB", "daskpanel.block-size": "20kB"}):
+        found = stored(used(stored(classes, tmp_path / "c.zarr")), tmp_path / "sample.zarr")
+    xr.testing.assert_identical(found.compute(), used(classes))
