@@ -35,6 +35,7 @@ benchmark: $(VENV)/.test
 	$(BIN)/python benchmarks/unit_fits.py
 	$(BIN)/python benchmarks/overlap.py
 	$(BIN)/python benchmarks/reading.py
+	$(BIN)/python benchmarks/fund_sample.py
 	for part in funds billion banks intervals; do $(BIN)/python benchmarks/out_of_core.py $$part || exit; done
 
 $(VENV)/.base: pyproject.toml
