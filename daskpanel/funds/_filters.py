@@ -192,6 +192,14 @@ def _never_named(expression: re.Pattern[str], names: Packed, cells: Cells) -> Fl
     return _never(names.cells.where(_matches(expression, names) == 1), cells)
 
 
+def _raised(panel: xr.Dataset, flag: str) -> pd.Index:
+    """The values that set a flag. What a letter means depends on which others the whole variable has."""
+    if flag not in panel:
+        return pd.Index([])
+    labels = distinct(variable(panel, flag, numbers=False))
+    return labels[is_set(labels.to_numpy(), flag)]
+
+
 def _never_flagged(raised: pd.Index, flags: Packed, cells: Cells) -> Flags:
     codes, labels = labelled(flags)
     return _never(flags.cells.where(np.append(pd.Index(labels).isin(raised), False)[codes]), cells)
@@ -248,9 +256,7 @@ def _filters(
         if isinstance(passive_flags, str)
         else (() if passive_flags is None else passive_flags)
     ):
-        # What a letter means depends on which others the whole variable has.
-        labels = distinct(variable(panel, flag, numbers=False)) if flag in panel else pd.Index([])
-        yield f"not flagged as {flag}", flag, partial(_never_flagged, labels[is_set(labels.to_numpy(), flag)])
+        yield f"not flagged as {flag}", flag, partial(_never_flagged, _raised(panel, flag))
     if passive_names is not None:
         expression = _expression(passive_names if "name" in panel else "")
         yield "not passive by name", "name", partial(_never_named, expression)
