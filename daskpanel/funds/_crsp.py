@@ -25,7 +25,7 @@ from daskpanel.panel._dates import parse_times
 from daskpanel.panel._exact import extended
 from daskpanel.readers._build import Layout
 from daskpanel.readers._files import Files
-from daskpanel.readers._options import ReadOptions, as_tuple
+from daskpanel.readers._options import ONLY_IN_READ, ReadOptions, as_tuple
 from daskpanel.readers._sources import find_sources
 
 Paths = PathLike | Sequence[PathLike]
@@ -94,6 +94,7 @@ def read_crsp(
         invalid,
         encoding,
         lenient=True,
+        unoffered=ONLY_IN_READ,
     )
     panel = _monthly(
         Files(find_sources(monthly), options), Layout(_ID, "caldt", "monthly", date_format, duplicates)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from daskpanel._errors import PanelError, listing
+from daskpanel._errors import PanelError, listing, warn
 from daskpanel.panel._calendar import Calendar, frequency, period_labels, period_numbers
 from daskpanel.panel._clock import clock_times, warn_if_shifted
 from daskpanel.panel._spellings import (
@@ -192,6 +192,11 @@ def _parse_integers(numbers: NDArray[np.int64], column: str, freq: str | None) -
             f"column {column!r} holds integers ({listing(distinct)}) that are not calendar dates; give "
             "date_format='excel' or 'stata' if they count days, 'stata-month' or 'stata-quarter' "
             "for those periods, or freq='integer' if they count periods"
+        )
+    if low >= 7_000 and high <= 60_000 and (gaps >= 7).any():
+        warn(
+            f"the two values of {column!r}, {low} and {high}, were taken as integer periods; if they count days, "
+            "give date_format='excel', 'sas' or 'stata'"
         )
     return Stamps(numbers, "integer")
 

@@ -160,17 +160,25 @@ class CellColumn:
             doubtful = matches(stripped, NUMBER[decimal]) & matches(stripped, "[.,]")
             if self.decimal is None and doubtful.any():
                 self._assumed.add(None)
-                problem = "may have a decimal mark or a thousands separator; give decimal='.' or decimal=','"
+                remedy = (
+                    "give decimal='.' or decimal=','"
+                    if self._options.offers("decimal")
+                    else "save it as plain CSV"
+                )
+                problem = f"may have a decimal mark or a thousands separator; {remedy}"
                 self._note(cells, doubtful, where, problem)
         valid = matches(stripped, NUMBER[decimal])
         invalid = ~valid & np.asarray(cells.is_valid())
         if invalid.any() and self.decimal is None:
             self._find_mark(cells)
         if invalid.any() and self._options.invalid != "missing":
-            problem = (
-                "is not a number; declare it with missing=, blank all such cells with invalid='missing', "
-                f"or keep the column as text with text={self.name!r}"
-            )
+            remedies = {
+                "missing": "declare it with missing=",
+                "invalid": "blank all such cells with invalid='missing'",
+                "text": f"keep the column as text with text={self.name!r}",
+            }
+            offered = [remedy for option, remedy in remedies.items() if self._options.offers(option)]
+            problem = f"is not a number; {', or '.join(offered) or 'fix the cell'}"
             self._note(cells, invalid, where, problem)
         self.blanked += int(invalid.sum())
         digits = pc.replace_substring_regex(

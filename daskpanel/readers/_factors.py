@@ -19,7 +19,7 @@ from daskpanel.readers._dialect import decoded
 from daskpanel.readers._excel import read_sheets
 from daskpanel.readers._formats import format_of
 from daskpanel.readers._frames import from_frame
-from daskpanel.readers._options import ReadOptions
+from daskpanel.readers._options import ONLY_IN_READ, ReadOptions
 from daskpanel.readers._sources import Source, find_sources
 from daskpanel.readers._workbook import PERCENT, Workbook, cell_text
 
@@ -133,7 +133,7 @@ def _series(name: str, block: _Block, names: list[str], codes: tuple[float, ...]
                 "the file may be cut"
             )
     dates, *texts = zip(*block.rows, strict=True)
-    options = ReadOptions(None, "time")
+    options = ReadOptions(None, "time", unoffered=(*ONLY_IN_READ, "missing", "invalid"))
     columns = {column: CellColumn(column, Known("number", final=True), options) for column in names}
     cells_by_name = {column: pa.array(values) for column, values in zip(names, texts, strict=True)}
     frame = pd.DataFrame(convert_columns(columns, cells_by_name, block.delimiter != ";", where))

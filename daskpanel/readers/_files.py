@@ -106,7 +106,9 @@ class Files:
     def consumed(self, consume: Callable[[Iterator[Batch]], Result]) -> Result:
         """`consume` starts anew if a column's later cells overturn its first. It must not act before the last."""
         known: dict[str, Known] = {}
-        options = replace(self.options, lenient=self.options.lenient or len(self.sources) > 1)
+        options = self.options
+        if len(self.sources) > 1 or len(options.sheet) > 1:
+            options = replace(options, lenient=True, unoffered=(*options.unoffered, "skip lines"))
         while True:
             try:
                 return consume(self._batches(Reading(options, known), again=bool(known)))

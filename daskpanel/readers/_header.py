@@ -126,23 +126,27 @@ def _key_places(row: Sequence[str], options: ReadOptions) -> list[int]:
 def _lacks_names(names: Sequence[str], options: ReadOptions) -> bool:
     first = _key_places(names, options)[0]
     later = [name for name in names[first + 1 :] if not re.match(ERROR_CODE, name)]
-    return not later or not all(later) or len(set(later)) < len(later)
+    return sum(map(bool, names)) <= len(options.keys) or not all(later) or len(set(later)) < len(later)
 
 
 def _block(rows: Rows, anchor: int, options: ReadOptions) -> list[int]:
     """The anchor, with the rows above it that label its columns, and those below it that have no key."""
     keys = _key_places(rows[anchor], options)
+    bare = sum(map(bool, rows[anchor])) <= len(
+        keys
+    )  # it names no column of values, so blank rows do not end it
 
     def labels_columns(i: int) -> bool:
-        return len(rows[i]) >= len(rows[anchor]) and any(rows[i][keys[0] + 1 :])
+        return len(rows[i]) >= len(rows[anchor]) and any(rows[i][0 if bare and keys[0] else keys[0] + 1 :])
 
     def goes_on(i: int) -> bool:
         blank_keys = all(not rows[i][j] or rows[i][j] == rows[anchor][j] for j in keys if j < len(rows[i]))
         values = [cell for cell in rows[i] if is_number(cell) and not re.fullmatch("[0-9]{4,8}", cell)]
         return labels_columns(i) and blank_keys and not values
 
-    above = takewhile(labels_columns, range(anchor - 1, max(-1, anchor - _MOST_HEADER_ROWS), -1))
-    below = takewhile(goes_on, range(anchor + 1, min(len(rows), anchor + _MOST_HEADER_ROWS)))
+    sides = (range(anchor - 1, -1, -1), range(anchor + 1, len(rows)))
+    before, after = ([i for i in side if any(rows[i]) or not bare][: _MOST_HEADER_ROWS - 1] for side in sides)
+    above, below = takewhile(labels_columns, before), takewhile(goes_on, after)
     return sorted([*above, anchor, *below])
 
 

@@ -19,7 +19,8 @@ _LIKELY = rf"{_AGGREGATE}|benchmarks?(?: [0-9]+)?|peer group|.* (?:sub-?)?total"
 SUMMARY = rf"(?i)^(?:{_CERTAIN}|{_LIKELY})$"
 SECTION_TOTAL = r"(?i)^(?:total|average|mean|median) |(?: average| mean| median)$"
 CAPTION = (
-    r"(?i):$|^(?:as of|(?:generated|downloaded|exported|retrieved|created|last updated)(?: on| at| by)?)$"
+    r"(?i):$|^(?:as of|as at|(?:report|run|export|download) date"
+    r"|(?:generated|downloaded|exported|retrieved|created|last updated)(?: on| at| by)?)$"
 )
 NOTE = r"(?i)^(?:(?:sources?|notes?|disclaimer)\b ?[:.(]|copyright\b|[#*©%])"
 ABOUT_COLUMNS = (

@@ -17,6 +17,7 @@ from daskpanel.panel._dates import parse_times, spells_a_period
 from daskpanel.readers._frames import column_roles
 
 MOST_COLUMNS = 100_000
+ONLY_IN_READ = ("text", "decimal", "header", "skip", "keep")
 
 
 def as_tuple(value: Any) -> tuple[Any, ...]:
@@ -44,6 +45,11 @@ class Roles:
     @property
     def keys(self) -> list[str]:
         return [self.time] if self.unit is None else [self.unit, self.time]
+
+    @cached_property
+    def values(self) -> list[str]:
+        """The columns that are declared numbers, as a wide table's are; else all."""
+        return [name for name in self.variables if name in self.numbers] or list(self.variables)
 
     @property
     def needed(self) -> list[str]:
@@ -73,6 +79,7 @@ class ReadOptions:
     time_parts: tuple[str, ...] = ()  # the month, quarter or day beside a year in `time`
     is_number: Callable[[str], bool] | None = None  # the columns of a wide table's values, by their name
     lenient: bool = False  # columns that are named but absent are passed over
+    unoffered: tuple[str, ...] = ()  # options that no message may suggest, because the user cannot give them
     sample: bool = False  # read only a little of each file
 
     def __post_init__(self) -> None:
@@ -104,6 +111,9 @@ class ReadOptions:
     @cached_property
     def skipped_labels(self) -> set[str]:
         return {folded(label) for label in self.skip if isinstance(label, str)}
+
+    def offers(self, option: str) -> bool:
+        return option not in self.unoffered and option.partition(" ")[0] not in self.unoffered
 
     def keeps(self, label: str) -> bool:
         return self.keep if isinstance(self.keep, bool) else folded(label) in map(folded, self.keep)

@@ -101,6 +101,7 @@ def requested(given: Mapping[str, Any], sources: Sequence[Source] = ()) -> tuple
         keep=keep if isinstance(keep, bool) else tuple(map(str, as_tuple(keep))),
         dated=time is not None,
         time_parts=parts.columns[1:] if parts else (),
+        unoffered=("text",) if melt else (),
         is_number=melt.holds_values if melt else None,
     )
     layout = Layout(

@@ -89,6 +89,7 @@ class Reading:
                 + (f", which {found.remedy}" if found.remedy else "")
                 for kind, found in self.left_out.items()
             )
-            warn(
-                f"left out {'; and '.join(told)}. To leave them out without this warning, name them in skip="
+            quiet = ". To leave them out without this warning, name them in skip=" * self.options.offers(
+                "skip"
             )
+            warn(f"left out {'; and '.join(told)}{quiet}")

@@ -77,6 +77,8 @@ def assert_holds(panel, expected):
         ("date,2021-05-04,/Currency,USD,/date,x,y/2020-01,1,2", SERIES, {"x": [1], "y": [2]}),
         ("date,x,y/,%,USD/2020-01,1,2", SERIES | {"header": [1, 2]}, {"x_%": [1], "y_USD": [2]}),
         ("fund,Fee,Fee,2020-01/Ash,1,2,3", BY_PERIOD, {"ret": [[3]], "Fee": [[1]], "Fee_2": [[2]]}),
+        ("Open,Low,Price/XY,XY,Ticker/,,/,,date/1,2,2020-01", SERIES, {"Open": [1], "Low": [2]}),
+        ("fund, date, x, y/Total Return Bond, 2020-01, 1, a", LONG, {"x": [[1]], "y": [["a"]]}),
         ("fund,date,Name,Name/Ash,2020-01,a,b", LONG, {"Name": [["a"]], "Name_2": [["b"]]}),
         (f"{A}/{B}", LONG | {"header": ["fund", "date", "ret"]}, TWO_FUNDS),
         (f"{A}/{B}", {"unit": "column_1", "time": "column_2"}, {"column_3": TWO_FUNDS["ret"]}),
@@ -198,6 +200,8 @@ HINT = re.compile(
         (f"fund,date,ret/{A}/Oak,soon,4/{B}", LONG, "'soon' in column 'date'"),
         (f"fund,date,ret/{A}/fund,date,tna/{B}", LONG, "header of another table"),
         (f"fund,date,ret/{A}/{B}/Oak,2020-01,n.m.", LONG, "not a number"),
+        (f"fund,date,ret/{A}/*ST Steel,,4/{B}", LONG, "4: column 'date' is blank"),
+        (f"{WIDE}/Oak,1,n.m.", BY_PERIOD, "not a number"),
         ("fund,Fee 12b-1,2020-01/Ash,1,2", BY_PERIOD, "do not read as periods"),
         ("date,x/01.02.2020,1/01.03.2020,2", SERIES, "ambiguous"),
         ("y,p,x/2020,1,1/2020,2,2", {"unit": None, "time": ["y", "p"]}, "months or quarters"),
@@ -317,3 +321,19 @@ def test_blank_rows_in_typed_files(tmp_path, suffix):
     frame = pd.DataFrame({"id": [1, NAN, 1], "t": [1, NAN, 2], "x": [1, NAN, 2], "name": ["a", "", "a"]})
     getattr(frame, f"to_{suffix}")(tmp_path / "p", **{"write_index": False} if suffix == "stata" else {})
     assert_holds(dp.read(tmp_path / "p", unit="id", time="t"), {"x": [[1, 2]], "name": [["a", "a"]]})
+
+
+def test_no_hint_names_an_option_that_cannot_be_given(text_file):
+    paths = [text_file(f"fund,date,ret/{A}/Oak,,1", "a.csv"), text_file(f"fund,date,ret/{B}", "b.csv")]
+    for call in (
+        lambda: dp.read(paths, **LONG),
+        lambda: dp.read_french(text_file(",a,b/199001,1.5,x")),
+        lambda: dp.funds.read_crsp(text_file("crsp_fundno,caldt,mret/1,,0.5")),
+    ):
+        with pytest.raises(dp.PanelError, match="; fix the (line|cell)$"):
+            call()
+
+
+def test_two_day_numbers_draw_a_warning(saved):
+    with pytest.warns(dp.PanelWarning, match="date_format='excel'"):
+        dp.read(saved("date,x/43861,1/43890,2"), **SERIES)
