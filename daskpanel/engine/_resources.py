@@ -68,6 +68,11 @@ def chunk_bytes() -> int:
     return byte_setting("chunk-size", "4MiB")
 
 
+def read_memory() -> int:
+    """The rows of a panel that are held in memory when they could also stay on disk."""
+    return byte_setting("read-memory", "256MiB")
+
+
 def byte_setting(name: str, default: str | int) -> int:
     """The size that `daskpanel.<name>` gives in Dask's configuration."""
     return parse_bytes(dask.config.get(f"daskpanel.{name}", default))

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from dask.delayed import Delayed
 
 from daskpanel._errors import PanelError
@@ -21,7 +22,7 @@ from daskpanel.engine._chunks import Derived, Held, Stored
 from daskpanel.engine._grids import as_grid, lazy_grid
 from daskpanel.engine._packed import Packed
 from daskpanel.engine._pickling import temporary_folder
-from daskpanel.engine._resources import active_client
+from daskpanel.engine._resources import active_client, read_memory
 from daskpanel.engine._run import merge, run, task
 from daskpanel.engine._storage import Location
 
@@ -89,8 +90,8 @@ class _Aside(Stored):
 def kept(name: str, tasks: Callable[[], Sequence[Delayed]], lazy: bool) -> tuple[dict[str, Any], Any]:
     """Run tasks that each give the `Outcome` of the next units. Returns data for variables, and the merged notes.
 
-    The variables are in memory unless `lazy`. Then they are read from the temporary folder, or, where the
-    workers cannot reach that, computed again when they are needed.
+    The variables are in memory unless they are `lazy` and outgrow the setting `daskpanel.read-memory`. Then they
+    are read from the temporary folder, or, where the workers cannot reach that, computed again when needed.
     """
     folder = scratch() if lazy else None
     keep = partial(put_aside, folder) if folder else dict.fromkeys if lazy else dict
@@ -114,6 +115,9 @@ def kept(name: str, tasks: Callable[[], Sequence[Delayed]], lazy: bool) -> tuple
             found[key] = lazy_grid(name, Derived(*extent, picks))
         else:
             found[key] = as_grid(name, Held.of(*own), sys.maxsize)
+    rows = sum(count for extent in extents for _, _, count, _ in extent.values())
+    if lazy and 8 * rows <= read_memory():
+        found = {key: held(name, xr.Variable(("unit", "time"), data)) for key, data in found.items()}
     return found, merge(*notes)
 
 

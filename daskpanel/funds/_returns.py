@@ -1,6 +1,5 @@
 """Returns from prices, and compounding them to a lower frequency."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -22,7 +21,7 @@ from daskpanel.funds._variables import hundred_percent, refuse_taken, variable
 from daskpanel.panel._calendar import FREQUENCIES, Calendar, frequency, period_numbers, period_starts
 from daskpanel.panel._checks import checked, require_dataset
 from daskpanel.panel._exact import extended, with_room
-from daskpanel.panel._trading import on_trading_days
+from daskpanel.panel._trading import TradingDays, on_trading_days
 from daskpanel.terms._language import Terms, term_list
 
 _LOST_SHARE = 0.02
@@ -36,7 +35,7 @@ def returns_from_navs(
     nav: str = "nav",
     *,
     name: str = "ret",
-    dates: xr.Dataset | xr.DataArray | Sequence[Any] | None = None,
+    dates: TradingDays | None = None,
     distribution: str | None = None,
     limit: float | None = None,
     max_gap: int = 14,

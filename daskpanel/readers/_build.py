@@ -19,7 +19,7 @@ from daskpanel._options import one_of
 from daskpanel.engine._cells import running
 from daskpanel.engine._chunks import Held
 from daskpanel.engine._grids import as_grid
-from daskpanel.engine._resources import byte_setting
+from daskpanel.engine._resources import read_memory
 from daskpanel.engine._threads import THREADS, ahead
 from daskpanel.kernels._ordering import sorted_by
 from daskpanel.panel._calendar import Calendar, Days, frequency
@@ -74,7 +74,7 @@ def build(batches: Iterable[Batch], layout: Layout, destination: Destination | N
     Without a destination, one whose rows fit the budget is returned in memory, and a larger one is read
     lazily from a temporary store that lasts as long as the process.
     """
-    budget = byte_setting("read-memory", "256MiB")
+    budget = read_memory()
     with tempfile.TemporaryDirectory(prefix="daskpanel-") as folder:
         collector = _Collector(RowLog(Path(folder, "rows"), budget), batches)
         grid = collector.grid(layout)

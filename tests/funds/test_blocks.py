@@ -29,6 +29,12 @@ def in_memory(seed):
     return outcomes(share_classes(seed), daily_navs(seed))
 
 
+@pytest.fixture(autouse=True)
+def _as_if_too_large_for_memory():
+    with dask.config.set({"daskpanel.read-memory": "1kB"}):
+        yield
+
+
 def stored(panel, path):
     dp.save(panel, path)
     return dp.load(path)
@@ -177,3 +183,12 @@ def test_a_sample_that_loses_whole_chunks_can_be_used_further(tmp_path):
     with dask.config.set({"daskpanel.chunk-size": "1kB", "daskpanel.block-size": "20kB"}):
         found = stored(used(stored(classes, tmp_path / "c.zarr")), tmp_path / "sample.zarr")
     xr.testing.assert_identical(found.compute(), used(classes))
+
+
+def test_funds_from_a_store_come_back_in_memory_if_they_fit(tmp_path):
+    with dask.config.set({"daskpanel.read-memory": "1GB"}):
+        classes = dp.funds.read_crsp(**dp.simulate.crsp_exports(tmp_path, funds=9, months=30))
+        funds = dp.funds.family_size(dp.funds.combine_classes(stored(classes, tmp_path / "classes.zarr")))
+    for name in ("ret", "family_tna"):
+        funds[name].values[0, 0] = 7
+        assert funds[name][0, 0].item() == 7
