@@ -35,6 +35,8 @@ benchmark: $(VENV)/.test
 	$(BIN)/python benchmarks/unit_fits.py
 	$(BIN)/python benchmarks/overlap.py
 	$(BIN)/python benchmarks/reading.py
+	$(BIN)/pip install --quiet polars-ols
+	$(BIN)/python benchmarks/ragged.py
 	$(BIN)/python benchmarks/fund_sample.py
 	for part in funds billion banks intervals; do $(BIN)/python benchmarks/out_of_core.py $$part || exit; done
 

@@ -103,7 +103,7 @@ _WORDS = {
     # In other packages, None asks for the usual stars.
     "stars": Meaning(none_is_off=False),
     # Other libraries' objects
-    "frame": Meaning(foreign="a pandas or Dask DataFrame"),
+    "frame": Meaning(foreign="a pandas, Polars, Arrow or Dask frame"),
     "other": Meaning(foreign="a pandas or xarray object"),
     "scheduler": Meaning(foreign="a Dask cluster"),
     "security": Meaning(foreign="a Dask Security"),

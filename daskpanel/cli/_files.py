@@ -115,8 +115,11 @@ def output_paths(arguments: Namespace, **suffixes: Collection[str]) -> dict[str,
     folders = {"checkpoint": Location.of(options["checkpoint"])} if options.get("checkpoint") else {}
     if not paths and not folders:
         return paths
-    named = [*map(options.get, ("source", "daily", "liquidity", "deflator")), *(options.get("french") or ())]
-    named = [path for path in named if path]
+    sources = [
+        *map(options.get, ("source", "daily", "liquidity", "deflator")),
+        *(options.get("french") or ()),
+    ]
+    named = [path for path in sources if path]
     inputs, taken = input_files(named), list(folders.items())
     for name, path in paths.items():
         _export.check_output(path, suffixes[name], options.get("overwrite", False), inputs)
