@@ -26,6 +26,8 @@ class SuspectCodes:
 
     def add(self, name: str, values: np.ndarray) -> None:
         low = values[values < -30]
+        if len(low) == 0:
+            return
         coded = is_code(low, _USUAL_CODES)
         self._counts.setdefault(name, Counter()).update(low[coded].round(2).tolist())
         self._lowest[name] = min(self._lowest.get(name, 0.0), low[~coded].min(initial=0.0))

@@ -99,6 +99,8 @@ def sniff(source: Source, options: ReadOptions) -> Dialect:
                 len(header.names),
             )
             candidates.append((rank, delimiter, aligned, [0, *lines][header.end], header, below))
+            if header.rank == (len(options.keys), True) and fitting == 1 and below and delimiter == ",":
+                break
     if not candidates:
         raise PanelError(f"{source.name} has no header row in its first megabyte")
     _, delimiter, aligned, line, header, below = max(candidates, key=lambda candidate: candidate[0])

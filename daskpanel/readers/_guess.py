@@ -86,9 +86,11 @@ def _unit(body: Rows, names: Sequence[str], time: list[int]) -> int | None:
     times = [tuple(row[j] for j in time) for row in body]
     repeated = len(set(times)) < len(times)
 
-    def rank(j: int) -> tuple[float, bool, int]:
+    def rank(j: int) -> tuple[bool, int, float, int]:
         pairs = len(set(zip((row[j] for row in body), times, strict=True)))
-        return round(pairs / len(body), 1), bool(_UNIT.search(names[j])), -j
+        units = len({row[j] for row in body})  # an amount tells rows apart too, but never repeats
+        named, apart = bool(_UNIT.search(names[j])), pairs / len(body)
+        return apart > 0.5, named + (units < 0.5 * len(body)), round(apart, 1), -j
 
     labels = [
         j

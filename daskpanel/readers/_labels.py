@@ -16,6 +16,9 @@ _CERTAIN = (
 )
 # One might: Total was an oil company.
 _LIKELY = rf"{_AGGREGATE}|benchmarks?(?: [0-9]+)?|peer group|.* (?:sub-?)?total"
+MAY_SAY_SOMETHING = (
+    r"(?i)[a-z]{3}|as [oa]|:$|^[#*©%]"  # quicker than the patterns below, and true of all they match
+)
 SUMMARY = rf"(?i)^(?:{_CERTAIN}|{_LIKELY})$"
 SECTION_TOTAL = r"(?i)^(?:total|average|mean|median) |(?: average| mean| median)$"
 CAPTION = (

@@ -27,7 +27,7 @@ from daskpanel.readers._guess import likely_keys, usual_width
 from daskpanel.readers._header import Header
 from daskpanel.readers._options import ReadOptions, Roles, as_tuple
 from daskpanel.readers._read import read, requested
-from daskpanel.readers._reading import Reading
+from daskpanel.readers._reading import SAMPLE_COLUMNS, Reading
 from daskpanel.readers._rows import Batch, Coded
 from daskpanel.readers._sources import Source, find_sources
 from daskpanel.readers._workbook import Workbook, cell_text
@@ -121,6 +121,7 @@ def preview(path: PathLike | Sequence[PathLike], **options: Any) -> Preview:
     notes = [_renumbered(str(each.message), lines) for each in caught if each.category is PanelWarning]
     tailed = isinstance(source, _Sample) and source.tailed
     facts["Looked at"] = "all of it" if whole else "its start" + " and its end" * tailed
+    facts["Looked at"] += f", in the first {SAMPLE_COLUMNS} columns" * (len(columns) > SAMPLE_COLUMNS)
     options = {"unit": None, "time": None} | options
     return Preview(facts, columns, options, list(dict.fromkeys(notes)), problem, *_calls(path, options))
 

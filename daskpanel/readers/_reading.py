@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel.panel._checks import find_name
@@ -9,6 +10,7 @@ from daskpanel.readers._columns import CellColumn, Known, check_columns
 from daskpanel.readers._options import MOST_COLUMNS, ReadOptions, Roles, folded
 
 _LABELS_KEPT = 50
+SAMPLE_COLUMNS = 200
 
 
 class ReadAgain(Exception):
@@ -49,6 +51,11 @@ class Reading:
             roles = self.options.roles(names)
         except PanelError as error:
             raise PanelError(f"{place}: {error}{hint}") from None
+        if self.options.sample and len(roles.variables) > SAMPLE_COLUMNS and not self.options.columns:
+            kept = {*islice(roles.variables, SAMPLE_COLUMNS), *roles.text}
+            roles = replace(
+                roles, variables={old: new for old, new in roles.variables.items() if old in kept}
+            )
         spellings = {folded(name): name for name in names}
         self._spellings = spellings | self._spellings
         if self.options.is_number or len(spellings) < len(names):

@@ -70,8 +70,10 @@ class Sieve:
             else:
                 patterns = [_labels.SUMMARY, _labels.CAPTION, *[_labels.SECTION_TOTAL] * sections]
                 patterns += [] if self._options.dated else [_labels.NOTE, _labels.ABOUT_COLUMNS]
-                odd = matches(labels, "|".join(f"(?:{pattern})" for pattern in patterns))
-                odd = odd & ~matches(labels, "^[A-Z]{1,3}$") if odd.any() else odd
+                odd = matches(labels, _labels.MAY_SAY_SOMETHING).copy()
+                if odd.any():
+                    odd[odd] = matches(labels.filter(odd), "|".join(f"(?:{pattern})" for pattern in patterns))
+                    odd[odd] = ~matches(labels.filter(odd), "^[A-Z]{1,3}$")
             listed = pa.array([folded(name), *self._options.skipped_labels], labels.type)
             found.append(odd | np.asarray(pc.is_in(pc.utf8_lower(labels), listed)))
         return found
