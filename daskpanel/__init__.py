@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from daskpanel.estimators.descriptive._info import PanelInfo, info
     from daskpanel.estimators.descriptive._normality import moments
     from daskpanel.estimators.fama_macbeth._fama_macbeth import FamaMacBethResult, fama_macbeth
+    from daskpanel.estimators.feols._feols import feols
+    from daskpanel.estimators.feols._result import FeolsResult
     from daskpanel.estimators.local._local_poly import local_poly
     from daskpanel.estimators.local._result import LocalPolyResult
     from daskpanel.estimators.ols._bootstrap_result import BootstrapResult
@@ -49,6 +51,7 @@ del TYPE_CHECKING
 _HOMES = {
     "BootstrapResult": "estimators.ols._bootstrap_result",
     "FamaMacBethResult": "estimators.fama_macbeth._fama_macbeth",
+    "FeolsResult": "estimators.feols._result",
     "IvxResult": "estimators.units._ivx_result",
     "LocalPolyResult": "estimators.local._result",
     "OlsResult": "estimators.ols._ols",
@@ -63,6 +66,7 @@ _HOMES = {
     "connect": "engine._cluster",
     "evaluate": "terms._evaluate",
     "fama_macbeth": "estimators.fama_macbeth._fama_macbeth",
+    "feols": "estimators.feols._feols",
     "from_frame": "readers._frames",
     "info": "estimators.descriptive._info",
     "ivx": "estimators.units._ivx",
@@ -91,6 +95,7 @@ _SUBPACKAGES = ("banks", "funds", "simulate")
 __all__ = [
     "BootstrapResult",
     "FamaMacBethResult",
+    "FeolsResult",
     "IvxResult",
     "LocalPolyResult",
     "OlsResult",
@@ -109,6 +114,7 @@ __all__ = [
     "connect",
     "evaluate",
     "fama_macbeth",
+    "feols",
     "from_frame",
     "funds",
     "info",

@@ -5,6 +5,7 @@ import argparse
 from daskpanel._secrets import redacted
 from daskpanel._version import __version__
 from daskpanel.cli.options import _unit_fits
+from daskpanel.cli.options._feols import add_feols
 from daskpanel.cli.options._local_fits import add_bank_scale, add_local_poly
 from daskpanel.cli.options._regressions import add_regression
 from daskpanel.cli.options._shared import (
@@ -70,6 +71,7 @@ def build_parser() -> argparse.ArgumentParser:
     add_regression(
         command("ols", "least squares with absorbed effects, clustered errors and bootstraps"), ols=True
     )
+    add_feols(command("feols", "a regression from a formula, with any fixed effects and instruments"))
     add_regression(command("fama-macbeth", "the mean of period-by-period cross-sections"), ols=False)
 
     add_local_poly(command("local-poly", "nearest-neighbour kernel regression"))

@@ -11,11 +11,11 @@ from daskpanel.results._report import Section, report_html
 from daskpanel.results._summary import Summary, Table
 
 _BOOTSTRAP_OPTIONS = ("reps", "by", "null")
-_TABLE_FORMATS = {".tex": "latex", ".md": "markdown", ".txt": "text"}
+TABLE_FORMATS = {".tex": "latex", ".md": "markdown", ".txt": "text"}
 
 
 def _regression(arguments: Namespace) -> None:
-    suffixes = (*_export.TABLE_SUFFIXES, ".zarr", ".html", *_TABLE_FORMATS)
+    suffixes = (*_export.TABLE_SUFFIXES, ".zarr", ".html", *TABLE_FORMATS)
     paths = output_paths(arguments, out=suffixes, plot=_export.FIGURE_SUFFIXES)
     section = Section(f"{arguments.y} on {', '.join(arguments.x or ['a constant'])}")
     report = "out" in paths and paths["out"].suffix == ".html"
@@ -38,9 +38,9 @@ def _regression(arguments: Namespace) -> None:
 
     if report:
         _export.write_text(report_html(file_name(arguments.source), [section]), paths["out"])
-    elif "out" in paths and paths["out"].suffix in _TABLE_FORMATS:
+    elif "out" in paths and paths["out"].suffix in TABLE_FORMATS:
         _export.write_text(
-            daskpanel.table(results, format=_TABLE_FORMATS[paths["out"].suffix]) + "\n", paths["out"]
+            daskpanel.table(results, format=TABLE_FORMATS[paths["out"].suffix]) + "\n", paths["out"]
         )
     elif "out" in paths:
         write_result(results[-1], paths["out"], arguments)

@@ -68,7 +68,31 @@ class TermResult(TableResult):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CoefficientResult(TermResult):
+    """A vector of coefficients with its covariance."""
+
     _covariance: Floats
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._about["rows_used"]
+
+    def coef(self) -> pd.Series:
+        """The estimates, by term."""
+        return self.tidy().set_index("term")["estimate"]
+
+    def se(self) -> pd.Series:
+        """The standard errors, by term."""
+        return self.tidy().set_index("term")["std_error"]
+
+    def confint(self) -> pd.DataFrame:
+        """The intervals at the fit's `level`, by term."""
+        return self.tidy().set_index("term")[["conf_low", "conf_high"]]
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        terms = pd.Index(self._table["term"])
+        return pd.DataFrame(self._covariance.copy(), terms, terms.rename("other_term"))
 
     def to_xarray(self) -> xr.Dataset:
         """The table over `term`, in the model's order, with the `covariance`."""
@@ -89,21 +113,10 @@ class CoefficientResult(TermResult):
         Returns:
             The F `statistic`, its `df` and `df_denominator`, and the `p_value`.
         """
-        terms = self._table["term"].tolist()
         listed = [restrictions] if isinstance(restrictions, str | Mapping) else list(restrictions)
-        matrix = np.zeros((len(listed), len(terms)))
-        for row, restriction in zip(matrix, listed, strict=True):
-            for term, multiplier in (
-                {restriction: 1} if isinstance(restriction, str) else restriction
-            ).items():
-                row[terms.index(find_name(term, terms, "term"))] = multiplier
         if not listed or np.size(value) not in (1, len(listed)):
             raise PanelError("wald needs at least one restriction, and one value for all or for each")
-        used = matrix.any(axis=0)
-        for term, status in self._table.loc[used, ["term", "status"]].to_numpy():
-            if status != "ok":
-                raise PanelError(f"{term!r} cannot be tested ({status})")
-        matrix = matrix[:, used]
+        matrix, used = self._multipliers(listed)
         gaps = matrix @ self._table["estimate"].to_numpy()[used] - np.asarray(value)
         covariance = matrix @ self._covariance[np.ix_(used, used)] @ matrix.T
         scale = np.abs(matrix) @ np.sqrt(self._covariance.diagonal()[used])
@@ -121,15 +134,54 @@ class CoefficientResult(TermResult):
         )
         return pd.Series({"statistic": statistic, "df": count, "df_denominator": freedom, "p_value": p_value})
 
+    @public
+    def lincom(self, weights: Mapping[str, float]) -> pd.Series:
+        """A linear combination of the coefficients, such as `{"a": 1, "b": -1}`, with its error, test and interval."""
+        matrix, used = self._multipliers([weights])
+        if not used.any():
+            raise PanelError("lincom needs at least one term whose weight is not zero")
+        estimate = matrix @ self._table["estimate"].to_numpy()[used]
+        variance = (matrix @ self._covariance[np.ix_(used, used)] @ matrix.T)[0]
+        error = np.sqrt(np.where(variance > 0, variance, np.nan))
+        columns = student_inference(estimate, error, self._about["level"], self._about["freedom"])
+        return pd.Series({name: values[0] for name, values in columns.items()})
+
+    def _multipliers(self, restrictions: Sequence[Restriction]) -> tuple[Floats, Any]:
+        """A row for each restriction, over the terms that any of them uses, and which those are."""
+        terms = self._table["term"].tolist()
+        matrix = np.zeros((len(restrictions), len(terms)))
+        for row, restriction in zip(matrix, restrictions, strict=True):
+            for term, multiplier in (
+                {restriction: 1} if isinstance(restriction, str) else restriction
+            ).items():
+                row[terms.index(find_name(term, terms, "term"))] = multiplier
+        if not np.isfinite(matrix).all():
+            raise PanelError("the multipliers of the terms must be finite")
+        used = matrix.any(axis=0)
+        for term, status in self._table.loc[used, ["term", "status"]].to_numpy():
+            if status != "ok":
+                raise PanelError(f"{term!r} cannot be tested ({status})")
+        return matrix[:, used], used
+
+    def _tables(self) -> list[Table]:
+        return [self._shown()]
+
     def summary(self) -> Summary:
         """The coefficients, the rows and units used and left out, and how the errors were made."""
         about = self._about
         names = {"r_squared": "overall", "adjusted_r_squared": "adjusted", "within_r_squared": "within"}
+        absorbed = about["absorbed"]
+        if about.get("levels"):
+            absorbed = [f"{name} ({count:,})" for name, count in zip(absorbed, about["levels"], strict=True)]
         facts = {
             "Outcome": about["y"],
-            "Absorbed": ", ".join(about["absorbed"]),
+            "Sample": about.get("sample"),
+            "Absorbed": ", ".join(absorbed),
+            "Instrumented": ", ".join(about.get("instrumented", ())),
+            "Instruments": ", ".join(about.get("instruments", ())),
             "Weights": about.get("weights"),
-            "Units": f"{about['units_used']:,} used, {about['units_left_out']:,} left out",
+            "Units": "units_used" in about
+            and f"{about['units_used']:,} used, {about['units_left_out']:,} left out",
             "Rows": account(about["rows_used"], about["rows_left_out"]),
             "Errors": about["errors"]
             + (f"; correction: {about['correction']}" if about["correction"] else ""),
@@ -142,6 +194,6 @@ class CoefficientResult(TermResult):
         return Summary(
             about["title"],
             {name: value for name, value in facts.items() if value},
-            [self._shown()],
+            self._tables(),
             about["notes"],
         )

@@ -27,6 +27,7 @@ _LATEX = {
 _FOOTER = {
     "y": "Outcome",
     "absorbed": "Absorbed",
+    "instrumented": "Instrumented",
     "errors": "Errors",
     "kind": "Bootstrap",
     "null": "p-values test",
@@ -34,6 +35,7 @@ _FOOTER = {
     "units_used": "Units",
     "r_squared": "R-squared",
     "within_r_squared": "Within R-squared",
+    "first_stage_f": "First-stage F",
 }
 
 

@@ -1,0 +1,308 @@
+"""A table in pieces that stay where the work is: on a cluster's workers, or else in memory and then on disk.
+
+A piece is a dictionary of arrays. On a cluster no step changes its piece, so any piece can be made again, and a
+lost worker changes no number.
+"""
+
+import pickle
+import tempfile
+import uuid
+import weakref
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from operator import call, getitem
+from pathlib import Path
+from typing import Any
+
+from daskpanel._errors import PanelError
+from daskpanel.engine._progress import progress_bar
+from daskpanel.engine._resources import (
+    active_client,
+    block_bytes,
+    byte_setting,
+    cut,
+    inside_task,
+    parallelism,
+)
+from daskpanel.engine._run import _Call, _shown, merge, run, task
+from daskpanel.engine._shared import Shared, references
+from daskpanel.engine._threads import ahead
+
+Piece = dict[Any, Any]
+Step = Callable[..., Any]
+Tasks = Callable[[], list[Any]]
+
+_FAN_IN = 4
+_SURELY_FITS = 256 << 20
+_LEAST_ROWS = 100_000  # that are worth a thread of their own
+
+
+def piece_rows(columns: int) -> int:
+    """The rows aimed at for a piece with this many columns of numbers."""
+    return max(block_bytes() // (4 * (columns + 4)), 1)
+
+
+def piece_count(rows: int, columns: int) -> int:
+    threads, count = parallelism(), -(-rows // piece_rows(columns))
+    return (
+        -(-count // threads) * threads
+        if count > threads
+        else max(count, min(threads, rows // _LEAST_ROWS), 1)
+    )
+
+
+class _OnDisk:
+    def __init__(self, piece: Piece) -> None:
+        self._path = Path(tempfile.gettempdir(), f"daskpanel-{uuid.uuid4().hex}")
+        weakref.finalize(self, self._path.unlink, missing_ok=True)
+        try:
+            self._path.touch(0o600, exist_ok=False)
+            with self._path.open("wb") as file:
+                pickle.dump(piece, file, protocol=5)
+        except OSError as error:
+            raise PanelError(
+                f"cannot keep rows in {self._path.parent}: {error.strerror}; set TMPDIR to a folder with room"
+            ) from error
+
+    def load(self) -> Piece:
+        with self._path.open("rb") as file:
+            return pickle.load(file)
+
+
+class _Room:
+    """Holds the pieces of one table in memory up to the setting `daskpanel.table-memory`, and the rest on disk."""
+
+    def __init__(self) -> None:
+        self._used, self._limit = 0, byte_setting("table-memory", -1)
+
+    def put(self, piece: Piece) -> Piece | _OnDisk:
+        self._used += sum(getattr(values, "nbytes", 0) for values in piece.values())
+        if self._limit < 0 and self._used > _SURELY_FITS:
+            self._limit = _memory() // 8
+        return _OnDisk(piece) if 0 <= self._limit < self._used else piece
+
+
+def _memory() -> int:
+    """That of the machine, or of the container if it has less."""
+    import psutil
+
+    limit = Path("/sys/fs/cgroup/memory.max")
+    text = limit.read_text().strip() if limit.exists() else ""
+    return min(psutil.virtual_memory().total, int(text) if text.isdecimal() else 2**62)
+
+
+def _loaded(piece: Any) -> Any:
+    return piece.load() if isinstance(piece, _OnDisk) else piece
+
+
+def _apply(step: Step, *pieces: Any) -> Any:
+    return step(*map(_loaded, pieces))
+
+
+def _keep(room: _Room, step: Step, *pieces: Any) -> tuple[Any, Any]:
+    piece, note = _apply(step, *pieces)
+    return room.put(piece), note
+
+
+def _fold(start: Callable[[], Any], step: Step, *pieces: Any) -> Any:
+    total = start()
+    for piece in pieces:
+        step(_loaded(piece), total)
+    return total
+
+
+def _split(room: _Room | None, split: Step, piece: Any) -> dict[int, Any]:
+    return {target: room.put(part) if room else part for target, part in split(_loaded(piece)).items()}
+
+
+def _here(name: str, calls: Sequence[Callable[[], Any]]) -> list[Any]:
+    """On this process's threads. A graph would keep the pieces alive until the next garbage collection."""
+    threads, found = min(parallelism(), len(calls)), []
+    with _shown(None if inside_task() else progress_bar(name, len(calls))) as bar:
+        for result in ahead(_Call(call), calls, threads) if threads > 1 else map(_Call(call), calls):
+            found.append(result)
+            if bar is not None:
+                bar.advance()
+    return found
+
+
+class Pieces:
+    """`tasks()` gives what stands for each piece in a graph. Without a cluster, `held` has the pieces themselves."""
+
+    def __init__(self, count: int, tasks: Tasks | None, held: list[Any] | None = None) -> None:
+        self._count, self._tasks, self._held = count, tasks, held
+        self._futures: list[Any] = []
+
+    def __len__(self) -> int:
+        return self._count
+
+    @classmethod
+    def of(cls, values: Sequence[Any]) -> "Pieces":
+        """From values in this process, which steps get as they are."""
+        if active_client() is None:
+            return cls(len(values), None, list(values))
+        return cls(len(values), partial(references, [Shared(value) for value in values], broadcast=False))
+
+    @classmethod
+    def streamed(cls, pieces: Iterable[Piece]) -> "Pieces":
+        """From pieces that arrive one by one, and need not fit in memory together."""
+        room = _Room()
+        held = [room.put(piece) for piece in pieces]
+        if active_client() is None:
+            return cls(len(held), None, held)
+        shared = [_Resent(each) for each in held]
+        return cls(len(held), lambda: [references([each], broadcast=False)[0] for each in shared])
+
+    @classmethod
+    def lazy(cls, tasks: Tasks) -> "Pieces":
+        """From Dask's own tasks, for one `advance`."""
+        return cls(len(tasks()), tasks)
+
+    def _inputs(self) -> list[Any]:
+        assert self._tasks is not None
+        if any(future.status == "cancelled" for future in self._futures):  # their origins were lost too
+            self._futures = active_client().compute(self._tasks(), optimize_graph=False)
+        return self._futures or self._tasks()
+
+    @property
+    def may_change(self) -> bool:
+        """Whether a last step may write into the pieces. On a cluster it may not, since it can run twice."""
+        return self._tasks is None
+
+    def release(self) -> None:
+        """Free the pieces, once all that follows from them has been made. A cluster can still make them again."""
+        self._futures, self._held = [], None
+
+    def advance(self, name: str, step: Step | list[Step]) -> tuple["Pieces", list[Any]]:
+        """`step(piece)` gives a new piece, which is kept, and a small note. A list has a step for each piece."""
+        steps = step if isinstance(step, list) else [step] * len(self)
+        if self._tasks is None:
+            return _made_here(name, steps, [[each] for each in self._held or ()])
+        if active_client() is None:
+            room, inputs = _Room(), self._tasks()
+            tasks = [
+                task(name, partial(_keep, room, own), each) for own, each in zip(steps, inputs, strict=True)
+            ]
+            return _held(run(name, lambda: (tasks, tasks)))
+        return _made(name, step, len(self), lambda: [[each] for each in self._inputs()])
+
+    def each(self, name: str, step: Step) -> list[Any]:
+        """`step(piece)` for every piece."""
+        if self._tasks is None:
+            return _here(name, [partial(_apply, step, each) for each in self._held or ()])
+        shared = Shared(step)
+
+        def graph() -> Any:
+            sent = shared.reference()
+            tasks = [task(name, _apply, sent, each) for each in self._inputs()]
+            return tasks, tasks
+
+        return run(name, graph)
+
+    def fold(self, name: str, start: Callable[[], Any], step: Step, join: Step = merge) -> Any:
+        """`step(piece, total)` adds to a total from `start()`, and `join` merges totals. A thread has only one."""
+        if self._tasks is None:
+            held = self._held or []
+            lanes = [held[part.start : part.stop] for part in cut(range(len(held)), parallelism())]
+            return join(*_here(name, [partial(_fold, start, step, *lane) for lane in lanes]))
+        shared = Shared(step)
+
+        def graph() -> Any:
+            sent = shared.reference()
+            parts = steps = [task(name, partial(_fold, start), sent, each) for each in self._inputs()]
+            while len(parts) > 1:
+                parts = [
+                    task(f"{name}-merge", join, *parts[i : i + _FAN_IN])
+                    for i in range(0, len(parts), _FAN_IN)
+                ]
+            return parts, steps
+
+        return run(name, graph)[0]
+
+    def regroup(
+        self, name: str, split: Step | list[Step], sources: Sequence[Sequence[int]], join: Step
+    ) -> tuple["Pieces", list[Any]]:
+        """Move rows between pieces. `split(piece)` gives a dictionary of parts by the new piece that they go to.
+
+        New piece i has a part from each of `sources[i]`, and `join(*parts)` gives it with a note.
+        """
+        splits = split if isinstance(split, list) else [split] * len(self)
+        if self._tasks is None:
+            room = _Room()
+            parts = _here(
+                name, [partial(_split, room, *each) for each in zip(splits, self._held or (), strict=True)]
+            )
+            inputs = [[parts[source].pop(i) for source in listed] for i, listed in enumerate(sources)]
+            return _made_here(name, [join] * len(sources), inputs)
+        sent = _sender(split, len(self))
+
+        def wanted() -> list[list[Any]]:
+            parts = [
+                task(f"{name}-split", _split, None, *each)
+                for each in zip(sent(), self._inputs(), strict=True)
+            ]
+            return [
+                [task(f"{name}-part", getitem, parts[source], i) for source in listed]
+                for i, listed in enumerate(sources)
+            ]
+
+        return _made(name, join, len(sources), wanted)
+
+
+class _Resent(Shared[Piece]):
+    """A piece that is read from disk whenever a cluster needs it."""
+
+    def __init__(self, held: Any) -> None:
+        self._held, self._sent = held, weakref.WeakKeyDictionary()
+
+    @property
+    def value(self) -> Piece:  # type: ignore[override]
+        return _loaded(self._held)
+
+
+def _sender(step: Step | list[Step], count: int) -> Tasks:
+    if isinstance(step, list):
+        return partial(references, [Shared(each) for each in step], broadcast=False)
+    shared = Shared(step)
+    return lambda: [shared.reference()] * count
+
+
+def _made_here(name: str, steps: Sequence[Step], inputs: list[list[Any]]) -> tuple[Pieces, list[Any]]:
+    room = _Room()
+    return _held(
+        _here(name, [partial(_keep, room, step, *own) for step, own in zip(steps, inputs, strict=True)])
+    )
+
+
+def _held(found: list[tuple[Any, Any]]) -> tuple[Pieces, list[Any]]:
+    return Pieces(len(found), None, [piece for piece, _ in found]), [note for _, note in found]
+
+
+def _made(
+    name: str, step: Step | list[Step], count: int, inputs: Callable[[], list[list[Any]]]
+) -> tuple[Pieces, list[Any]]:
+    sent = _sender(step, count)
+
+    def both() -> list[Any]:
+        return [task(name, _apply, own, *parts) for own, parts in zip(sent(), inputs(), strict=True)]
+
+    made = Pieces(count, lambda: [task(f"{name}-piece", getitem, each, 0) for each in both()])
+
+    def graph() -> Any:
+        pairs = both()
+        wanted = [
+            task(f"{name}-{part}", getitem, each, i)
+            for i, part in enumerate(("piece", "note"))
+            for each in pairs
+        ]
+        futures = active_client().compute(wanted, optimize_graph=False)
+        made._futures = futures[:count]
+        # A note counts as done only with its piece, so that the pieces before it may then be released.
+        notes = [task(f"{name}-done", _note, futures[i], futures[count + i]) for i in range(count)]
+        return notes, notes
+
+    return made, run(name, graph)
+
+
+def _note(_: Piece, note: Any) -> Any:
+    return note

@@ -1,0 +1,166 @@
+"""Conjugate gradients for a singular, positive system, on several columns at once.
+
+Vectors are (block, coefficient, WIDTH) arrays. A system that is slow to converge, such as that of a chain of firms
+linked by few movers, is formed as a sparse matrix and factored, where that is affordable.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from daskpanel.estimators._linear import Flags, Floats
+from daskpanel.kernels._effects import WIDTH, combine, dots, scale_levels
+
+Operator = Callable[[Floats], Floats]
+
+MOST_ITERATIONS = 20_000
+_MOST_FACTOR_WORK = 5e9
+_LEVELS_AT_ONCE = 1 << 18
+# Shares of a column's sum of squares: the error that is aimed at, and what rounding allows.
+_AIM, _ATTAINABLE = 1e-20, 1e-25
+# The factor of a singular matrix needs a ridge. That magnifies rounding, so one solve must then aim for less.
+_RIDGE, _FACTORED_GAIN = 1e-8, 1e-14
+
+
+class NotConverged(Exception):
+    """The iterations ran out."""
+
+
+@dataclass
+class Solver:
+    """`matrix(work)` gives the system itself, or None if that takes more products than `work`.
+
+    `attempts` says at which iterations to ask for it, and with how much work. A product costs about `cost` entries.
+    `diagonal` is the scale of the coefficients, of which only the `kept` are solved for. Without a `precondition`,
+    it serves as one.
+    """
+
+    product: Operator
+    cost: int
+    diagonal: Floats
+    kept: Flags
+    matrix: Callable[[float], Any]
+    attempts: dict[int, float]
+    precondition: Operator | None = None
+    iterations: int = field(default=0, init=False)
+
+    def __post_init__(self) -> None:
+        self._factored, self._scaled = False, self.precondition or self._dividing(self.diagonal)
+
+    def _dividing(self, diagonal: Floats) -> Operator:
+        return partial(_scaled, 1 / np.where(self.kept, diagonal, np.inf))
+
+    def apply(self, x: Floats) -> Floats:
+        """The product with (column, coefficient) values."""
+        return _unblocked(self.product(_blocked(x)), len(x))
+
+    def unexplained(self, sums: Floats) -> Floats:
+        """About how much of each column's sum of squares a solve would take."""
+        blocks = _blocked(sums)
+        return _dots(blocks, self._scaled(blocks)).ravel()[: len(sums)]
+
+    def solve(self, sums: Floats, squares: Floats) -> Floats:
+        """For (column, coefficient) right-hand sides. Their columns' sums of squares set the accuracy."""
+        step, found = WIDTH * max(_LEVELS_AT_ONCE // len(self.kept), 1), []
+        for start in range(0, len(sums), step):
+            own, scales = sums[start : start + step], _blocked(squares[start : start + step, None])
+            while (x := self._iterate(_blocked(own), scales)) is None:
+                pass
+            found.append(_unblocked(x, len(own)))
+        return np.concatenate(found)
+
+    def _iterate(self, residual: Floats, squares: Floats) -> Floats | None:
+        """None says to start again, with a better preconditioner. Each column stops by itself."""
+        x, direction, ones = np.zeros_like(residual), self._scaled(residual), np.ones_like(squares)
+        size, left, longest = _dots(residual, direction), squares.copy(), ones
+        enough = np.maximum(_ATTAINABLE * squares, _FACTORED_GAIN * self._factored * size)
+        active = size > enough
+        for iteration in range(MOST_ITERATIONS):
+            if not active.any():
+                return x
+            if (
+                iteration in self.attempts
+                and (matrix := self.matrix(self.attempts.pop(iteration))) is not None
+            ):
+                self._use(matrix.tocsr())
+                return None
+            self.iterations += 1
+            image = self.product(direction)
+            curvature = _dots(direction, image)
+            active &= curvature > 0
+            step = np.divide(size, curvature, out=np.zeros_like(size), where=active)
+            _combine(ones, x, step, direction)
+            _combine(ones, residual, -step, image)
+            left, longest = left - step * size, np.maximum(longest, step)
+            scaled = self._scaled(residual)
+            size, before = _dots(residual, scaled), size
+            # The error is the size over the least eigenvalue, for which the longest step stands.
+            active &= (size > enough) & (longest * size > _AIM * np.maximum(left, 1e-3 * squares))
+            _combine(np.divide(size, before, out=np.zeros_like(size), where=active), direction, ones, scaled)
+        raise NotConverged
+
+    def _use(self, matrix: Any) -> None:
+        """Precondition by the matrix's factor, or else by its own diagonal."""
+        from scipy.sparse import csgraph, linalg
+
+        self.attempts = {}
+        if matrix.nnz < self.cost:
+            self.product = partial(by_block, matrix.dot)
+        chosen, ridged = (
+            np.flatnonzero(self.kept),
+            (matrix + sparse.diags_array(_RIDGE * self.diagonal)).tocsr(),
+        )
+        if self.precondition is None:
+            self._scaled = self._dividing(ridged.diagonal())
+        chosen = chosen[csgraph.reverse_cuthill_mckee(ridged[chosen][:, chosen], symmetric_mode=True)]
+        ridged = ridged[chosen][:, chosen]
+        widths = np.arange(len(chosen)) - np.minimum.reduceat(ridged.indices, ridged.indptr[:-1])
+        if np.square(widths, dtype=float).sum() <= _MOST_FACTOR_WORK:  # the factor lies within these widths
+            factor = linalg.splu(
+                ridged.tocsc(), "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True}
+            )
+            self._scaled, self._factored = partial(by_block, partial(_solved, factor, chosen)), True
+
+
+def _blocked(values: Floats) -> Floats:
+    blocks = np.zeros((-(-len(values) // WIDTH), values.shape[1], WIDTH))
+    for j, own in enumerate(values):
+        blocks[j // WIDTH, :, j % WIDTH] = own
+    return blocks
+
+
+def _unblocked(blocks: Floats, count: int) -> Floats:
+    return np.array([blocks[j // WIDTH, :, j % WIDTH] for j in range(count)])
+
+
+def _dots(a: Floats, b: Floats) -> Floats:
+    found = np.empty((len(a), 1, WIDTH))
+    for own in zip(a, b, found, strict=True):
+        dots(*own)
+    return found
+
+
+def _combine(keep: Floats, target: Floats, add: Floats, source: Floats) -> None:
+    for own in zip(keep, target, add, source, strict=True):
+        combine(*own)
+
+
+def _scaled(scales: Floats, x: Floats) -> Floats:
+    found = np.empty_like(x)
+    for own in zip(x, found, strict=True):
+        scale_levels(scales, *own)
+    return found
+
+
+def by_block(function: Operator, x: Floats) -> Floats:
+    return np.array([function(own) for own in x], order="C")
+
+
+def _solved(factor: Any, chosen: Any, sums: Floats) -> Floats:
+    found = np.zeros_like(sums)
+    found[chosen] = factor.solve(sums[chosen])
+    return found

@@ -1,0 +1,312 @@
+"""Evaluating a model's terms on a panel or on any table, into pieces of numbers and codes."""
+
+import os
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskpanel._errors import PanelError, listing
+from daskpanel.engine._blocks import Block
+from daskpanel.engine._packed import Packed
+from daskpanel.engine._pieces import Piece, Pieces
+from daskpanel.estimators._linear import Floats
+from daskpanel.estimators.effects._levels import Codes, Keys, numbered, united
+from daskpanel.panel._calendar import Calendar, infer_frequency
+from daskpanel.panel._checks import DIMENSIONS, checked, find_name, require_dataset
+from daskpanel.panel._dates import parse_times
+from daskpanel.panel._missing import is_missing
+from daskpanel.readers._frames import _values
+from daskpanel.readers._rows import Coded
+from daskpanel.readers._tables import Columns, open_table
+from daskpanel.store._load import load
+from daskpanel.terms._evaluate import bind_terms
+from daskpanel.terms._evaluator import Evaluator, evaluate_columns
+from daskpanel.terms._language import Term
+
+Limits = dict[Term, tuple[float, float]]
+
+_NEEDS_PANEL = ("lag", "diff", "rolling_mean", "winsorize")
+_PERIOD = "@period"
+
+
+@dataclass(frozen=True)
+class Read:
+    """A piece has ("number", term) and ("label", term) columns. `maps` take each piece's codes to the `labels`.
+
+    `gaps` are the columns with a value that is missing or not finite. `singles` are the variables that came in
+    single precision, and `centres` lie near the numbers' means.
+    """
+
+    pieces: Pieces
+    rows: int
+    labels: dict[Term, pd.Index]
+    maps: list[dict[Term, Codes]]
+    gaps: set[tuple[str, Term]]
+    singles: set[str]
+    centres: dict[Term, float]
+    limits: Limits
+    calendar: pd.Index | None
+
+
+class Source:
+    """`names` are the columns, and `text` those that hold no numbers. `unit` and `time` name the ids, if known."""
+
+    def __init__(self, data: Any, words: Collection[str], unit: str | None, time: str | None) -> None:
+        data = opened(data)
+        unit, time = (None if name in (None, "") else str(name) for name in (unit, time))
+        if unit and unit == time:
+            raise PanelError(f"unit and time both name the column {time!r}")
+        self.is_panel = isinstance(data, xr.Dataset)
+        if self.is_panel:
+            self._panel = panel = require_dataset(data)
+            for option, name in zip(DIMENSIONS, (unit, time), strict=True):
+                if name in panel.data_vars:
+                    raise PanelError(f"{option}={name!r} is a variable, but a panel has its own {option!r}")
+            self.unit: str | None = unit or "unit"
+            self.time: str | None = time or "time"
+            self._ids = dict(zip((*DIMENSIONS, self.unit, self.time), 2 * DIMENSIONS, strict=True))
+            kinds = {
+                str(name): panel[self._ids.get(str(name), name)].dtype
+                for name in (*self._ids, *panel.data_vars)
+            }
+            self.names = list(kinds)
+            self.text: dict[str, list[Any]] = {
+                name: [] for name, kind in kinds.items() if kind.kind not in "biuf"
+            }
+        else:
+            self.table = open_table(data, {*words, *filter(None, (unit, time))}, time)
+            self.names, self.text = self.table.names, self.table.text
+            self.unit, self.time = (name and find_name(name, self.names, "column") for name in (unit, time))
+
+    def needs_panel(self, terms: Sequence[Term]) -> bool:
+        found = uses_history(terms)
+        if found and not (self.unit and self.time):
+            raise PanelError(f"{found[0]}() needs unit= and time=, which name the columns of ids and dates")
+        return self.is_panel or bool(found)
+
+    def read(
+        self,
+        numbers: Sequence[Term],
+        labels: Sequence[Term],
+        outcomes: Sequence[Term] = (),
+        limits: Limits | None = None,
+    ) -> Read:
+        """In a panel, a row is a cell where a named variable or one of the `outcomes` has a value."""
+        numbers, labels = list(dict.fromkeys(numbers)), list(dict.fromkeys(labels))
+        terms = [*numbers, *labels]
+        names = list(dict.fromkeys(name for term in terms for name in term.names))
+        if not self.needs_panel(terms):
+            self._require_numbers(numbers, labels, ())
+            pieces, columns = self.table.open(names or self.names[:1])
+            return _gathered(
+                pieces, partial(_from_table, columns, numbers, labels), numbers, labels, {}, None
+            )
+        self._require_numbers(numbers, labels, [name for name in names if name in (self.time, "time")])
+        panel, renamed = self._as_panel(names)
+        own = {
+            (kind, term): _renamed(term, renamed, kind == "number" or term.operation != "name")
+            for kind, listed in (("number", numbers), ("label", labels))
+            for term in listed
+        }
+        bound = bind_terms(panel, tuple(own.values()), len(numbers))
+        bound.evaluator.limits.update(limits or {})
+        step = partial(_from_block, bound.evaluator, own, list(outcomes))
+        blocks = Pieces.lazy(partial(bound.blocks.tasks, "rows", _itself))
+        return _gathered(blocks, step, numbers, labels, bound.evaluator.limits, panel.get_index("time"))
+
+    def _require_numbers(self, numbers: list[Term], labels: list[Term], periods: Collection[str]) -> None:
+        computed = [*numbers, *(term for term in labels if term.operation != "name")]
+        for name in (name for term in computed for name in term.names):
+            if name in self.text and name not in periods and not _all_numbers(self.text[name]):
+                raise PanelError(f"{name!r} holds text or dates, where the model needs numbers")
+
+    def _as_panel(self, names: list[str]) -> tuple[xr.Dataset, dict[str, str]]:
+        """With the ids as variables too, and the new names of any columns."""
+        if self.is_panel:
+            ids, others = self._ids, {}
+            panel = self._panel.drop_vars([name for name in self._panel.data_vars if name not in names])
+        else:
+            assert self.unit
+            assert self.time
+            ids = {self.unit: "unit", self.time: "time"}
+            others = {name: f"{name}_" for name in DIMENSIONS if name not in ids}
+            panel = self.table.panel(list(dict.fromkeys([*ids, *names])), self.unit, self.time)
+        panel = checked(panel)
+        times = panel["time"].to_numpy()
+        added = {f"@{name}": (name, panel[name].to_numpy()) for name in DIMENSIONS}
+        added[_PERIOD] = ("time", times if times.dtype.kind in "iu" else np.arange(len(times)))
+        return panel.assign(added), others | {name: f"@{dimension}" for name, dimension in ids.items()}
+
+    def periods(self, read: Read, labels: pd.Index) -> Keys:
+        """The places of time labels in the calendar."""
+        if read.calendar is not None:
+            return read.calendar.get_indexer(labels)
+        stamps = parse_times(labels, str(self.time))
+        calendar = Calendar.spanning(
+            stamps.values, stamps.freq or infer_frequency(stamps.values), str(self.time)
+        )
+        return calendar.positions(stamps.values)
+
+
+def opened(data: Any) -> Any:
+    """A store's panel; anything else as it is."""
+    is_store = isinstance(data, str | os.PathLike) and os.fspath(data).rstrip("/").endswith(".zarr")
+    return load(data) if is_store else data
+
+
+def uses_history(terms: Sequence[Term]) -> list[str]:
+    """The functions among the terms that only a panel can evaluate."""
+    return sorted({node.operation for term in terms for node in term.walk()} & set(_NEEDS_PANEL))
+
+
+def _all_numbers(categories: list[Any]) -> bool:
+    return bool(categories) and pd.Index(categories).dtype.kind in "biuf"
+
+
+def _itself(block: Block) -> Block:
+    return block
+
+
+def _renamed(term: Term, names: dict[str, str], number: bool) -> Term:
+    if term.operation != "name":
+        return replace(term, operands=tuple(_renamed(each, names, number) for each in term.operands))
+    name = names.get(str(term.value), term.value)
+    return replace(term, value=_PERIOD if number and name == "@time" else name)
+
+
+def _gathered(
+    raw: Pieces,
+    step: Callable[[Any], Any],
+    numbers: list[Term],
+    labels: list[Term],
+    limits: Limits,
+    calendar: Any,
+) -> Read:
+    pieces, notes = raw.advance("read", step)
+    raw.release()
+    found = {term: united([note["labels"][term] for note in notes]) for term in labels}
+    precisions = {
+        name: np.array([note["precision"][name] for note in notes]) for name in notes[0]["precision"]
+    }
+    sums = {term: np.sum([note["sums"][term] for note in notes], axis=0) for term in numbers}
+    return Read(
+        pieces,
+        sum(note["rows"] for note in notes),
+        {term: distinct for term, (distinct, _) in found.items()},
+        [{term: maps[i] for term, (_, maps) in found.items()} for i in range(len(notes))],
+        {key for note in notes for key in note["gaps"]},
+        {name for name, flags in precisions.items() if flags[:, 0].all() and flags[:, 1].any()},
+        {term: float(total / max(count, 1)) for term, (total, count) in sums.items()},
+        limits,
+        calendar,
+    )
+
+
+def _from_table(
+    columns_of: Callable[[Any], Columns], numbers: list[Term], labels: list[Term], raw: Any
+) -> tuple[Piece, dict[str, Any]]:
+    columns = columns_of(raw)
+    rows = len(next(iter(columns.values()), ()))
+    computed = [*numbers, *(term for term in labels if term.operation != "name")]
+    values = {name: _numbers(name, columns[name]) for term in computed for name in term.names}
+
+    def evaluated(term: Term) -> Floats:
+        if term.operation == "name" or not rows:
+            return values[str(term.value)] if rows else np.empty(0)
+        return evaluate_columns(term, values, rows, {})
+
+    coded = {
+        term: _coded(columns[str(term.value)] if term.operation == "name" else pd.Series(evaluated(term)))
+        for term in labels
+    }
+    return _noted(rows, {term: evaluated(term) for term in numbers}, coded, values)
+
+
+def _numbers(name: str, column: pd.Series) -> Floats:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return np.ascontiguousarray(column.to_numpy(), np.float64)
+    values = _values(column)
+    if isinstance(values, Coded):
+        raise PanelError(f"column {name!r} holds text among its numbers, such as {listing(values.labels, 2)}")
+    return np.full(len(column), np.nan) if values is None else np.ascontiguousarray(values)
+
+
+def _coded(column: pd.Series) -> tuple[Codes, pd.Index]:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and column.dtype != np.uint64:
+        codes, distinct = numbered(column.to_numpy(np.int64))
+        return codes, pd.Index(distinct)
+    coded = Coded.of(column)
+    labels = np.asarray(coded.labels)
+    lacking = np.isinf(labels) if labels.dtype.kind == "f" else is_missing(labels)
+    if not lacking.any():
+        return coded.codes.astype(np.int32), coded.labels
+    places = np.append(np.where(lacking, -1, np.cumsum(~lacking) - 1), -1).astype(np.int32)
+    return places[coded.codes], coded.labels[~lacking]
+
+
+def _from_block(
+    evaluator: Evaluator, terms: dict[tuple[str, Term], Term], outcomes: list[Term], block: Block
+) -> tuple[Piece, dict[str, Any]]:
+    cells = evaluator.frame(block, terms.values())
+    grids = [each for each in block.variables.values() if isinstance(each, Packed)]
+    if grids:
+        known = np.zeros(len(cells), bool)
+        for grid in grids:
+            known |= grid.on(cells).known
+        for term in outcomes if not known.all() else ():
+            known |= np.isfinite(evaluator.at(terms["number", term], block, cells))
+        cells = cells.where(known)
+    numbers, labels, variables = {}, {}, {}
+    for (kind, term), own in terms.items():
+        if kind == "label":
+            codes, distinct = evaluator.labels(own, block, cells)
+            labels[term] = codes, pd.Index(distinct, tupleize_cols=False)
+            continue
+        numbers[term] = evaluator.at(own, block, cells)
+        for name, held in zip(term.names, map(block.variables.get, own.names), strict=False):
+            variables[name] = np.asarray(held.values if isinstance(held, Packed) else held, np.float64)
+    return _noted(len(cells), numbers, labels, variables)
+
+
+def _noted(
+    rows: int,
+    numbers: dict[Term, Floats],
+    labels: dict[Term, tuple[Codes, pd.Index]],
+    variables: dict[str, Floats],
+) -> tuple[Piece, dict[str, Any]]:
+    piece: Piece = {("number", term): values for term, values in numbers.items()}
+    piece |= {("label", term): codes for term, (codes, _) in labels.items()}
+    gaps, sums = [("label", term) for term, (codes, _) in labels.items() if rows and codes.min() < 0], {}
+    with np.errstate(all="ignore"):
+        for term, values in numbers.items():
+            sums[term] = values.sum(), rows
+            if not np.isfinite(sums[term][0]):
+                finite = np.isfinite(values)
+                sums[term] = values[finite].sum(), finite.sum()
+                gaps.append(("number", term))
+        precision = {name: _precision(values) for name, values in variables.items()}
+    distinct = {term: found for term, (_, found) in labels.items()}
+    return piece | {"rows": rows}, {
+        "rows": rows,
+        "labels": distinct,
+        "gaps": gaps,
+        "sums": sums,
+        "precision": precision,
+    }
+
+
+def _precision(values: Floats) -> tuple[bool, bool]:
+    """Whether single precision holds all the values, and whether a fraction among them needs its last digits.
+
+    Panels and files may have widened a column, so its type does not tell. Whole numbers and quarters are exact.
+    """
+    for part in (values[:256], values):
+        single = part.astype(np.float32)
+        if ((single != part) & (part == part)).any():
+            return False, False
+    return True, bool(((single.view(np.uint32) & 15 > 0) & (np.abs(single - np.rint(single)) > 0)).any())

@@ -1,0 +1,204 @@
+"""The equations of the effects that do not lead: S x = D'Mz, with S = D'MD, where M removes the leading effect.
+
+A product with S reads the codes alone, never the data. If the groups are unbroken stretches of levels, as units are
+of periods, it does not even read those, and costs two running sums for each stretch.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from daskpanel._errors import PanelError
+from daskpanel.engine._cells import ranges, running
+from daskpanel.engine._pieces import Piece, Pieces
+from daskpanel.estimators._linear import Flags, Floats, invert, mirrored
+from daskpanel.estimators.effects._gradients import NotConverged, Operator, Solver, by_block
+from daskpanel.estimators.effects._layout import Layout
+from daskpanel.estimators.effects._levels import Keys, numbered
+from daskpanel.kernels._codes import add_by
+from daskpanel.kernels._effects import WIDTH, rows_product, stretches_product
+
+_STRUCTURE = ("bounds", "means", "basis", "codes", "factors")
+_MOST_STRETCHES, _MOST_ENTRIES = 20_000_000, 30_000_000
+# The iterations after which the matrix is formed: early if it is small and costs only as much as they did.
+_EARLY, _LATE, _SMALL = 12, 250, 5_000
+
+
+class System:
+    """`kept` marks the coefficients that add something within their level, and `diagonal` is that of D'D."""
+
+    def __init__(self, pieces: Pieces, layout: Layout, counts: list[Any], rows: int, names: str) -> None:
+        self.size, self._rows, self._names = int(layout.offsets[-1]), rows, names
+        self._pieces, precondition = pieces.advance("codes", _structure)[0], None
+        if layout.plain:
+            self.diagonal: Floats = np.concatenate(counts).astype(float)
+            self.kept: Flags = np.ones(self.size, bool)
+        else:
+            precondition = self._invert_levels(layout)
+        self._stretches = self._find_stretches() if layout.plain and len(layout.others) == 1 else None
+        if self._stretches is not None:
+            self.solver = self._stretches.solver()
+            return
+        attempts: dict[int, float] = {_LATE: _MOST_ENTRIES}
+        if len(layout.others) == 1 or self.size <= _SMALL:
+            attempts[_EARLY] = min(_EARLY * rows, _MOST_ENTRIES)
+        product, matrix = (
+            partial(_product, self._pieces),
+            partial(_whole_matrix, self._pieces, self.size, rows),
+        )
+        self.solver = Solver(product, rows, self.diagonal, self.kept, matrix, attempts, precondition)
+
+    def _invert_levels(self, layout: Layout) -> Operator | None:
+        """With slopes, the preconditioner is the inverse of each level's own equations."""
+        shapes = [
+            (len(effect.terms), len(effect.terms), layout.sizes[effect.factor]) for effect in layout.others
+        ]
+        found = self._pieces.fold(
+            "levels", partial(_no_products, shapes), partial(_level_products, layout.offsets)
+        )
+        products = [mirrored(each.transpose(2, 0, 1)) for each in found.values()]
+        inverses = [invert(each) for each in products]
+        self.diagonal = np.concatenate([np.diagonal(each, axis1=1, axis2=2).T.ravel() for each in products])
+        self.kept = np.concatenate([each.kept.T.ravel() for each in inverses])
+        if all(len(effect.terms) == 1 for effect in layout.others):
+            return None
+        blocks = [
+            sparse.block_array(
+                [[sparse.diags_array(own) for own in row] for row in each.matrix.transpose(1, 2, 0)]
+            )
+            for each in inverses
+        ]
+        return partial(by_block, sparse.block_diag(blocks, format="csr").dot)
+
+    def _find_stretches(self) -> "_Stretches | None":
+        found = self._pieces.each("stretches", partial(_stretches, min(1 / 3, _MOST_STRETCHES / self._rows)))
+        return (
+            _Stretches(self.diagonal, *map(np.concatenate, zip(*found, strict=True))) if all(found) else None
+        )
+
+    def failure(self) -> PanelError:
+        return PanelError(
+            f"the effects {self._names} could not be removed: their equations did not converge in "
+            f"{self.solver.iterations:,} iterations. Very few rows link their levels; drop or coarsen an effect"
+        )
+
+    def unexplained(self, sums: Floats) -> Floats:
+        """About how much of each column's sum of squares these effects would still take."""
+        if self._stretches is None:
+            return self.solver.unexplained(sums)
+        totals, own = self._stretches.divided(sums)
+        return self.solver.unexplained(totals) + np.square(own) @ self.diagonal
+
+    def solve(self, sums: Floats, squares: Floats) -> Floats:
+        """The (column, coefficient) effects, from the columns' sums D'Mz and their sums of squares."""
+        try:
+            if self._stretches is None:
+                return self.solver.solve(sums, squares)
+            totals, own = self._stretches.divided(sums)
+            left = np.maximum(squares - np.square(own) @ self.diagonal, 1e-3 * squares)
+            return own + self.solver.solve(totals, left).repeat(self._stretches.widths, axis=1)
+        except NotConverged:
+            raise self.failure() from None
+
+
+class _Stretches:
+    """Between two places where any stretch starts or ends, levels have the same groups, and form a segment.
+
+    Differences within a segment have a closed form. So there is one equation for each segment, and there are at most
+    twice as many of those as stretches.
+    """
+
+    def __init__(self, counts: Floats, by_group: Keys, firsts: Keys, lengths: Keys) -> None:
+        self._counts, self._bounds = counts, running(by_group)
+        ends, self._edges = numbered(np.column_stack([firsts, firsts + lengths]).astype(np.int64).ravel())
+        self._ends, self.widths = ends.reshape(-1, 2), np.diff(self._edges)
+        self._rows = np.add.reduceat(lengths, self._bounds[:-1], dtype=float)
+
+    def divided(self, sums: Floats) -> tuple[Floats, Floats]:
+        """The segments' totals of (column, level) sums, and each level's effect less that of its segment."""
+        totals = np.add.reduceat(sums, self._edges[:-1], axis=1)
+        return totals, (sums - (totals / self.widths).repeat(self.widths, axis=1)) / self._counts
+
+    def solver(self) -> Solver:
+        diagonal = self._counts[self._edges[:-1]] * self.widths
+        product, matrix = (
+            partial(self._product, self.widths.astype(float), diagonal),
+            partial(self._matrix, diagonal),
+        )
+        return Solver(product, len(self._ends), diagonal, diagonal > 0, matrix, {4 * _LATE: _MOST_ENTRIES})
+
+    def _product(self, widths: Floats, diagonal: Floats, x: Floats) -> Floats:
+        found = np.zeros((len(x), len(widths) + 1, WIDTH))
+        for own in zip(x, found, strict=True):
+            stretches_product(self._bounds, self._ends, self._rows, widths, diagonal, *own)
+        return found[:, :-1]
+
+    def _matrix(self, diagonal: Floats, work: float) -> Any:
+        firsts, stops = self._ends.T.astype(np.int64)
+        bounds = running(stops - firsts)[self._bounds]
+        if np.square(np.diff(bounds), dtype=float).sum() > work:
+            return None
+        segments = ranges(firsts, stops - firsts)
+        entries = self.widths[segments] * (self._rows**-0.5).repeat(np.diff(bounds))
+        overlaps = sparse.csr_array((entries, segments, bounds), (len(self._rows), len(diagonal)))
+        return sparse.diags_array(diagonal) - overlaps.T @ overlaps
+
+
+def _product(pieces: Pieces, x: Floats) -> Floats:
+    return pieces.fold("effects", partial(np.zeros, x.shape), partial(_add_product, x))
+
+
+def _whole_matrix(pieces: Pieces, size: int, rows: int, work: float) -> Any:
+    parts = pieces.each("matrix", partial(_matrix, size, work / rows))
+    return None if any(part is None for part in parts) else sum(parts[1:], parts[0])
+
+
+def _structure(piece: Piece) -> tuple[Piece, None]:
+    return {key: piece[key] for key in _STRUCTURE}, None
+
+
+def _add_product(x: Floats, piece: Piece, out: Floats) -> None:
+    for own in zip(x, out, strict=True):
+        rows_product(*(piece[key] for key in _STRUCTURE), *own)
+
+
+def _stretches(most: float, piece: Piece) -> tuple[Any, Any, Any] | None:
+    """How many each group has, and their first levels and lengths; None if there are over `most` for each row."""
+    codes, bounds = piece["codes"][0], piece["bounds"]
+    breaks = np.ones(len(codes) + 1, bool)
+    np.not_equal(codes[1:], codes[:-1] + 1, out=breaks[1:-1])
+    breaks[bounds] = True
+    if np.count_nonzero(breaks) > most * len(codes):
+        return None
+    starts = np.flatnonzero(breaks)
+    return np.diff(starts.searchsorted(bounds)), codes[starts[:-1]], np.diff(starts).astype(np.int32)
+
+
+def _no_products(shapes: list[tuple[int, int, int]]) -> dict[int, Floats]:
+    return dict(enumerate(map(np.zeros, shapes)))
+
+
+def _level_products(offsets: Any, piece: Piece, found: dict[int, Floats]) -> None:
+    first = 0
+    for effect, products in found.items():
+        levels, factors = piece["codes"][first] - int(offsets[effect]), piece["factors"][first:]
+        for a, b in zip(*np.triu_indices(len(products)), strict=True):
+            add_by(levels, factors[a] * factors[b], products[a, b])
+        first += len(products)
+
+
+def _matrix(size: int, most: float, piece: Piece) -> Any:
+    """This piece's part of S; None if forming it takes over `most` products for each row."""
+    codes, bounds, counts = piece["codes"], piece["bounds"], np.diff(piece["bounds"])
+    terms, rows = codes.shape
+    factors = np.ones(codes.shape) if piece["means"] else piece["factors"]
+    design = sparse.csr_array((factors.T.ravel(), codes.T.ravel(), terms * np.arange(rows + 1)), (rows, size))
+    found = sparse.csr_array((size, size))
+    for own in [(counts**-0.5).repeat(counts)] if piece["means"] else piece["basis"]:
+        overlaps = sparse.csr_array((own, np.arange(rows), bounds), (len(counts), rows)) @ design
+        if np.square(np.diff(overlaps.indptr), dtype=float).sum() > most * rows:
+            return None
+        found = found - overlaps.T @ overlaps
+    return found + design.T @ design

@@ -1,0 +1,1 @@
+"""Internal: regressions from formulas, with any fixed effects and instruments."""

@@ -1,0 +1,128 @@
+"""Rows labelled by whole-number codes: numbering, counting, summing, singletons and connected groups."""
+
+import numpy as np
+
+from daskpanel.kernels._jit import (
+    Floats1,
+    Floats2,
+    InFloats1,
+    InFloats2,
+    InInts1,
+    InLabels1,
+    InLabels2,
+    Ints1,
+    Labels1,
+    helper,
+    kernel,
+)
+
+
+@kernel
+def number_keys(keys: InInts1, low: int, table: Labels1, codes: Labels1) -> Ints1:
+    """The distinct keys in order, with each row's position among them in `codes`.
+
+    `table` is zero, and has a place for every number from `low` to the greatest key.
+    """
+    for key in keys:
+        table[np.uint64(key - low)] = 1
+    distinct, count = np.empty(table.sum() + 1, np.int64), 0
+    for place in range(len(table)):
+        distinct[count], present = low + place, table[place]
+        table[place] = count
+        count += present
+    for row in range(len(keys)):
+        codes[row] = table[np.uint64(keys[row] - low)]
+    return distinct[:count]
+
+
+@kernel
+def tally(codes: InLabels1, counts: Labels1) -> int:
+    """Add each code's rows to its count. Returns the number of runs of equal codes."""
+    runs, last = 0, -1
+    for code in codes:
+        counts[np.uint32(code)] += 1
+        runs += code != last
+        last = code
+    return runs
+
+
+@kernel
+def add_by(codes: InLabels1, values: InFloats1, sums: Floats1) -> None:
+    for row in range(len(codes)):
+        sums[np.uint32(codes[row])] += values[row]
+
+
+@kernel
+def add_columns_by(codes: InLabels1, columns: InFloats2, sums: Floats2) -> None:
+    """`add_by` for each column. Three go at once, so that a run of one code does not wait on its own sum."""
+    for j in range(0, len(columns) - 2, 3):
+        for row in range(len(codes)):
+            code = np.uint32(codes[row])
+            for k in range(3):
+                sums[np.uint64(j + k), code] += columns[np.uint64(j + k), row]
+    for j in range(len(columns) // 3 * 3, len(columns)):
+        for row in range(len(codes)):
+            sums[np.uint64(j), np.uint32(codes[row])] += columns[np.uint64(j), row]
+
+
+@kernel
+def take_by(codes: InLabels1, factors: InFloats1, effects: InFloats1, values: Floats1) -> None:
+    """Subtract each row's effect, times its factor if there are any."""
+    if len(factors):
+        for row in range(len(codes)):
+            values[row] -= factors[row] * effects[np.uint32(codes[row])]
+    else:
+        for row in range(len(codes)):
+            values[row] -= effects[np.uint32(codes[row])]
+
+
+@helper
+def _least(codes: InLabels2, row: int, counts: InLabels1, removed: Labels1) -> int:
+    least = 2
+    for effect in range(len(codes)):
+        level = np.uint32(codes[effect, np.uint64(row)])
+        least = min(least, counts[level] - removed[level])
+    return least
+
+
+@kernel
+def peel(codes: InLabels2, counts: InLabels1, removed: Labels1) -> None:
+    """Remove rows that are alone in a level until none is left here, and count them in `removed`.
+
+    `codes` is (effect, row), with the levels of all effects numbered in one sequence. `counts` are over all rows
+    anywhere, so a row with a level that has none left is one that went earlier.
+    """
+    alive, count = np.arange(codes.shape[1]).astype(np.int32), codes.shape[1]
+    while True:
+        kept, changed = 0, False
+        for row in alive[:count]:
+            least = _least(codes, row, counts, removed)
+            if least == 1:
+                changed = True
+                for effect in range(len(codes)):
+                    removed[np.uint32(codes[effect, np.uint64(row)])] += 1
+            alive[np.uint64(kept)] = row
+            kept += least > 1
+        if not changed:
+            return
+        count = kept
+        for i in range(count // 2):  # a chain may unravel in either direction
+            alive[i], alive[count - 1 - i] = alive[count - 1 - i], alive[i]
+
+
+@helper
+def _root(parents: Labels1, node: int) -> int:
+    at = np.uint32(node)
+    while np.uint32(parents[at]) != at:
+        parents[at] = parents[np.uint32(parents[at])]
+        at = np.uint32(parents[at])
+    return np.int64(at)  # type: ignore[return-value]
+
+
+@kernel
+def link(first: InLabels1, second: InLabels1, shift: int, parents: Labels1) -> None:
+    """Join the trees of `first[row]` and `shift + second[row]`. A tree's root is its least node."""
+    for row in range(len(first)):
+        a, b = _root(parents, first[row]), _root(parents, shift + second[row])
+        if a != b:
+            parents[np.uint32(max(a, b))] = min(a, b)
