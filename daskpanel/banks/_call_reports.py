@@ -20,6 +20,7 @@ from daskpanel.panel._attributes import Record
 from daskpanel.panel._calendar import period_labels
 from daskpanel.panel._checks import DIMENSIONS, find_name, require_dataset
 from daskpanel.panel._dates import find_period
+from daskpanel.panel._exact import with_room
 from daskpanel.panel._missing import is_missing
 from daskpanel.readers._join import join
 from daskpanel.terms._evaluate import bind
@@ -154,7 +155,7 @@ def from_call_reports(
     cost = variables["cost"][1]
     spikes = int((cost[:, 1:-1] > 2 * np.maximum(cost[:, :-2], cost[:, 2:])).sum())
     result = xr.Dataset(variables, bound.panel.coords).assign(
-        {name: bound.panel[name].where(usable).transpose(*DIMENSIONS) for name in kept}
+        {name: with_room(bound.panel[name]).where(usable).transpose(*DIMENSIONS) for name in kept}
     )
     return result.assign_attrs(rows_kept=found["rows"], rows_dropped=Record(dropped), cost_spikes=spikes)
 

@@ -194,7 +194,7 @@ def _header(rows: Rows, block: list[int], names: list[str], options: ReadOptions
     hint = ""
     if rank[0] < len(options.keys) and _is_data(given):
         hint = "; if the file has no header, give its columns' names as header=[...]"
-    elif max(Counter(filter(None, names)).values(), default=0) > 1:
+    elif any(n > 1 and name and folded(name) not in options.keys for name, n in Counter(names).items()):
         hint = ", or choose others with columns="
     return Header(names, end, rank, [rows[i] for i in block], rows[: block[0]], hint, unwanted)
 

@@ -47,4 +47,9 @@ def is_aggregate(label: str) -> bool:
 
 def names_a_statistic(text: str) -> bool:
     """For text where a date should be, which cannot be a fund's name."""
-    return bool(re.search(rf"(?i)\b(?:{_STATISTIC}|all|ytd|annual|overall)\b", text))
+    return bool(
+        re.search(
+            rf"(?i)\b(?:{_STATISTIC}|all|ytd|annual|overall|n|obs|observations|sharpe|skewness|kurtosis)\b",
+            text,
+        )
+    )

@@ -40,7 +40,7 @@ class OddRow:
         ]
         if not options.dated:
             name = by_column.get(roles.time, "")
-            filled = any(map(by_column.get, roles.values)) or not roles.values or not _LETTER.search(name)
+            filled = any(others) or not roles.variables or not _LETTER.search(name)
             return cls(cells, ragged, name, "", keys, others, False, bool(name) and filled and not ragged)
         name, time = by_column.get(roles.unit or "", ""), by_column.get(roles.time, "")
         time = next((part for part in keys if part != name and _labels.names_a_statistic(part)), time)
@@ -81,11 +81,25 @@ class OddRow:
         labelled = self.is_caption or bool(re.match(_labels.ABOUT_COLUMNS, self.first))
         if self.whole:
             return labelled and not self.dated and not all(map(is_blank, self.others))
+        if self.dated or not any(self.others):
+            return False
         return (
-            any(self.others)
-            and not self.dated
-            and (labelled or not self.has_numbers or (word and not self.name))
+            labelled
+            or (word and not self.name)
+            or (not self.has_numbers and bool(self.time or not self.name))
         )
+
+    def heads_a_table(self, header: Header, options: ReadOptions) -> bool:
+        """Whether it has a word over each column of values, or names or leaves blank the keys as a header does."""
+        if self.ragged or self.is_note or not any(self.others):
+            return False
+        named = [
+            cell
+            for cell, name in zip(self.cells, header.names, strict=True)
+            if name and folded(name) not in options.keys
+        ]
+        keyed = all(not cell or folded(cell) in options.keys for cell in self.keys)
+        return all(named) or (keyed and not self.is_one_text)
 
     def summary(self, section: str | None) -> str | None:
         """The label that makes it a total, an average or a benchmark."""

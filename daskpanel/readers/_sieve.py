@@ -166,20 +166,22 @@ class Sieve:
             self._leave("repeated header", row.first, line)
         elif not options.dated and self._started and folded(row.name) in options.keys:
             self._other_header(line, row)
-        elif row.whole and options.keeps(row.name):
+        elif options.keeps(row.name) and (row.whole or self._may_be_an_empty_unit(row)):
             return True
         elif label := row.summary(self._section):
             self._summary(line, label, row)
         elif not self._started and row.is_about_columns and len(self._headers) <= _MOST_ROWS_ABOUT_COLUMNS:
             self._headers.add(_signature(row.cells))
-            self._leave(
-                "description of the columns", row.first, line, "header", "header= can join to their names"
-            )
+            self._leave("column description", row.first, line, "header", "header= can join to their names")
         elif row.whole and not self._is_note(row):
             return True
         else:
             self._text(line, row)
         return False
+
+    def _may_be_an_empty_unit(self, row: OddRow) -> bool:
+        """In a wide table it looks like a section line, so only its own name in `keep` makes it a unit."""
+        return not self._options.dated and not row.ragged and self._options.keep is not True
 
     def _is_note(self, row: OddRow) -> bool:
         """Of a row that has all that data need."""
@@ -194,11 +196,9 @@ class Sieve:
                 raise PanelError(
                     f"{self.where(line)}: {self._fault(row)}; fix the {self._noun}{self._or_skip(line)}"
                 )
-            if not row.ragged and all(
-                cell for cell, name in zip(row.cells, self._header.names, strict=True) if name
-            ):
-                self._other_header(line, row)
-                return
+        if self._started and row.heads_a_table(self._header, self._options):
+            self._other_header(line, row)
+            return
         self._break()
         self._section = " ".join(filter(None, row.cells))
         if not self.keeps_sections:

@@ -106,9 +106,12 @@ def text_rows(
 
 
 def _single_spaced(file: IO[bytes], encoding: str) -> IO[bytes]:
-    text = io.TextIOWrapper(file, encoding)
-    pieces = iter(lambda: text.read(1 << 20) + text.readline(LONGEST_LINE), "")
-    return io.BufferedReader(Joined(single_spaced(piece).encode() for piece in pieces))
+    def pieces() -> Iterator[bytes]:
+        with io.TextIOWrapper(file, encoding) as text:
+            while piece := text.read(1 << 20) + text.readline(LONGEST_LINE):
+                yield single_spaced(piece).encode()
+
+    return io.BufferedReader(Joined(pieces()))
 
 
 def _split(text: str, delimiter: str) -> list[str]:

@@ -77,6 +77,10 @@ class TimeParts:
         if not found or day:
             return " ".join([year, found[2] if found else part, *day])
         quarter = "q" in (found[1], found[3]) or (self.step == "quarter" and not found[1])
+        if not 1 <= int(found[2]) <= (4 if quarter else 12):
+            raise PanelError(
+                f"{part!r} in column {self.columns[1]!r} is not a {'quarter' if quarter else 'month'}"
+            )
         return f"{year}{'Q' if quarter else 'm'}{found[2]}"
 
     def finish(self) -> None:

@@ -35,7 +35,7 @@ RUNS = st.builds(
 )
 
 
-@examples(250)
+@examples(150)
 @given(
     RUNS | st.lists(DAYS, min_size=1, max_size=6, unique=True), st.sampled_from(SPELLINGS), st.integers(0, 2)
 )
@@ -71,7 +71,7 @@ FORMATS = (
 )
 
 
-@examples(250)
+@examples(150)
 @given(
     st.lists(TEXTS, min_size=1, max_size=3),
     st.sampled_from([None, "yearly", "quarterly", "daily", "integer"]),

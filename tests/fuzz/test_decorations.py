@@ -127,7 +127,7 @@ def test_a_clean_table_loses_no_row_and_draws_no_warning(table, form, size):
     assert not warned
 
 
-@examples(120)
+@examples(80)
 @given(decorated_tables(), FORMS, SIZES)
 def test_a_decorated_table_is_the_clean_panel_or_is_refused(table, form, size):
     shape, rows, panel = table

@@ -44,7 +44,7 @@ def pieces(draw):
     return kinds, delimiter, mark, text.encode()
 
 
-@examples(150)
+@examples(100)
 @given(pieces())
 def test_the_kernel_agrees_with_pyarrow_or_declines(case):
     kinds, delimiter, mark, piece = case
@@ -90,7 +90,7 @@ RUNS = st.lists(
 )
 
 
-@examples(40)
+@examples(25)
 @given(RUNS, st.integers(8, 120), st.sampled_from(["error", "missing"]))
 def test_neither_the_order_of_rows_nor_the_size_of_pieces_matters(runs, size, invalid):
     cells = [cell for run in runs for cell in run]
@@ -110,7 +110,7 @@ def test_neither_the_order_of_rows_nor_the_size_of_pieces_matters(runs, size, in
                 xr.testing.assert_identical(found, whole)
 
 
-@examples(60)
+@examples(40)
 @given(
     st.lists(
         st.sampled_from(

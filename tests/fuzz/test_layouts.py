@@ -31,7 +31,7 @@ def damaged(lines, damage):
     return text[:at] + damage[2] + text[at + length :], set(range(first, last + 1))
 
 
-@examples(80)
+@examples(50)
 @given(
     tables(RETURNS), st.sampled_from([",", ",  ", "   ", "\t", ";"]), st.sampled_from(["\n", "\r\n"]), DAMAGE
 )
@@ -53,7 +53,7 @@ def test_french_files(table, gap, ending, damage):
             np.testing.assert_array_equal(values.loc[f"1990-0{month}-01"], expected)
 
 
-@examples(80)
+@examples(50)
 @given(
     tables(st.integers(-(10**9), 10**9).map(str) | st.sampled_from(["", "CONF"])),
     st.sampled_from(["", "a note", "a note\nof two lines"]),

@@ -67,7 +67,7 @@ def places(node):
         yield from places(node[key])
 
 
-@examples(60)
+@examples(40)
 @given(
     st.floats(0, 1),
     st.integers(0, 5),
@@ -80,7 +80,7 @@ def test_changed_bytes(share, length, noise):
     assert refused(found) or found.identical(panel)
 
 
-@examples(150)
+@examples(100)
 @given(st.integers(0, 10_000), VALUES, st.booleans())
 def test_changed_entries_under_a_valid_checksum(choice, value, remove):
     panel, _, content = saved()

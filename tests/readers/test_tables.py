@@ -79,6 +79,8 @@ def assert_holds(panel, expected):
         ("fund,Fee,Fee,2020-01/Ash,1,2,3", BY_PERIOD, {"ret": [[3]], "Fee": [[1]], "Fee_2": [[2]]}),
         ("Open,Low,Price/XY,XY,Ticker/,,/,,date/1,2,2020-01", SERIES, {"Open": [1], "Low": [2]}),
         ("fund, date, x, y/Total Return Bond, 2020-01, 1, a", LONG, {"x": [[1]], "y": [["a"]]}),
+        ("fund,Fee,2020-01/Elm,0.5,/Ash,1,3", BY_PERIOD, {"ret": [[3], [NAN]], "Fee": [[1], [NAN]]}),
+        ("fund,2020-01/Elm,/Ash,3", BY_PERIOD | {"keep": "Elm"}, {"ret": [[3], [NAN]]}),
         ("fund,date,Name,Name/Ash,2020-01,a,b", LONG, {"Name": [["a"]], "Name_2": [["b"]]}),
         (f"{A}/{B}", LONG | {"header": ["fund", "date", "ret"]}, TWO_FUNDS),
         (f"{A}/{B}", {"unit": "column_1", "time": "column_2"}, {"column_3": TWO_FUNDS["ret"]}),
@@ -110,7 +112,7 @@ def test_layouts_that_lose_nothing(saved, content, options, expected):
 @pytest.mark.parametrize(
     ("content", "options", "named"),
     [
-        (f"fund,date,ret/,YYYY-MM,%/{A}/{B}", LONG, "1 description.*YYYY-MM"),
+        (f"fund,date,ret/,YYYY-MM,%/{A}/{B}", LONG, "1 column description.*YYYY-MM"),
         ("date,Ash,Elm/tcode,5,2/Unit,%,%/2020-01,1.5,3.5/2020-02,2.5,4.5", BY_UNIT, "'tcode', 'Unit'"),
         ("fund,2020-01,2020-02/Currency,USD,USD/Ash,1.5,2.5/Elm,3.5,4.5", BY_PERIOD, "'Currency'"),
         (
@@ -202,6 +204,9 @@ HINT = re.compile(
         (f"fund,date,ret/{A}/{B}/Oak,2020-01,n.m.", LONG, "not a number"),
         (f"fund,date,ret/{A}/*ST Steel,,4/{B}", LONG, "4: column 'date' is blank"),
         (f"{WIDE}/Oak,1,n.m.", BY_PERIOD, "not a number"),
+        ("date,x/2020-01,1//Equal weighted/,y/2020-02,7", SERIES, "header of another table"),
+        ("date,x,y/2020-01,1,2/date,z,/2020-02,7,", SERIES, "header of another table"),
+        ("fund,date,style/Elm,,b/Ash,2020-01,a", LONG, "2: column 'date' is blank"),
         ("fund,Fee 12b-1,2020-01/Ash,1,2", BY_PERIOD, "do not read as periods"),
         ("date,x/01.02.2020,1/01.03.2020,2", SERIES, "ambiguous"),
         ("y,p,x/2020,1,1/2020,2,2", {"unit": None, "time": ["y", "p"]}, "months or quarters"),
