@@ -173,9 +173,9 @@ class Pieces:
         """Free the pieces, once all that follows from them has been made. A cluster can still make them again."""
         self._futures, self._held = [], None
 
-    def advance(self, name: str, step: Step | list[Step]) -> tuple["Pieces", list[Any]]:
+    def advance(self, name: str, step: Step | Sequence[Step]) -> tuple["Pieces", list[Any]]:
         """`step(piece)` gives a new piece, which is kept, and a small note. A list has a step for each piece."""
-        steps = step if isinstance(step, list) else [step] * len(self)
+        steps = [step] * len(self) if callable(step) else step
         if self._tasks is None:
             return _made_here(name, steps, [[each] for each in self._held or ()])
         if active_client() is None:
@@ -220,13 +220,13 @@ class Pieces:
         return run(name, graph)[0]
 
     def regroup(
-        self, name: str, split: Step | list[Step], sources: Sequence[Sequence[int]], join: Step
+        self, name: str, split: Step | Sequence[Step], sources: Sequence[Sequence[int]], join: Step
     ) -> tuple["Pieces", list[Any]]:
         """Move rows between pieces. `split(piece)` gives a dictionary of parts by the new piece that they go to.
 
         New piece i has a part from each of `sources[i]`, and `join(*parts)` gives it with a note.
         """
-        splits = split if isinstance(split, list) else [split] * len(self)
+        splits = [split] * len(self) if callable(split) else split
         if self._tasks is None:
             room = _Room()
             parts = _here(
@@ -260,8 +260,8 @@ class _Resent(Shared[Piece]):
         return _loaded(self._held)
 
 
-def _sender(step: Step | list[Step], count: int) -> Tasks:
-    if isinstance(step, list):
+def _sender(step: Step | Sequence[Step], count: int) -> Tasks:
+    if not callable(step):
         return partial(references, [Shared(each) for each in step], broadcast=False)
     shared = Shared(step)
     return lambda: [shared.reference()] * count
@@ -279,7 +279,7 @@ def _held(found: list[tuple[Any, Any]]) -> tuple[Pieces, list[Any]]:
 
 
 def _made(
-    name: str, step: Step | list[Step], count: int, inputs: Callable[[], list[list[Any]]]
+    name: str, step: Step | Sequence[Step], count: int, inputs: Callable[[], list[list[Any]]]
 ) -> tuple[Pieces, list[Any]]:
     sent = _sender(step, count)
 

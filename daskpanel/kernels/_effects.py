@@ -26,9 +26,9 @@ _as_vectors, _spread = _viewer(WIDTH), _spreader(_LanesType(WIDTH, types.float64
 
 
 @helper
-def _sum(values: InFloats1, start: int, stop: int) -> float:
+def _sum(values: InFloats1, start: np.uint64, stop: np.uint64) -> float:
     a = b = c = d = 0.0
-    row, last = np.uint64(start), np.uint64(stop)
+    row, last = start, stop
     one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
     while row + three < last:
         a, b, c, d = a + values[row], b + values[row + one], c + values[row + two], d + values[row + three]

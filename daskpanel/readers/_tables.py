@@ -149,7 +149,7 @@ def _parquet_table(sources: list[Source], wanted: Callable[[Sequence[str]], list
             opened = parquet.ParquetFile(file)
             schemas.append({name: pa.null() for name in _partitions(source)} | _types(opened.schema_arrow))
             sizes.append([opened.metadata.row_group(i).num_rows for i in range(opened.num_row_groups)])
-    text = {}
+    text: dict[str, list[Any]] = {}
     for name in wanted(list(schemas[0])):
         for source, schema in zip(sources, schemas, strict=True):
             if name not in schema:

@@ -276,7 +276,8 @@ class _Parser:
             return found
         if not (kind := self._opens("i", "C", "factor")):
             return [(self._variable(),)]
-        first, others, references = self._argument(), [], ()
+        others: list[Variable] = []
+        first, references = self._argument(), ()
         while self._take(","):
             if self._peek(1) == "=":
                 if not self._take("ref"):

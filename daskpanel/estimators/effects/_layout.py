@@ -214,7 +214,7 @@ def _arranged(
     numbers: dict[Factor, Codes | None],
     *parts: Piece,
 ) -> tuple[Piece, dict[str, Any]]:
-    rows = _Rows(parts, numbers, layout.leading and layout.leading.factor)
+    rows = _Rows(parts, numbers, layout.leading.factor if layout.leading else None)
     weights = None if layout.weights is None else rows.values(("number", layout.weights))
     roots = None if weights is None else np.sqrt(weights)
     values = np.empty((len(columns), rows.count))
@@ -251,7 +251,7 @@ def _moments(values: Floats, weights: Floats | None) -> tuple[float, float, floa
     weight = len(values) if weights is None else weights.sum()
     mean = (values.sum() if weights is None else weights @ values) / weight
     deviations = values - mean
-    return weight, mean, deviations @ (deviations if weights is None else weights * deviations)
+    return weight, mean, float(deviations @ (deviations if weights is None else weights * deviations))
 
 
 def _other_effects(layout: Layout, rows: _Rows, roots: Floats | None) -> Piece:

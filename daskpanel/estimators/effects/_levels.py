@@ -62,7 +62,7 @@ def crossed(codes: Sequence[NDArray[Any]], sizes: Sequence[int]) -> NDArray[Any]
     """Each row's place in the grid of all combinations."""
     if len(codes) == 1:
         return codes[0]
-    keys = codes[0].astype(np.int32 if math.prod(sizes) < 2**31 else np.int64)
+    keys: Any = codes[0].astype(np.int32 if math.prod(sizes) < 2**31 else np.int64)
     for own, size in zip(codes[1:], sizes[1:], strict=True):
         keys *= size
         keys += own

@@ -39,7 +39,7 @@ class Scores:
     ) -> None:
         self._layout, self._count = within.layout, sum(len(each.influence) for each in equations)
         self._pieces, notes = within.pieces.advance("scores", partial(_scores, list(equations), power, hat))
-        self.unchecked: Floats = sum(notes)
+        self.unchecked: Floats = np.sum(notes, axis=0)
 
     def by_row(self) -> Floats:
         return self._pieces.fold("meat", partial(np.zeros, (self._count, self._count)), _add_row_products)

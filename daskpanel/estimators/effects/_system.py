@@ -160,8 +160,9 @@ def _structure(piece: Piece) -> tuple[Piece, None]:
 
 
 def _add_product(x: Floats, piece: Piece, out: Floats) -> None:
+    structure = [piece[key] for key in _STRUCTURE]
     for own in zip(x, out, strict=True):
-        rows_product(*(piece[key] for key in _STRUCTURE), *own)
+        rows_product(*[*structure, *own])
 
 
 def _stretches(most: float, piece: Piece) -> tuple[Any, Any, Any] | None:

@@ -67,7 +67,7 @@ def remove_effects(
     kept = list(dict.fromkeys([*(effect.factor for effect in effects if layout.others or groups), *groups]))
     pieces, notes = arrange(sample, layout, columns, outcomes, kept)
     sample.pieces.release()
-    squares = sum(note["squares"] for note in notes)
+    squares = np.sum([note["squares"] for note in notes], axis=0)
     system, own = None, {} if leading is None else {leading: sum(note["rank"] for note in notes)}
     if layout.others:
         counts = [sample.levels[effect.factor].counts for effect in layout.others]
@@ -80,7 +80,7 @@ def remove_effects(
     ranks = Ranks(pieces, sizes, {effect: own[effect] for effect in effects})
     rank = ranks.total(system, sample.rows)
     single = [any(read.singles.intersection(term.names) for term in column.numbers) for column in columns]
-    floors += _SINGLE_NOISE * squares * single + _SOLVER_NOISE * products.diagonal() * bool(system)
+    floors += _SINGLE_NOISE * squares * np.array(single) + _SOLVER_NOISE * products.diagonal() * bool(system)
     found = {
         effect: others[:, start:stop].reshape(len(columns), len(effect.terms), -1).transpose(0, 2, 1)
         for effect, start, stop in zip(layout.others, layout.offsets, layout.offsets[1:], strict=False)

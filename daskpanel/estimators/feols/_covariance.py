@@ -34,7 +34,7 @@ def kind_and_clusters(vcov: str | Mapping[str, str] | None, cluster: list[str]) 
             raise PanelError(
                 "vcov as a dictionary has one entry, as in {'CRV1': 'a + b'}, and takes no cluster="
             )
-        vcov, cluster = next(iter(vcov)), list(vcov.values())
+        cluster, vcov = list(vcov.values()), next(iter(vcov))
     if str(vcov).lower() in ("crv3", "jackknife"):
         raise PanelError("feols has no cluster jackknife (CRV3); ols has it, for unit and period effects")
     default = "CRV1" if cluster else "iid"

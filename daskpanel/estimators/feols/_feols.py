@@ -67,7 +67,7 @@ def feols(
     source = Source(data, set().union(*map(words, texts)), unit, time)
     formulas, several = parse_formula(formula, source.names)
     groups = _groups(source, kind, clusters)
-    weight, splitter = (text and Variable(text, parse_term(text, source.names)) for text in (weights, split))
+    weight, splitter = (Variable(text, parse_term(text, source.names)) if text else None for text in (weights, split))
     needed = [needs(each, source.text) for each in formulas]
     numbers = [*(each for own, _ in needed for each in own), *filter(None, [weight])]
     labels = [each for factor in (*(f for _, own in needed for f in own), *groups) for each in factor]
@@ -88,7 +88,8 @@ def feols(
             f"{split} = {spelt(label)}": replace(base, only=(splitter.term, i))
             for i, label in enumerate(levels)
         }
-    results, empty = {}, []
+    results: dict[str, FeolsResult] = {}
+    empty = []
     for part, request in parts.items():
         try:
             with _serial_blas:  # the algebra here is small, and its threads would only spin

@@ -77,7 +77,7 @@ class Predictor:
         )
 
     def fixef(self) -> dict[str, pd.Series]:
-        found = {}
+        found: dict[str, pd.Series] = {}
         for written, (effect, values) in zip(self.formula.effects, self.effects.items(), strict=True):
             index = self.levels[effect.factor].index()
             names = [each.name for each in written.parts]
