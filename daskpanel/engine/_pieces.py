@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from daskpanel._errors import PanelError
+from daskpanel.engine._blocks import Block, Blocks
 from daskpanel.engine._progress import progress_bar
 from daskpanel.engine._resources import (
     active_client,
@@ -91,6 +92,10 @@ def _memory() -> int:
     return min(psutil.virtual_memory().total, int(text) if text.isdecimal() else 2**62)
 
 
+def _itself(block: Block) -> Block:
+    return block
+
+
 def _loaded(piece: Any) -> Any:
     return piece.load() if isinstance(piece, _OnDisk) else piece
 
@@ -157,6 +162,11 @@ class Pieces:
     def lazy(cls, tasks: Tasks) -> "Pieces":
         """From Dask's own tasks, for one `advance`."""
         return cls(len(tasks()), tasks)
+
+    @classmethod
+    def of_blocks(cls, blocks: Blocks) -> "Pieces":
+        """For one `advance`, whose step gets each `Block`."""
+        return cls(len(blocks), partial(blocks.tasks, "rows", _itself))
 
     def _inputs(self) -> list[Any]:
         assert self._tasks is not None

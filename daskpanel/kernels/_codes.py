@@ -78,7 +78,7 @@ def take_by(codes: InLabels1, factors: InFloats1, effects: InFloats1, values: Fl
 
 @helper
 def _least(codes: InLabels2, row: int, counts: InLabels1, removed: Labels1) -> int:
-    least = 2
+    least = 3
     for effect in range(len(codes)):
         level = np.uint32(codes[effect, np.uint64(row)])
         least = min(least, counts[level] - removed[level])
@@ -87,7 +87,7 @@ def _least(codes: InLabels2, row: int, counts: InLabels1, removed: Labels1) -> i
 
 @kernel
 def peel(codes: InLabels2, counts: InLabels1, removed: Labels1) -> None:
-    """Remove rows that are alone in a level until none is left here, and count them in `removed`.
+    """Remove rows that are alone in a level, and then those that they leave alone. Count them in `removed`.
 
     `codes` is (effect, row), with the levels of all effects numbered in one sequence. `counts` are over all rows
     anywhere, so a row with a level that has none left is one that went earlier.
@@ -102,7 +102,7 @@ def peel(codes: InLabels2, counts: InLabels1, removed: Labels1) -> None:
                 for effect in range(len(codes)):
                     removed[np.uint32(codes[effect, np.uint64(row)])] += 1
             alive[np.uint64(kept)] = row
-            kept += least > 1
+            kept += least == 2  # the others are safe for now
         if not changed:
             return
         count = kept

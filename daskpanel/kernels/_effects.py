@@ -14,6 +14,7 @@ from daskpanel.kernels._jit import (
     InFloats1,
     InFloats2,
     InInts1,
+    InLabels1,
     InLabels2,
     helper,
     kernel,
@@ -21,7 +22,7 @@ from daskpanel.kernels._jit import (
 from daskpanel.kernels._lanes import _LanesType, _spreader, _viewer
 from daskpanel.kernels._lanes import total as total_of
 
-WIDTH = 4
+WIDTH, _BATCH = 4, 512
 _as_vectors, _spread = _viewer(WIDTH), _spreader(_LanesType(WIDTH, types.float64))
 
 
@@ -59,37 +60,46 @@ def project(bounds: InInts1, means: bool, basis: InFloats2, column: Floats1, ove
 
 
 @kernel
-def rows_product(
-    bounds: InInts1,
-    means: bool,
-    basis: InFloats2,
-    codes: InLabels2,
-    factors: InFloats2,
-    x: InFloats2,
-    out: Floats2,
-) -> None:
-    """Add D'MDx to `out`, where M removes each group's basis.
+def means_product(bounds: InInts1, codes: InLabels2, x: InFloats2, out: Floats2) -> None:
+    """Add D'MDx to `out`, where M removes each group's mean, and a row of D has ones at `codes[:, row]`.
 
-    A row of D has `factors[:, row]` at `codes[:, row]`; without factors, ones.
+    Groups may be a few rows each, so no loop runs over one alone: its end would be mispredicted.
     """
+    given, sums, most = _as_vectors(x), _as_vectors(out), (bounds[1:] - bounds[:-1]).max() + _BATCH
+    room, means = _as_vectors(np.empty((most, WIDTH))), _as_vectors(np.empty((_BATCH + 1, WIDTH)))
+    groups, first = np.empty(most, np.uint32), 0
+    while first < len(bounds) - 1:
+        last = min(np.searchsorted(bounds, bounds[first] + _BATCH), len(bounds) - 1)
+        start, rows = np.uint64(bounds[first]), np.uint64(bounds[last] - bounds[first])
+        groups[:rows] = 0
+        for group in range(last - first):
+            groups[np.uint64(bounds[first + group] - bounds[first])], means[group] = group, _spread(0.0)
+        own = np.uint32(0)
+        for i in range(rows):
+            room[i] = given[np.uint32(codes[0, start + i])]
+            own = groups[i] = max(own, groups[i])
+        for term in range(1, len(codes)):
+            for i in range(rows):
+                room[i] += given[np.uint32(codes[term, start + i])]
+        for i in range(rows):
+            means[groups[i]] += room[i]
+        for group in range(last - first):
+            means[group] *= 1.0 / (bounds[first + group + 1] - bounds[first + group])
+        for term in range(len(codes)):
+            for i in range(rows):
+                sums[np.uint32(codes[term, start + i])] += room[i] - means[groups[i]]
+        first = last
+
+
+@kernel
+def basis_product(
+    bounds: InInts1, basis: InFloats2, codes: InLabels2, factors: InFloats2, x: InFloats2, out: Floats2
+) -> None:
+    """The same where M removes each group's basis, and a row of D has `factors[:, row]` at its codes."""
     given, sums = _as_vectors(x), _as_vectors(out)
     room = _as_vectors(np.empty(((bounds[1:] - bounds[:-1]).max(), WIDTH)))
     for group in range(len(bounds) - 1):
         start, rows = np.uint64(bounds[group]), np.uint64(bounds[group + 1] - bounds[group])
-        if means:
-            total = _spread(0.0)
-            for i in range(rows):
-                value = given[np.uint32(codes[0, start + i])]
-                for term in range(1, len(codes)):
-                    value += given[np.uint32(codes[term, start + i])]
-                room[i] = value
-                total += value
-            mean = total * (1.0 / rows)
-            for i in range(rows):
-                value = room[i] - mean
-                for term in range(len(codes)):
-                    sums[np.uint32(codes[term, start + i])] += value
-            continue
         for i in range(rows):
             value = _spread(0.0)
             for term in range(len(codes)):
@@ -104,6 +114,31 @@ def rows_product(
         for i in range(rows):
             for term in range(len(codes)):
                 sums[np.uint32(codes[term, start + i])] += factors[term, start + i] * room[i]
+
+
+@kernel
+def factor_solve(
+    order: InLabels1,
+    starts: InLabels1,
+    rows: InLabels1,
+    lower: InFloats1,
+    pivots: InFloats1,
+    x: InFloats2,
+    out: Floats2,
+) -> None:
+    """Solve L diag(pivots) L' on the coefficients in `order`. L has a unit diagonal; the rest is by sparse columns."""
+    given, found, room = _as_vectors(x), _as_vectors(out), _as_vectors(np.empty((len(order), WIDTH)))
+    for j in range(len(order)):
+        room[j] = given[np.uint32(order[j])]
+    for j in range(len(order)):
+        value = room[j]
+        for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+            room[np.uint32(rows[entry])] -= lower[entry] * value
+    for j in range(len(order) - 1, -1, -1):
+        value = room[j] * (1.0 / pivots[j])
+        for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+            value -= lower[entry] * room[np.uint32(rows[entry])]
+        room[j] = found[np.uint32(order[j])] = value
 
 
 @kernel

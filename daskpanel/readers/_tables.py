@@ -82,7 +82,7 @@ def open_table(data: Any, words: Collection[str], time: str | None) -> Table:
             f"data must be a panel, a pandas, Polars, Arrow or Dask frame, or files, not a {type(data).__name__}"
         )
     frame = _flat(_as_pandas(data))
-    text = _text_columns(frame[wanted(list(frame.columns))])
+    text = _text_columns(_chosen(frame, wanted(list(frame.columns))))
     return Table(names or list(frame.columns), text, partial(_slices, frame), frame)
 
 
@@ -98,6 +98,11 @@ def _flat(frame: Any) -> Any:
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = frame.reset_index(levels) if levels else frame
     return frame.set_axis([str(name) for name in frame.columns], axis="columns")
+
+
+def _chosen(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Indexing with a list would copy the columns."""
+    return pd.DataFrame({name: frame[name].reset_index(drop=True) for name in names}, copy=False)
 
 
 def _text_columns(frame: pd.DataFrame) -> dict[str, list[Any]]:
@@ -119,7 +124,7 @@ def _is_decimal(kind: Any) -> bool:
 
 
 def _slices(frame: pd.DataFrame, names: list[str]) -> tuple[Pieces, Callable[[Any], Columns]]:
-    chosen, parts = frame[names], cut(range(len(frame)), piece_count(len(frame), len(names) - 2))
+    chosen, parts = _chosen(frame, names), cut(range(len(frame)), piece_count(len(frame), len(names) - 2))
     return Pieces.of([chosen.iloc[part.start : part.stop].reset_index(drop=True) for part in parts]), _series
 
 

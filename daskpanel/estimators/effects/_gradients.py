@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from daskpanel.estimators._linear import Flags, Floats
-from daskpanel.kernels._effects import WIDTH, combine, dots, scale_levels
+from daskpanel.kernels._effects import WIDTH, combine, dots, factor_solve, scale_levels
 
 Operator = Callable[[Floats], Floats]
 
@@ -23,7 +23,9 @@ _LEVELS_AT_ONCE = 1 << 18
 # Shares of a column's sum of squares: the error that is aimed at, and what rounding allows.
 _AIM, _ATTAINABLE = 1e-20, 1e-25
 # The factor of a singular matrix needs a ridge. That magnifies rounding, so one solve must then aim for less.
-_RIDGE, _FACTORED_GAIN = 1e-8, 1e-14
+_RIDGE, _FACTORED_GAIN, _BLOCKS_RIDGE = 1e-8, 1e-14, 1e-4
+# A solve that has come this far, this soon, is left alone.
+_QUICK, _SOON = 1e-7, 20
 
 
 class NotConverged(Exception):
@@ -32,9 +34,9 @@ class NotConverged(Exception):
 
 @dataclass
 class Solver:
-    """`matrix(work)` gives the system itself, or None if that takes more products than `work`.
+    """`attempts` are tried at their iterations, if progress is slow. A product costs about `cost` entries.
 
-    `attempts` says at which iterations to ask for it, and with how much work. A product costs about `cost` entries.
+    An attempt gives a sparse matrix, or None if that costs too much, and whether it is the whole, not just blocks.
     `diagonal` is the scale of the coefficients, of which only the `kept` are solved for. Without a `precondition`,
     it serves as one.
     """
@@ -43,8 +45,7 @@ class Solver:
     cost: int
     diagonal: Floats
     kept: Flags
-    matrix: Callable[[float], Any]
-    attempts: dict[int, float]
+    attempts: dict[int, Callable[[], tuple[Any, bool]]]
     precondition: Operator | None = None
     iterations: int = field(default=0, init=False)
 
@@ -68,26 +69,26 @@ class Solver:
         step, found = WIDTH * max(_LEVELS_AT_ONCE // len(self.kept), 1), []
         for start in range(0, len(sums), step):
             own, scales = sums[start : start + step], _blocked(squares[start : start + step, None])
-            while (x := self._iterate(_blocked(own), scales)) is None:
-                pass
-            found.append(_unblocked(x, len(own)))
+            found.append(_unblocked(self._iterate(_blocked(own), scales), len(own)))
         return np.concatenate(found)
 
-    def _iterate(self, residual: Floats, squares: Floats) -> Floats | None:
-        """None says to start again, with a better preconditioner. Each column stops by itself."""
-        x, direction, ones = np.zeros_like(residual), self._scaled(residual), np.ones_like(squares)
-        size, left, longest = _dots(residual, direction), squares.copy(), ones
-        enough = np.maximum(_ATTAINABLE * squares, _FACTORED_GAIN * self._factored * size)
-        active = size > enough
+    def _iterate(self, residual: Floats, squares: Floats) -> Floats:
+        """Each column stops by itself."""
+        x, left, ones = np.zeros_like(residual), squares.copy(), np.ones_like(squares)
+        fresh = True
         for iteration in range(MOST_ITERATIONS):
+            if fresh:
+                direction = self._scaled(residual)
+                size = first = _dots(residual, direction)
+                enough = np.maximum(_ATTAINABLE * squares, _FACTORED_GAIN * self._factored * size)
+                active, longest, fresh = size > enough, ones, False
             if not active.any():
                 return x
-            if (
-                iteration in self.attempts
-                and (matrix := self.matrix(self.attempts.pop(iteration))) is not None
-            ):
-                self._use(matrix.tocsr())
-                return None
+            if iteration in self.attempts and (size > _QUICK * first)[active].any() | (iteration > _SOON):
+                matrix, whole = self.attempts.pop(iteration)()
+                if fresh := matrix is not None:
+                    self._use(matrix.tocsr(), whole)
+                    continue
             self.iterations += 1
             image = self.product(direction)
             curvature = _dots(direction, image)
@@ -103,16 +104,16 @@ class Solver:
             _combine(np.divide(size, before, out=np.zeros_like(size), where=active), direction, ones, scaled)
         raise NotConverged
 
-    def _use(self, matrix: Any) -> None:
+    def _use(self, matrix: Any, whole: bool) -> None:
         """Precondition by the matrix's factor, or else by its own diagonal."""
         from scipy.sparse import csgraph, linalg
 
-        self.attempts = {}
-        if matrix.nnz < self.cost:
+        self.attempts, ridge = ({}, _RIDGE) if whole else (self.attempts, _BLOCKS_RIDGE)
+        if whole and matrix.nnz < self.cost:
             self.product = partial(by_block, matrix.dot)
         chosen, ridged = (
             np.flatnonzero(self.kept),
-            (matrix + sparse.diags_array(_RIDGE * self.diagonal)).tocsr(),
+            (matrix + sparse.diags_array(ridge * self.diagonal)).tocsr(),
         )
         if self.precondition is None:
             self._scaled = self._dividing(ridged.diagonal())
@@ -123,7 +124,7 @@ class Solver:
             factor = linalg.splu(
                 ridged.tocsc(), "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True}
             )
-            self._scaled, self._factored = partial(by_block, partial(_solved, factor, chosen)), True
+            self._scaled, self._factored = _factored(factor, chosen), whole
 
 
 def _blocked(values: Floats) -> Floats:
@@ -160,7 +161,17 @@ def by_block(function: Operator, x: Floats) -> Floats:
     return np.array([function(own) for own in x], order="C")
 
 
-def _solved(factor: Any, chosen: Any, sums: Floats) -> Floats:
-    found = np.zeros_like(sums)
-    found[chosen] = factor.solve(sums[chosen])
+def _factored(factor: Any, chosen: Any) -> Operator:
+    """SuperLU's own solve takes ten times as long. Its pivots are on the diagonal, so U is a scaled L'."""
+    lower = sparse.tril(factor.L, -1, format="csc")
+    indices = (
+        each.astype(np.int32) for each in (chosen[np.argsort(factor.perm_c)], lower.indptr, lower.indices)
+    )
+    return partial(_solved, (*indices, lower.data, factor.U.diagonal()))
+
+
+def _solved(factor: tuple[Any, ...], x: Floats) -> Floats:
+    found = np.zeros_like(x)
+    for own in zip(x, found, strict=True):
+        factor_solve(*factor, *own)
     return found

@@ -140,8 +140,10 @@ def _order(codes: Codes) -> Keys | None:
     """The rows in order of their codes, or None if they are so already."""
     if (codes[1:] >= codes[:-1]).all():
         return None
-    low = codes.min()
-    return sorted_by(codes - low, int(codes.max() - low) + 1, np.arange(len(codes)))
+    low, span = codes.min(), int(np.ptp(codes)) + 1
+    if span > 16 * len(codes):
+        return np.argsort(codes, kind="stable")
+    return sorted_by(codes - low, span, np.arange(len(codes)))
 
 
 def split_by(key: Any, edges: Keys, piece: Piece) -> dict[int, Piece]:

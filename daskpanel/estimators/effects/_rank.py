@@ -21,6 +21,7 @@ class Ranks:
 
     def __init__(self, pieces: Pieces, sizes: dict[Factor, int], own: dict[Absorbed, int]) -> None:
         self._pieces, self._sizes, self._own = pieces, sizes, own
+        self.exact = True
         self._roots: dict[tuple[Factor, Factor], Codes] = {}
 
     def roots(self, first: Factor, second: Factor) -> Codes:
@@ -61,7 +62,7 @@ class Ranks:
         return rank
 
     def total(self, system: System | None, rows: int) -> int:
-        """Exact, unless three effects or slopes leave more redundancies than can be probed."""
+        """It is `exact`, unless three effects or slopes leave more redundancies than can be probed."""
         effects = list(self._own)
         bound, most = self.by_pairs(effects), max(_FEW, min(_MOST_PROBES, _PROBED_ROWS // rows))
         if system is None or (len(effects) < 3 and all(effect.terms == (None,) for effect in effects)):
@@ -69,10 +70,12 @@ class Ranks:
         apart = sum(self._own.values())
         found = apart - bound
         probes = found + _SPARE + 1
+        self.exact = False
         while probes <= most:
             probes = -(-probes // 4) * 4
             found = _redundancies(system, probes)
             if found <= probes - _SPARE:
+                self.exact = True
                 break
             probes = 2 * probes if probes >= most else min(2 * probes, most)
         return min(bound, apart - found)

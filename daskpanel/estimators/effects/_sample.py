@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from daskpanel._errors import PanelError, counted
+from daskpanel.engine._cells import running
 from daskpanel.engine._pieces import Piece, Pieces
 from daskpanel.estimators._linear import Flags
 from daskpanel.estimators.effects._levels import Codes, Factor, Keys, Levels, crossed
@@ -95,7 +96,7 @@ def select(read: Read, request: Request) -> Sample:
         )
     levels = {}
     for factor, own in found["counts"].items():
-        codes = np.flatnonzero(own)
+        codes = np.flatnonzero(own > 0)
         labels, clumped = (
             tuple(read.labels[term] for term in factor),
             found["runs"][factor] <= len(codes) + len(pieces),
@@ -223,19 +224,22 @@ def _rising(ends: list[Any]) -> bool:
 
 def _survivors(pieces: Pieces, counts: dict[Factor, Codes]) -> dict[Factor, Flags]:
     """By code, whether a level keeps any rows once singletons have been removed until none is left."""
-    used = {factor: np.flatnonzero(own) for factor, own in counts.items()}
+    used = {factor: np.flatnonzero(own > 0) for factor, own in counts.items()}
     left = np.concatenate([counts[factor][codes] for factor, codes in used.items()])
-    numbers, first = {}, 0
-    for factor, codes in used.items():
+    numbers, firsts = {}, running(np.array([len(codes) for codes in used.values()]))
+    for (factor, codes), ends in zip(used.items(), pairwise(firsts), strict=True):
         numbers[factor] = np.zeros(len(counts[factor]), np.int32)
-        numbers[factor][codes] = np.arange(first, first := first + len(codes))
+        numbers[factor][codes] = np.arange(*ends, dtype=np.int32)
     stacked = pieces.advance("levels", partial(_stacked, numbers))[0]
     held = left.sum(dtype=np.int64)
     while (left == 1).any():
         if 2 * (alive := left.sum(dtype=np.int64)) < held:
             stacked, held = _replaced(stacked, "levels", partial(_thinned, left > 0)), alive
         left = left - stacked.fold("singletons", partial(np.zeros, len(left), np.int32), partial(_peel, left))
-    return {factor: (left > 0)[own] for factor, own in numbers.items()}
+    found = {factor: np.zeros(len(own), bool) for factor, own in counts.items()}
+    for (factor, codes), own in zip(used.items(), np.split(left, firsts[1:-1]), strict=True):
+        found[factor][codes[own > 0]] = True
+    return found
 
 
 def _stacked(numbers: dict[Factor, Codes], piece: Piece) -> tuple[Piece, None]:

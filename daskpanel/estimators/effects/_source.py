@@ -116,7 +116,7 @@ class Source:
         bound = bind_terms(panel, tuple(own.values()), len(numbers))
         bound.evaluator.limits.update(limits or {})
         step = partial(_from_block, bound.evaluator, own, list(outcomes))
-        blocks = Pieces.lazy(partial(bound.blocks.tasks, "rows", _itself))
+        blocks = Pieces.of_blocks(bound.blocks)
         return _gathered(blocks, step, numbers, labels, bound.evaluator.limits, panel.get_index("time"))
 
     def _require_numbers(self, numbers: list[Term], labels: list[Term], periods: Collection[str]) -> None:
@@ -166,10 +166,6 @@ def uses_history(terms: Sequence[Term]) -> list[str]:
 
 def _all_numbers(categories: list[Any]) -> bool:
     return bool(categories) and pd.Index(categories).dtype.kind in "biuf"
-
-
-def _itself(block: Block) -> Block:
-    return block
 
 
 def _renamed(term: Term, names: dict[str, str], number: bool) -> Term:

@@ -5,6 +5,7 @@ of periods, it does not even read those, and costs two running sums for each str
 """
 
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from daskpanel.estimators.effects._gradients import NotConverged, Operator, Solv
 from daskpanel.estimators.effects._layout import Layout
 from daskpanel.estimators.effects._levels import Keys, numbered
 from daskpanel.kernels._codes import add_by
-from daskpanel.kernels._effects import WIDTH, rows_product, stretches_product
+from daskpanel.kernels._effects import WIDTH, basis_product, means_product, stretches_product
 
 _STRUCTURE = ("bounds", "means", "basis", "codes", "factors")
 _MOST_STRETCHES, _MOST_ENTRIES = 20_000_000, 30_000_000
@@ -41,14 +42,22 @@ class System:
         if self._stretches is not None:
             self.solver = self._stretches.solver()
             return
-        attempts: dict[int, float] = {_LATE: _MOST_ENTRIES}
-        if len(layout.others) == 1 or self.size <= _SMALL:
-            attempts[_EARLY] = min(_EARLY * rows, _MOST_ENTRIES)
-        product, matrix = (
-            partial(_product, self._pieces),
-            partial(_whole_matrix, self._pieces, self.size, rows),
+        # Each effect's own block of S is far sparser than the whole, and holds most of what slows the solve.
+        whole = [slice(None)]
+        ends = running(np.array([len(effect.terms) for effect in layout.others])).tolist()
+        early = (
+            whole
+            if len(layout.others) == 1 or self.size <= _SMALL
+            else [slice(*each) for each in pairwise(ends)]
         )
-        self.solver = Solver(product, rows, self.diagonal, self.kept, matrix, attempts, precondition)
+        attempt = partial(_formed, self._pieces, self.size, rows)
+        attempts: dict[int, Any] = {
+            _EARLY: partial(attempt, early, min(_EARLY * rows, 3 * _MOST_ENTRIES)),
+            _LATE: partial(attempt, whole, _MOST_ENTRIES),
+        }
+        self.solver = Solver(
+            partial(_product, self._pieces), rows, self.diagonal, self.kept, attempts, precondition
+        )
 
     def _invert_levels(self, layout: Layout) -> Operator | None:
         """With slopes, the preconditioner is the inverse of each level's own equations."""
@@ -123,11 +132,10 @@ class _Stretches:
 
     def solver(self) -> Solver:
         diagonal = self._counts[self._edges[:-1]] * self.widths
-        product, matrix = (
-            partial(self._product, self.widths.astype(float), diagonal),
-            partial(self._matrix, diagonal),
+        product = partial(self._product, self.widths.astype(float), diagonal)
+        return Solver(
+            product, len(self._ends), diagonal, diagonal > 0, {4 * _LATE: partial(self._matrix, diagonal)}
         )
-        return Solver(product, len(self._ends), diagonal, diagonal > 0, matrix, {4 * _LATE: _MOST_ENTRIES})
 
     def _product(self, widths: Floats, diagonal: Floats, x: Floats) -> Floats:
         found = np.zeros((len(x), len(widths) + 1, WIDTH))
@@ -135,24 +143,29 @@ class _Stretches:
             stretches_product(self._bounds, self._ends, self._rows, widths, diagonal, *own)
         return found[:, :-1]
 
-    def _matrix(self, diagonal: Floats, work: float) -> Any:
+    def _matrix(self, diagonal: Floats) -> tuple[Any, bool]:
         firsts, stops = self._ends.T.astype(np.int64)
         bounds = running(stops - firsts)[self._bounds]
-        if np.square(np.diff(bounds), dtype=float).sum() > work:
-            return None
+        if np.square(np.diff(bounds), dtype=float).sum() > _MOST_ENTRIES:
+            return None, False
         segments = ranges(firsts, stops - firsts)
         entries = self.widths[segments] * (self._rows**-0.5).repeat(np.diff(bounds))
         overlaps = sparse.csr_array((entries, segments, bounds), (len(self._rows), len(diagonal)))
-        return sparse.diags_array(diagonal) - overlaps.T @ overlaps
+        return sparse.diags_array(diagonal) - overlaps.T @ overlaps, True
 
 
 def _product(pieces: Pieces, x: Floats) -> Floats:
     return pieces.fold("effects", partial(np.zeros, x.shape), partial(_add_product, x))
 
 
-def _whole_matrix(pieces: Pieces, size: int, rows: int, work: float) -> Any:
-    parts = pieces.each("matrix", partial(_matrix, size, work / rows))
-    return None if any(part is None for part in parts) else sum(parts[1:], parts[0])
+def _formed(pieces: Pieces, size: int, rows: int, blocks: list[slice], work: float) -> tuple[Any, bool]:
+    """The blocks of S that some runs of its terms make; None if one takes more products than `work`."""
+    parts = []
+    for terms in blocks:
+        parts += pieces.each("matrix", partial(_matrix, size, terms, work / rows))
+        if any(part is None for part in parts):
+            return None, False
+    return sum(parts[1:], parts[0]), len(blocks) == 1
 
 
 def _structure(piece: Piece) -> tuple[Piece, None]:
@@ -160,9 +173,11 @@ def _structure(piece: Piece) -> tuple[Piece, None]:
 
 
 def _add_product(x: Floats, piece: Piece, out: Floats) -> None:
-    structure = [piece[key] for key in _STRUCTURE]
-    for own in zip(x, out, strict=True):
-        rows_product(*[*structure, *own])
+    for own in zip(x, out, strict=True) if piece["codes"].size else ():
+        if piece["means"]:
+            means_product(piece["bounds"], piece["codes"], *own)
+        else:
+            basis_product(piece["bounds"], piece["basis"], piece["codes"], piece["factors"], *own)
 
 
 def _stretches(most: float, piece: Piece) -> tuple[Any, Any, Any] | None:
@@ -171,7 +186,7 @@ def _stretches(most: float, piece: Piece) -> tuple[Any, Any, Any] | None:
     breaks = np.ones(len(codes) + 1, bool)
     np.not_equal(codes[1:], codes[:-1] + 1, out=breaks[1:-1])
     breaks[bounds] = True
-    if np.count_nonzero(breaks) > most * len(codes):
+    if np.count_nonzero(breaks) > most * len(codes) + 1:
         return None
     starts = np.flatnonzero(breaks)
     return np.diff(starts.searchsorted(bounds)), codes[starts[:-1]], np.diff(starts).astype(np.int32)
@@ -190,11 +205,11 @@ def _level_products(offsets: Any, piece: Piece, found: dict[int, Floats]) -> Non
         first += len(products)
 
 
-def _matrix(size: int, most: float, piece: Piece) -> Any:
+def _matrix(size: int, chosen: slice, most: float, piece: Piece) -> Any:
     """This piece's part of S; None if forming it takes over `most` products for each row."""
-    codes, bounds, counts = piece["codes"], piece["bounds"], np.diff(piece["bounds"])
+    codes, bounds, counts = piece["codes"][chosen], piece["bounds"], np.diff(piece["bounds"])
     terms, rows = codes.shape
-    factors = np.ones(codes.shape) if piece["means"] else piece["factors"]
+    factors = np.ones(codes.shape) if piece["means"] else piece["factors"][chosen]
     design = sparse.csr_array((factors.T.ravel(), codes.T.ravel(), terms * np.arange(rows + 1)), (rows, size))
     found = sparse.csr_array((size, size))
     for own in [(counts**-0.5).repeat(counts)] if piece["means"] else piece["basis"]:
@@ -202,4 +217,6 @@ def _matrix(size: int, most: float, piece: Piece) -> Any:
         if np.square(np.diff(overlaps.indptr), dtype=float).sum() > most * rows:
             return None
         found = found - overlaps.T @ overlaps
+    if terms == 1:
+        return found + sparse.diags_array(np.bincount(codes[0], factors[0] ** 2, size), dtype=float)
     return found + design.T @ design

@@ -76,7 +76,7 @@ def remove_effects(
             zip(layout.others, np.add.reduceat(system.kept, layout.offsets[:-1]).tolist(), strict=True)
         )
     overlaps = np.concatenate([note.pop("overlaps") for note in notes], axis=1)
-    pieces, products, floors, others = _settled(pieces, system, LEVEL_TOLERANCE * squares, overlaps)
+    pieces, products, floors, others = settled(pieces, system, LEVEL_TOLERANCE * squares, overlaps)
     ranks = Ranks(pieces, sizes, {effect: own[effect] for effect in effects})
     rank = ranks.total(system, sample.rows)
     single = [any(read.singles.intersection(term.names) for term in column.numbers) for column in columns]
@@ -103,7 +103,7 @@ def remove_effects(
     )
 
 
-def _settled(
+def settled(
     pieces: Pieces, system: System | None, floors: Floats, overlaps: Floats
 ) -> tuple[Pieces, Floats, Floats, Floats]:
     """The residuals, their cross-products, the floors below which those are noise, and the other effects.

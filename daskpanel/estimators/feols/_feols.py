@@ -67,7 +67,9 @@ def feols(
     source = Source(data, set().union(*map(words, texts)), unit, time)
     formulas, several = parse_formula(formula, source.names)
     groups = _groups(source, kind, clusters)
-    weight, splitter = (Variable(text, parse_term(text, source.names)) if text else None for text in (weights, split))
+    weight, splitter = (
+        Variable(text, parse_term(text, source.names)) if text else None for text in (weights, split)
+    )
     needed = [needs(each, source.text) for each in formulas]
     numbers = [*(each for own, _ in needed for each in own), *filter(None, [weight])]
     labels = [each for factor in (*(f for _, own in needed for f in own), *groups) for each in factor]

@@ -31,9 +31,8 @@ class Fit:
     @property
     def sizes(self) -> Sizes:
         solution = self.solution
-        periods = 0 if solution.system is None else len(solution.system.chosen)
         rows, slopes = int(self.surveyed["per_period"].sum()), int(solution.inverse.kept.sum())
-        return Sizes(rows, slopes, solution.unit_terms, periods, solution.problem.unit_effects)
+        return Sizes(rows, slopes, solution.unit_terms, solution.period_terms, solution.problem.unit_effects)
 
     @property
     def exact(self) -> bool:
@@ -69,11 +68,12 @@ class Fit:
         return [factor * sign for factor, sign in zip(factors, (1, 1, -1), strict=False)], freedom
 
 
-def fit_model(model: Model, also: tuple[str, ...] = ()) -> Fit:
-    """`also` names further ways of grouping rows, which a bootstrap will need."""
-    narrowed, problem, blocks = model.bound(also)
+def fit_model(model: Model, also: tuple[str, ...] | None = None) -> Fit:
+    """`also` is given for a bootstrap, and names any further ways of grouping rows that it will need."""
+    narrowed, problem, blocks = model.bound(also or ())
     reduce = partial(reduce_blocks, "ols", blocks)
-    solution, surveyed = first_solution(problem, reduce)
+    needs_system = also is not None or model.vcov in ("HC2", "HC3", "CRV3")
+    solution, surveyed = first_solution(problem, blocks, reduce, needs_system)
     chosen = [
         solution.problem.dimensions[name]
         for name in (("time",) if model.vcov == "driscoll-kraay" else model.cluster)

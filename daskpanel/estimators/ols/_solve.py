@@ -2,7 +2,8 @@
 
 With V_i the root weights times unit i's basis, the period effects of a column z solve A tau = sum_i W_i M_i
 z_i, where A = diag(sum_i w_i) - sum_i V_i V_i'. That is as many equations as periods, however many units
-there are.
+there are. The factor of A also gives the leverages, the jackknife and the bootstraps. A fit with many periods that
+needs none of those goes to `_many_periods`.
 """
 
 from collections.abc import Callable
@@ -14,14 +15,17 @@ import numpy as np
 from scipy import linalg
 
 from daskpanel._errors import PanelError
-from daskpanel.engine._blocks import Block
+from daskpanel._public._limits import MOST_PERIOD_EFFECTS
+from daskpanel.engine._blocks import Block, Blocks
 from daskpanel.estimators._linear import Flags, Floats, Inverse, invert
+from daskpanel.estimators.ols._many_periods import remove_periods
 from daskpanel.estimators.ols._rows import Problem, Rows, cross_products
 from daskpanel.estimators.ols._survey import overall_moments, survey, with_clusters
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
 
 Reduce = Callable[[Callable[[Block], Any]], Any]  # runs a step on every block, and merges
 
+_FEW_PERIODS = 1_000
 _PERIOD_RANK_TOLERANCE = 1e-9
 _PERIOD_NOISE = (
     1e-18  # what is left of a column that period effects explain, as a share of its sum of squares
@@ -68,6 +72,7 @@ class Solution:
     problem: Problem
     system: PeriodSystem | None
     unit_terms: int
+    period_terms: int
     products: Floats
     floors: Floats
     inverse: Inverse
@@ -132,9 +137,18 @@ def _first_step(problem: Problem, look: bool, solve: bool, block: Block) -> dict
     return found
 
 
-def first_solution(problem: Problem, reduce: Reduce) -> tuple[Solution, dict[str, Any]]:
+def first_solution(
+    problem: Problem, blocks: Blocks, reduce: Reduce, needs_system: bool
+) -> tuple[Solution, dict[str, Any]]:
     """Settle the sample, removing singletons until none is left, and solve. Also returns the survey."""
-    solving = problem.unit_effects  # otherwise the survey's means are needed first
+    periods = problem.evaluator.periods * problem.time_effects
+    if needs_system and periods > MOST_PERIOD_EFFECTS:
+        raise PanelError(
+            f"HC2, HC3, CRV3 and the bootstraps take at most {MOST_PERIOD_EFFECTS:,} period effects, "
+            f"and the panel has {periods:,}"
+        )
+    many = periods > _FEW_PERIODS and not needs_system
+    solving = problem.unit_effects and not many  # otherwise the survey's means are needed first
     while True:
         found = reduce(partial(_first_step, problem, True, solving))
         surveyed = found["survey"]
@@ -151,6 +165,11 @@ def first_solution(problem: Problem, reduce: Reduce) -> tuple[Solution, dict[str
     levels = np.zeros(problem.k + 1)
     if not problem.unit_effects:
         levels[problem.intercept :] = overall_moments(surveyed)[0]
+    shifted = replace(problem, offsets=np.broadcast_to(levels[:, None], problem.offsets.shape))
+    if many and (removed := remove_periods(shifted, levels, blocks, surveyed["per_period"])):
+        problem = replace(problem, offsets=shifted.offsets + removed.effects)
+        ranks, sums = (removed.unit_terms, removed.period_terms), (removed.products, removed.floors)
+        return Solution(problem, None, *ranks, *sums, *_slopes(*sums), levels), surveyed
     return solve_from(problem, levels, reduce, found if solving else None), surveyed
 
 
@@ -175,7 +194,8 @@ def solve_from(
         products = products - found["sums"].T @ effects
         problem = replace(problem, offsets=problem.offsets + effects.T)
     inverse, slopes = _slopes(products, rough)
-    return Solution(problem, system, int(found["ranks"]), products, floors, inverse, slopes, levels)
+    ranks = int(found["ranks"]), 0 if system is None else len(system.chosen)
+    return Solution(problem, system, *ranks, products, floors, inverse, slopes, levels)
 
 
 def _slopes(products: Floats, floors: Floats) -> tuple[Inverse, Floats]:

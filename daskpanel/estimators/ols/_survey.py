@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from daskpanel._errors import PanelError, counted
-from daskpanel._public._limits import MOST_PERIOD_EFFECTS
 from daskpanel.engine._blocks import Blocks
 from daskpanel.estimators.ols._groups import Dimension
 from daskpanel.estimators.ols._rows import Problem, Rows
@@ -48,11 +47,6 @@ class Model:
         if bound.evaluator.spans(bound.terms[0]) != set(DIMENSIONS):
             raise PanelError(f"y ({self.y!r}) must vary over both units and periods")
         units, periods = bound.panel.sizes["unit"], bound.evaluator.periods
-        if "time" in self.absorb and periods > MOST_PERIOD_EFFECTS:
-            raise PanelError(
-                f"at most {MOST_PERIOD_EFFECTS:,} period effects can be absorbed, "
-                f"and the panel has {periods:,}"
-            )
         terms = dict(zip((*numbers, *labels), bound.terms, strict=True))
         dimensions = {"unit": Dimension("unit", units), "time": Dimension("time", periods)}
         dimensions |= {name: Dimension(name, 0, terms[name]) for name in labels}

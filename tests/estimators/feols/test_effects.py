@@ -103,6 +103,16 @@ def test_a_long_chain_of_short_stretches_equals_the_same_rows_in_any_order():
     pd.testing.assert_frame_equal(fits[0].tidy(), fits[1].tidy(), rtol=1e-9)
 
 
+def test_three_effects_whose_blocks_precondition_the_solve(monkeypatch):
+    frame, formula = ragged(2, funds=100, months=40), "y ~ x | fund + style^month + family^month"
+    expected, use, wholes = dp.feols(formula, frame), _gradients.Solver._use, []
+    monkeypatch.setattr(_system, "_SMALL", 0)
+    monkeypatch.setattr(_gradients, "_QUICK", 0)
+    monkeypatch.setattr(_gradients.Solver, "_use", lambda *given: wholes.append(given[2]) or use(*given))
+    pd.testing.assert_frame_equal(dp.feols(formula, frame).tidy(), expected.tidy(), rtol=1e-9)
+    assert wholes == [False]
+
+
 def test_a_solve_that_does_not_converge_is_an_error(monkeypatch):
     monkeypatch.setattr(_gradients, "MOST_ITERATIONS", 10)
     with pytest.raises(dp.PanelError, match="effects worker, firm could not be removed.*did not converge"):
