@@ -15,8 +15,9 @@ import daskpanel as dp
 DATA = Path(__file__).parents[2] / "data"
 FACTORS = ["mktrf", "smb"]
 SIZE = ["lag(log(tna))", "flow"]
-# These end in a numerical optimiser, whose last steps depend on the processor and on SciPy's version.
-ITERATIVE = ("overlap_ols nonlinear", "garch_screen")
+# These end in a numerical optimiser, which magnifies rounding. Within one release, a change in the last bit of the
+# returns moves the GARCH screen by up to 6e-5.
+TOLERANCES = {"overlap_ols nonlinear": 1e-7, "garch_screen": 1e-3}
 
 
 def _funds(days=False):

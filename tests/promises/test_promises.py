@@ -50,7 +50,7 @@ def test_commands_and_flags_still_serve(release):
 
 @pytest.mark.parametrize(("release", "name"), every("numbers"))
 def test_a_program_gives_the_released_numbers(release, name):
-    tolerance = 1e-5 if name in programs.ITERATIVE else 1e-10
+    tolerance = programs.TOLERANCES.get(name, 1e-10)
     found = columns(programs.PROGRAMS[name]())
     assert list(differences(recorded(release)["numbers"][name], found, tolerance)) == []
 
