@@ -38,6 +38,13 @@ MOST_PERIOD_EFFECTS = _limit(15_000, "Period effects under HC2, HC3, CRV3 or a b
 MOST_REFITTED_ROWS = _limit(20_000_000, "Rows, where each replicate of `ols` needs a refit")
 MOST_CLUSTER_SUMS = _limit(200_000_000, "Cluster sums that a bootstrap of `ols` holds")
 MOST_DENSE_CLUSTERS = _limit(3500, "Clusters, where wild weights cut across effects or other clusters")
+LONGEST_LINE = _limit(8 << 20, "Bytes in a line of a text file")
+MOST_TITLE_ROWS = _limit(200, "Lines of a file down to its header, which must also lie in the first megabyte")
+MOST_COLUMNS = _limit(100_000, "Columns in a file")
+UNPACKED_ALLOWANCE = _limit(256 << 20, "Bytes to which any compressed file may unpack")
+MOST_UNPACKING = _limit(300, "Times its own size to which a file may unpack beyond that")
+MOST_HELD_BYTES = _limit(1 << 30, "Bytes in a workbook or an unpacked R file, which are held in memory")
+MOST_SHEET_CELLS = _limit(200_000_000, "Cells in an .xlsx sheet")
 
 
 def check_size(what: str, **counts: int) -> None:

@@ -15,6 +15,7 @@ from itertools import chain
 from typing import IO, Any
 
 from daskpanel._errors import PanelError
+from daskpanel._public._limits import LONGEST_LINE
 from daskpanel.engine._threads import ahead
 from daskpanel.readers._cells import coded_text
 from daskpanel.readers._columns import convert_columns
@@ -24,7 +25,7 @@ from daskpanel.readers._reading import Reading
 from daskpanel.readers._rows import Batch, Coded
 from daskpanel.readers._sieve import SECTION, Sieve
 from daskpanel.readers._sources import Source
-from daskpanel.readers._text_rows import LONGEST_LINE, Joined, text_rows
+from daskpanel.readers._text_rows import Joined, text_rows
 
 _FIRST_PIECE, _PIECE = 2 << 20, 30 << 20
 # Where a byte that looks like a line end or a quote always is one.

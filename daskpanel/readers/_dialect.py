@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from daskpanel._errors import PanelError, listing, warn
-from daskpanel.readers._header import MOST_TITLE_ROWS, Header, find_header, header_name
+from daskpanel._public._limits import MOST_TITLE_ROWS
+from daskpanel.readers._header import Header, find_header, header_name
 from daskpanel.readers._options import ReadOptions
 from daskpanel.readers._sources import Source
 

@@ -14,10 +14,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing, warn
+from daskpanel._public._limits import MOST_TITLE_ROWS
 from daskpanel.panel._checks import find_name
 from daskpanel.readers._cells import Locator, coded_text
 from daskpanel.readers._columns import CellColumn, Values, convert_columns
-from daskpanel.readers._header import MOST_TITLE_ROWS, Header, find_header, header_name
+from daskpanel.readers._header import Header, find_header, header_name
 from daskpanel.readers._options import ReadOptions
 from daskpanel.readers._reading import Reading
 from daskpanel.readers._rows import Batch

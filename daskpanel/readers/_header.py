@@ -14,7 +14,6 @@ from daskpanel.readers._labels import is_aggregate
 from daskpanel.readers._options import ReadOptions, Roles, folded
 from daskpanel.readers._reading import Reading
 
-MOST_TITLE_ROWS = 200
 _MOST_HEADER_ROWS = 4
 
 Rows = Sequence[Sequence[str]]

@@ -16,7 +16,6 @@ from daskpanel.panel._checks import find_name
 from daskpanel.panel._dates import parse_times, spells_a_period
 from daskpanel.readers._frames import column_roles
 
-MOST_COLUMNS = 100_000
 ONLY_IN_READ = ("text", "decimal", "header", "skip", "keep")
 
 

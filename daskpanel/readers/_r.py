@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from daskpanel._errors import PanelError, listing, optional
+from daskpanel._public._limits import MOST_HELD_BYTES
 from daskpanel.panel._checks import find_name
 from daskpanel.readers._reading import Reading
 from daskpanel.readers._rows import Batch
 from daskpanel.readers._sources import Source
 from daskpanel.readers._typed import frame_batches
-
-_MOST_BYTES = 1 << 30
 
 
 def r_batches(source: Source, reading: Reading) -> Iterator[Batch]:
@@ -35,8 +34,8 @@ def r_batches(source: Source, reading: Reading) -> Iterator[Batch]:
 
 def _frames(source: Source, encoding: str | None) -> dict[str, pd.DataFrame]:
     rdata = optional("rdata", "r", f"{source.name} is an R file, and reading it")
-    content = source.head(_MOST_BYTES + 1)
-    if len(content) > _MOST_BYTES:
+    content = source.head(MOST_HELD_BYTES + 1)
+    if len(content) > MOST_HELD_BYTES:
         raise PanelError(f"{source.name} is an R file of over 1 GiB; save it as Parquet")
     classes = dict(rdata.conversion.DEFAULT_CLASS_MAP) | {
         "Date": partial(_dates, "D"),

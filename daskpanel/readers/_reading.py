@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from daskpanel._errors import PanelError, counted, listing, warn
+from daskpanel._public._limits import MOST_COLUMNS
 from daskpanel.panel._checks import find_name
 from daskpanel.readers._columns import CellColumn, Known, check_columns
-from daskpanel.readers._options import MOST_COLUMNS, ReadOptions, Roles, folded
+from daskpanel.readers._options import ReadOptions, Roles, folded
 
 _LABELS_KEPT = 50
 SAMPLE_COLUMNS = 200

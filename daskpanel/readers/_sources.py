@@ -18,6 +18,7 @@ import fsspec
 import pyarrow as pa
 
 from daskpanel._errors import PanelError
+from daskpanel._public._limits import MOST_UNPACKING, UNPACKED_ALLOWANCE
 from daskpanel.engine._guard import note_inputs
 from daskpanel.engine._storage import Location, PathLike, StorageOptions, explained, hushed
 
@@ -30,7 +31,6 @@ _UNPACKERS: dict[bytes, Any] = {
 } | {b"BZh%d1AY" % level: bz2.open for level in range(1, 9)}
 _COMPANIONS = ("thumbs.db", "desktop.ini", "icon\r", "__macosx", "_success", "_metadata", "_common_metadata")
 # Panels pack 3 to 30 times. Below the allowance nothing is refused.
-_UNPACKED_ALLOWANCE, _MOST_RATIO = 256 << 20, 300
 _READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 
 
@@ -89,9 +89,9 @@ class Source:
 
 
 def check_unpacked(name: str, unpacked: int, packed: int) -> None:
-    if unpacked > max(_UNPACKED_ALLOWANCE, _MOST_RATIO * packed):
+    if unpacked > max(UNPACKED_ALLOWANCE, MOST_UNPACKING * packed):
         raise PanelError(
-            f"{name} unpacks to over {_UNPACKED_ALLOWANCE >> 20} MB and {_MOST_RATIO} times its size, "
+            f"{name} unpacks to over {UNPACKED_ALLOWANCE >> 20} MB and {MOST_UNPACKING} times its size, "
             "which real data "
             "seldom do; if it is right, unpack it first"
         )

@@ -13,12 +13,12 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from daskpanel._errors import PanelError
+from daskpanel._public._limits import LONGEST_LINE
 from daskpanel.readers._dialect import Dialect, single_spaced
 from daskpanel.readers._options import Roles
 from daskpanel.readers._rows import Coded
 from daskpanel.readers._sieve import Sieve
 
-LONGEST_LINE = 8 << 20
 _MOST_RAGGED_ROWS = 1_000_000  # in one block
 
 

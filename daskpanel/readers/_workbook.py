@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError
+from daskpanel._public._limits import MOST_HELD_BYTES, MOST_SHEET_CELLS
 from daskpanel.readers._sources import Source, check_unpacked
 
-_MOST_BYTES, _MOST_CELLS = 1 << 30, 200_000_000
 _UNCOMPUTED = re.compile(rb'<c r="([A-Z]+[0-9]+)"([^>]*)><f[^>]*?(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
 
 
@@ -43,8 +43,8 @@ class Workbook:
     def __init__(self, source: Source, sample: bool = False) -> None:
         import python_calamine
 
-        self._name, content = source.name, source.head(_MOST_BYTES + 1)
-        if len(content) > _MOST_BYTES:
+        self._name, content = source.name, source.head(MOST_HELD_BYTES + 1)
+        if len(content) > MOST_HELD_BYTES:
             raise PanelError(f"{source.name} is a workbook of over 1 GiB; save it as CSV")
         self._styled: Any = None
         try:
@@ -79,10 +79,10 @@ class Workbook:
             ]
         if (
             self._styled is not None
-            and (self._styled[sheet].max_row or 1) * (self._styled[sheet].max_column or 1) > _MOST_CELLS
+            and (self._styled[sheet].max_row or 1) * (self._styled[sheet].max_column or 1) > MOST_SHEET_CELLS
         ):
             raise PanelError(
-                f"{self._name}, sheet {sheet!r}, spans over {_MOST_CELLS:,} cells; delete its stray cells, "
+                f"{self._name}, sheet {sheet!r}, spans over {MOST_SHEET_CELLS:,} cells; delete its stray cells, "
                 "or save it as CSV"
             )
         try:

@@ -299,7 +299,7 @@ def test_many_labels_in_one_piece(monkeypatch, tmp_path):
 
 
 def test_limits(monkeypatch, tmp_path):
-    monkeypatch.setattr(_sources, "_UNPACKED_ALLOWANCE", 2 << 20)
+    monkeypatch.setattr(_sources, "UNPACKED_ALLOWANCE", 2 << 20)
     rows = b"fund,month,ret\n" + b"A,1,1\n" * 3_000_000
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as packed:
