@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from daskpanel._errors import PanelError, listing, optional
-from daskpanel._public._limits import MOST_HELD_BYTES
 from daskpanel.panel._checks import find_name
 from daskpanel.readers._reading import Reading
 from daskpanel.readers._rows import Batch
@@ -34,9 +33,7 @@ def r_batches(source: Source, reading: Reading) -> Iterator[Batch]:
 
 def _frames(source: Source, encoding: str | None) -> dict[str, pd.DataFrame]:
     rdata = optional("rdata", "r", f"{source.name} is an R file, and reading it")
-    content = source.head(MOST_HELD_BYTES + 1)
-    if len(content) > MOST_HELD_BYTES:
-        raise PanelError(f"{source.name} is an R file of over 1 GiB; save it as Parquet")
+    content = source.whole("an R file", "Parquet")
     classes = dict(rdata.conversion.DEFAULT_CLASS_MAP) | {
         "Date": partial(_dates, "D"),
         "POSIXct": partial(_dates, "s"),

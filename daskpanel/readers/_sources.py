@@ -18,7 +18,7 @@ import fsspec
 import pyarrow as pa
 
 from daskpanel._errors import PanelError
-from daskpanel._public._limits import MOST_UNPACKING, UNPACKED_ALLOWANCE
+from daskpanel._public._limits import MOST_HELD_BYTES, MOST_UNPACKING, UNPACKED_ALLOWANCE
 from daskpanel.engine._guard import note_inputs
 from daskpanel.engine._storage import Location, PathLike, StorageOptions, explained, hushed
 
@@ -30,7 +30,7 @@ _UNPACKERS: dict[bytes, Any] = {
     b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(pa.PythonFile(file, "r"), "zstd"),
 } | {b"BZh%d1AY" % level: bz2.open for level in range(1, 9)}
 _COMPANIONS = ("thumbs.db", "desktop.ini", "icon\r", "__macosx", "_success", "_metadata", "_common_metadata")
-# Panels pack 3 to 30 times. Below the allowance nothing is refused.
+_READ_AHEAD = 1 << 18
 _READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 
 
@@ -81,14 +81,30 @@ class Source:
 
     def head(self, size: int) -> bytes:
         with self.open() as file:
-            parts = []  # in steps, because some readers set aside all that is asked for
-            while size > 0 and (part := file.read(min(size, 1 << 24))):
-                parts.append(part)
-                size -= len(part)
-            return b"".join(parts)
+            found = io.BytesIO()  # in steps, because some readers set aside all that is asked for
+            while found.tell() < size and found.write(file.read(min(size - found.tell(), 1 << 24))):
+                pass
+            return found.getvalue()
+
+    def whole(self, kind: str, remedy: str) -> bytes:
+        """For a format that can only be read from memory."""
+        too_large = self.member is None and (self.filesystem.size(self.path) or 0) > MOST_HELD_BYTES
+        if too_large or len(content := self.head(MOST_HELD_BYTES + 1)) > MOST_HELD_BYTES:
+            raise PanelError(
+                f"{self.name} is {kind} of over {MOST_HELD_BYTES >> 30} GiB; save it as {remedy}"
+            )
+        return content
+
+    def check_packing(self) -> None:
+        """Refuse a file that unpacks beyond the limit now, since parsing its way there would take far longer."""
+        with self.open() as file:
+            raw = getattr(file, "raw", None)
+            while isinstance(raw, _Unpacking) and raw.suspect and file.read(1 << 20):
+                pass
 
 
 def check_unpacked(name: str, unpacked: int, packed: int) -> None:
+    """Panels pack 3 to 30 times."""
     if unpacked > max(UNPACKED_ALLOWANCE, MOST_UNPACKING * packed):
         raise PanelError(
             f"{name} unpacks to over {UNPACKED_ALLOWANCE >> 20} MB and {MOST_UNPACKING} times its size, "
@@ -103,6 +119,11 @@ class _Unpacking(io.RawIOBase):
     def __init__(self, name: str, stream: Any, packed: IO[bytes]) -> None:
         self._name, self._stream, self._packed = name, stream, packed
         self._position = 0
+
+    @property
+    def suspect(self) -> bool:
+        """Whether the file may still turn out to exceed the limit. Unpackers read some way ahead."""
+        return self._position > MOST_UNPACKING * (self._packed.tell() - _READ_AHEAD)
 
     def readable(self) -> bool:
         return True
@@ -170,6 +191,7 @@ def _folder_files(filesystem: Any, path: str, shown: str) -> list[str]:
 
 def _tables(source: Source) -> list[Source]:
     if source.head(4) != b"PK\x03\x04":
+        source.check_packing()
         return [source]
     with source.open() as file, zipfile.ZipFile(file) as archive:
         members = [member.filename for member in archive.infolist() if not member.is_dir()]

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError
-from daskpanel._public._limits import MOST_HELD_BYTES, MOST_SHEET_CELLS
+from daskpanel._public._limits import MOST_SHEET_CELLS
 from daskpanel.readers._sources import Source, check_unpacked
 
 _UNCOMPUTED = re.compile(rb'<c r="([A-Z]+[0-9]+)"([^>]*)><f[^>]*?(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
@@ -43,9 +43,7 @@ class Workbook:
     def __init__(self, source: Source, sample: bool = False) -> None:
         import python_calamine
 
-        self._name, content = source.name, source.head(MOST_HELD_BYTES + 1)
-        if len(content) > MOST_HELD_BYTES:
-            raise PanelError(f"{source.name} is a workbook of over 1 GiB; save it as CSV")
+        self._name, content = source.name, source.whole("a workbook", "CSV")
         self._styled: Any = None
         try:
             if content.startswith(b"PK"):

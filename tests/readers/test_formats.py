@@ -298,6 +298,17 @@ def test_many_labels_in_one_piece(monkeypatch, tmp_path):
     xr.testing.assert_equal(read("funds.csv"), dp.from_frame(frame, unit="fund", time="month"))
 
 
+def test_a_file_past_a_limit_is_refused_before_it_is_parsed(monkeypatch, tmp_path):
+    monkeypatch.setattr(_sources, "UNPACKED_ALLOWANCE", 2 << 20)
+    monkeypatch.setattr(_sources, "MOST_HELD_BYTES", 1000)
+    (tmp_path / "funds.csv.gz").write_bytes(gzip.compress(b"A,1,1\n" * 3_000_000))
+    with pytest.raises(dp.PanelError, match="300 times its size"):
+        _sources.find_sources(tmp_path / "funds.csv.gz")
+    pd.DataFrame({"fund": [1], "month": [1]}).to_excel(tmp_path / "funds.xlsx")
+    with pytest.raises(dp.PanelError, match="is a workbook of over"):
+        read(tmp_path / "funds.xlsx")
+
+
 def test_limits(monkeypatch, tmp_path):
     monkeypatch.setattr(_sources, "UNPACKED_ALLOWANCE", 2 << 20)
     rows = b"fund,month,ret\n" + b"A,1,1\n" * 3_000_000
