@@ -70,6 +70,13 @@ def _names_columns(line: str) -> bool:
     return bool(re.match(r'[,;\s"]+[^,;\s"]*[A-Za-z]{2}', line))
 
 
+def _is_stray(line: str, date: str, before: _Block) -> bool:
+    """Whether a line between two runs of rows is no header: the one before looked like one, or the dates go on."""
+    last = before.rows[-1][0]
+    headed = bool(before.above) and _names_columns(before.above[-1])
+    return not _names_columns(line) and (headed or (len(last) == len(date) and last < date))
+
+
 def _lines(source: Source) -> list[str]:
     """A workbook's sheets become the CSV file that they were opened from."""
     if format_of(source) != "excel":
@@ -100,8 +107,7 @@ def _blocks(path: PathLike) -> tuple[str, list[_Block]]:
             after_blank = True
             continue
         if found := _ROW.match(line):
-            last = blocks[-1].rows[-1][0] if blocks else ""
-            if above and len(last) == len(found[1]) and last < found[1] and not _names_columns(above[-1]):
+            if above and blocks and _is_stray(above[-1], found[1], blocks[-1]):
                 raise PanelError(
                     f"{name}, line {number - 1:,}: {above[-1].strip()[:60]!r} breaks a table in two"
                 )

@@ -36,6 +36,7 @@ def damaged(lines, damage):
     tables(RETURNS), st.sampled_from([",", ",  ", "   ", "\t", ";"]), st.sampled_from(["\n", "\r\n"]), DAMAGE
 )
 @example([["-99.99", "-99.99"], ["0.00", "0.00"]], ",", "\n", (0.625, 0, "\r"))
+@example([["0.00"] * 3, *[["0.00", "0.00", "-99.99"]] * 3, ["-99.99"] * 3], ",", "\n", (0.4921875, 2, "1\r"))
 def test_french_files(table, gap, ending, damage):
     names = ["Lo 10", "Agric", "Beer"][: len(table[0])]
     rows = [gap.join([f"19900{month}", *row]) for month, row in enumerate(table, 1)]
