@@ -2,6 +2,7 @@
 
 The nine cases are three simulated shapes, each with three sets of effects. `--scale 1` has five million rows and
 `--scale 0.3` one and a half. Each fit runs in a process of its own, so that its peak memory is its own.
+fereg is not among the test packages; without it, only our times are shown.
 """
 
 import argparse

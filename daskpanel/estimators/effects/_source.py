@@ -114,6 +114,10 @@ class Source:
             for term in listed
         }
         bound = bind_terms(panel, tuple(own.values()), len(numbers))
+        if any(len(bound.evaluator.spans(own["number", term])) < 2 for term in outcomes):
+            raise PanelError(
+                "in a panel the outcome must vary over both units and periods; else give a frame"
+            )
         bound.evaluator.limits.update(limits or {})
         step = partial(_from_block, bound.evaluator, own, list(outcomes))
         blocks = Pieces.of_blocks(bound.blocks)

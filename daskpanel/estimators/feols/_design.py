@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from daskpanel._errors import PanelError, listing
+from daskpanel._errors import PanelError, listing, warn
 from daskpanel._public._limits import MOST_DUMMIES
 from daskpanel.estimators.effects._layout import Absorbed, Column
 from daskpanel.estimators.effects._levels import Factor, Levels
@@ -102,6 +102,17 @@ class Design:
         return [*self.regressors.values(), *self.instruments.values(), self.y]
 
 
+def _warn_of_numbers(name: str, labels: pd.Index) -> None:
+    """One stray word makes text of a column of numbers."""
+    odd = pd.to_numeric(pd.Series(labels.astype(str), dtype=object), errors="coerce").isna().to_numpy()
+    if odd.mean() < 0.5:
+        warn(
+            f"{name!r} holds text, so it becomes dummies, though most of it looks like numbers"
+            + f" (but for {listing(map(repr, labels[odd]), 3)})" * bool(odd.any())
+            + f". Convert it to numbers, or write C({name}) if you mean dummies."
+        )
+
+
 class _Coder:
     """A categorical variable loses its first level where the product without it is in the model, as in R."""
 
@@ -140,6 +151,8 @@ class _Coder:
             return [(variable.name, None)]
         factor = (variable.term,)
         labels = self._levels[factor].index()
+        if not variable.kind and labels.dtype.kind not in "biufmM":
+            _warn_of_numbers(variable.name, labels)
         order = np.arange(len(labels))
         if variable.term.operation == "name" and (categories := self._text.get(str(variable.term.value))):
             order = np.argsort(pd.Index(categories).get_indexer(labels), kind="stable")

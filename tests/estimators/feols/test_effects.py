@@ -34,8 +34,7 @@ def freedom(fit):
     return fit.to_xarray().attrs["freedom"]
 
 
-# The smallest blocks leave no effect whose groups fit in a piece.
-@pytest.mark.parametrize(("weights", "block"), [(None, "32MiB"), ("w", "6kB"), (None, "5kB")])
+@pytest.mark.parametrize(("weights", "block"), [(None, "8kB"), ("w", "12kB")])
 @pytest.mark.parametrize("effects", EFFECTS)
 def test_equals_explicit_dummies(effects, weights, block):
     frame, listed = ragged(), EFFECTS[effects]

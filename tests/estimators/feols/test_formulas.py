@@ -138,6 +138,19 @@ def test_refusals(formula, options, message):
         dp.feols(formula, FRAME, **options)
 
 
+def test_numbers_held_as_text_draw_a_warning():
+    frame = FRAME.assign(age=FRAME.desk.astype(str).mask(FRAME.id < 5, "n/a"))
+    with pytest.warns(dp.PanelWarning, match=r"looks like numbers \(but for 'n/a'\)"):
+        fit = dp.feols("y ~ age", frame)
+    assert_allclose(fit.coef(), dp.feols("y ~ C(age)", frame).coef())
+
+
+def test_an_outcome_is_not_repeated_over_a_panel():
+    panel = dp.from_frame(FRAME[["fund", "month", "x"]], unit="fund", time="month")
+    with pytest.raises(dp.PanelError, match="vary over both"):
+        dp.feols("level ~ x", panel.assign(level=panel["x"].mean("time")))
+
+
 def test_bad_data_are_refused():
     for data, message in (
         (FRAME[:0], "no usable rows"),
