@@ -197,3 +197,18 @@ class CoefficientResult(TermResult):
             self._tables(),
             about["notes"],
         )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RegressionResult(CoefficientResult):
+    """Coefficients from one regression, which may have absorbed effects."""
+
+    @property
+    def r_squared(self) -> float:
+        """With the effects counted as explaining. Without any constant, the outcome is not centred."""
+        return self._about["r_squared"]
+
+    @property
+    def within_r_squared(self) -> float | None:
+        """Of what the effects leave; None without effects."""
+        return self._about["within_r_squared"]

@@ -173,5 +173,5 @@ def _factored(factor: Any, chosen: Any) -> Operator:
 def _solved(factor: tuple[Any, ...], x: Floats) -> Floats:
     found = np.zeros_like(x)
     for own in zip(x, found, strict=True):
-        factor_solve(*factor, *own)
+        factor_solve(*[*factor, *own])
     return found

@@ -253,7 +253,11 @@ def _moments(values: Floats, weights: Floats | None) -> tuple[float, float, floa
     weight = len(values) if weights is None else weights.sum()
     mean = (values.sum() if weights is None else weights @ values) / weight
     deviations = values - mean
-    return weight, mean, float(deviations @ (deviations if weights is None else weights * deviations))
+    return (
+        float(weight),
+        float(mean),
+        float(deviations @ (deviations if weights is None else weights * deviations)),
+    )
 
 
 def _other_effects(layout: Layout, rows: _Rows, roots: Floats | None) -> Piece:

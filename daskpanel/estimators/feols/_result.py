@@ -8,28 +8,18 @@ import pandas as pd
 from daskpanel._errors import PanelError
 from daskpanel._public import public
 from daskpanel.estimators.feols._prediction import Predictor
-from daskpanel.results._coefficients import CoefficientResult
+from daskpanel.results._coefficients import CoefficientResult, RegressionResult
 from daskpanel.results._summary import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FeolsResult(CoefficientResult):
+class FeolsResult(RegressionResult):
     """A fit from a formula. It keeps its coefficients and effects, and none of the rows."""
 
     _predictor: Predictor
     _stages: dict[str, CoefficientResult]
     _tests: pd.DataFrame | None
     _confidence_set: list[tuple[float, float]] | None
-
-    @property
-    def r_squared(self) -> float:
-        """With the effects counted as explaining. Without any constant, the outcome is not centred."""
-        return self._about["r_squared"]
-
-    @property
-    def within_r_squared(self) -> float | None:
-        """Of what the effects leave; None without effects."""
-        return self._about["within_r_squared"]
 
     def fixef(self) -> dict[str, pd.Series]:
         """The effects by level, under names such as "fund", "style^month" and, for slopes, "fund[[market]]".

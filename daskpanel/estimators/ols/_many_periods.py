@@ -13,7 +13,7 @@ from daskpanel.engine._cells import Ints, running
 from daskpanel.engine._pieces import Piece, Pieces
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.effects._layout import Absorbed, Layout
-from daskpanel.estimators.effects._levels import Codes
+from daskpanel.estimators.effects._levels import Codes, Factor
 from daskpanel.estimators.effects._rank import Ranks
 from daskpanel.estimators.effects._system import System
 from daskpanel.estimators.effects._within import settled
@@ -21,7 +21,8 @@ from daskpanel.estimators.ols._rows import Problem, Rows
 from daskpanel.kernels._moments import LEVEL_TOLERANCE
 from daskpanel.terms._language import Term
 
-_UNIT, _TIME = (Term("name", value="unit"),), (Term("name", value="time"),)
+_UNIT: Factor = (Term("name", value="unit"),)
+_TIME: Factor = (Term("name", value="time"),)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from daskpanel.estimators.ols._fit import Fit, fit_model
 from daskpanel.estimators.ols._imprint import Imprint
 from daskpanel.estimators.ols._survey import Model, overall_moments
 from daskpanel.panel._checks import DIMENSIONS, require_dataset
-from daskpanel.results._coefficients import CoefficientResult, coefficient_table
+from daskpanel.results._coefficients import RegressionResult, coefficient_table
 from daskpanel.terms._language import Terms, refuse_repeats, regressor_list, term_list
 from daskpanel.terms._returns import return_mismatches
 
@@ -162,7 +162,7 @@ def _fit_statistics(fit: Fit) -> dict[str, Any]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OlsResult(CoefficientResult):
+class OlsResult(RegressionResult):
     """A least-squares fit. It keeps a reference to its panel, which the methods below read again.
 
     They refuse a panel whose values have been changed since the fit.
@@ -173,16 +173,6 @@ class OlsResult(CoefficientResult):
 
     def _recipe(self) -> tuple[Any, ...]:
         return panel_contents(self._model.panel), vars(self._model) | {"panel": None}
-
-    @property
-    def r_squared(self) -> float:
-        """With the absorbed terms counted as explaining."""
-        return self._about["r_squared"]
-
-    @property
-    def within_r_squared(self) -> float | None:
-        """Of what the absorbed terms leave; None without absorbed effects."""
-        return self._about["within_r_squared"]
 
     @public
     @resumable
