@@ -104,6 +104,11 @@ def _apply(step: Step, *pieces: Any) -> Any:
     return step(*map(_loaded, pieces))
 
 
+def _emptying(step: Step, pieces: list[Any]) -> Any:
+    """The list lets go of its pieces, so that memory holds little more than one copy of the table."""
+    return step(*[pieces.pop(0) for _ in range(len(pieces))])
+
+
 def _keep(room: _Room, step: Step, *pieces: Any) -> tuple[Any, Any]:
     piece, note = _apply(step, *pieces)
     return room.put(piece), note
@@ -230,18 +235,25 @@ class Pieces:
         return run(name, graph)[0]
 
     def regroup(
-        self, name: str, split: Step | Sequence[Step], sources: Sequence[Sequence[int]], join: Step
+        self,
+        name: str,
+        split: Step | Sequence[Step],
+        sources: Sequence[Sequence[int]],
+        join: Step,
+        last: bool = False,
     ) -> tuple["Pieces", list[Any]]:
         """Move rows between pieces. `split(piece)` gives a dictionary of parts by the new piece that they go to.
 
-        New piece i has a part from each of `sources[i]`, and `join(*parts)` gives it with a note.
+        New piece i has a part from each of `sources[i]`, and `join(*parts)` gives it with a note. If this is
+        the `last` use of these pieces, each is freed as soon as it has been split.
         """
         splits = [split] * len(self) if callable(split) else split
         if self._tasks is None:
-            room = _Room()
-            parts = _here(
-                name, [partial(_split, room, *each) for each in zip(splits, self._held or (), strict=True)]
-            )
+            room, held = _Room(), [[each] for each in self._held or ()]
+            if last:
+                self.release()
+            calls = [partial(_split, room, own) for own in splits]
+            parts = _here(name, [partial(_emptying, *each) for each in zip(calls, held, strict=True)])
             inputs = [[parts[source].pop(i) for source in listed] for i, listed in enumerate(sources)]
             return _made_here(name, [join] * len(sources), inputs)
         sent = _sender(split, len(self))
@@ -280,7 +292,13 @@ def _sender(step: Step | Sequence[Step], count: int) -> Tasks:
 def _made_here(name: str, steps: Sequence[Step], inputs: list[list[Any]]) -> tuple[Pieces, list[Any]]:
     room = _Room()
     return _held(
-        _here(name, [partial(_keep, room, step, *own) for step, own in zip(steps, inputs, strict=True)])
+        _here(
+            name,
+            [
+                partial(_emptying, partial(_keep, room, step), own)
+                for step, own in zip(steps, inputs, strict=True)
+            ],
+        )
     )
 
 

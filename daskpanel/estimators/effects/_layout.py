@@ -126,7 +126,9 @@ def arrange(
         ]
         for low, high in pairwise(edges)
     ]
-    return sample.pieces.regroup("arrange", partial(split_by, ("level", factor), edges), sources, join)
+    return sample.pieces.regroup(
+        "arrange", partial(split_by, ("level", factor), edges), sources, join, last=True
+    )
 
 
 def _sliced(parts: dict[int, range], piece: Piece) -> dict[int, Piece]:
