@@ -38,6 +38,7 @@ class Known:
 
     kind: str | None = None
     final: bool = False
+    seek_mark: bool = False  # the quick parser would pass over a cell that shows it
     marks: dict[int, str] = field(default_factory=dict)
 
 
@@ -51,7 +52,7 @@ class CellColumn:
         self.markers = (*MISSING_MARKERS, *(str(marker) for marker in options.missing))
         self.tally, self.blanked = Tally(lenient=options.invalid == "missing"), 0
         self.fault: str | None = None
-        self._options, self._misread = options, False
+        self._options, self._misread, self._ambiguous = options, False, False
         self._percent: bool | None = None
         self.start_file(0)
 
@@ -64,7 +65,9 @@ class CellColumn:
         """After the last cell: whether to read again, with what `known` now says."""
         kind = self.tally.kind
         if self.known.final or kind in (None, self.kind):
-            return self._misread and self.kind == "number"
+            unsought = self._ambiguous and not self.known.seek_mark
+            self.known.seek_mark |= unsought
+            return (self._misread or unsought) and self.kind == "number"
         self.known.kind, self.known.final = kind, kind == "number"
         return True
 
@@ -77,7 +80,8 @@ class CellColumn:
     @property
     def plain_mark(self) -> str | None:
         """The decimal mark, if the latest cells were numbers as a program writes them."""
-        return self._plain_mark if self._percent is False else None
+        seeking = self.known.seek_mark and self.decimal is None
+        return self._plain_mark if self._percent is False and not seeking else None
 
     @property
     def may_be_codes(self) -> bool:
@@ -160,6 +164,7 @@ class CellColumn:
             doubtful = matches(stripped, NUMBER[decimal]) & matches(stripped, "[.,]")
             if self.decimal is None and doubtful.any():
                 self._assumed.add(None)
+                self._ambiguous = True
                 remedy = (
                     "give decimal='.' or decimal=','"
                     if self._options.offers("decimal")

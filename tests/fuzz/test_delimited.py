@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pyarrow as pa
 import xarray as xr
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from pyarrow import csv
 
@@ -92,6 +92,7 @@ RUNS = st.lists(
 
 @examples(25)
 @given(RUNS, st.integers(8, 120), st.sampled_from(["error", "missing"]))
+@example([['"1,234"'], ["1.5"], ["007"]], 8, "error")
 def test_neither_the_order_of_rows_nor_the_size_of_pieces_matters(runs, size, invalid):
     cells = [cell for run in runs for cell in run]
     rows = [f"{i},1,{cell},{i}\n" for i, cell in enumerate(cells)]
