@@ -115,8 +115,8 @@ def kept(name: str, tasks: Callable[[], Sequence[Delayed]], lazy: bool) -> tuple
             found[key] = lazy_grid(name, Derived(*extent, picks))
         else:
             found[key] = as_grid(name, Held.of(*own), sys.maxsize)
-    rows = sum(count for extent in extents for _, _, count, _ in extent.values())
-    if lazy and 8 * rows <= read_memory():
+    total = sum(count for extent in extents for _, _, count, _ in extent.values())
+    if lazy and 8 * total <= read_memory():
         found = {key: held(name, xr.Variable(("unit", "time"), data)) for key, data in found.items()}
     return found, merge(*notes)
 

@@ -36,7 +36,7 @@ def test_equals_the_dense_solve(panel, absorb, factors, weights, monkeypatch):
     with dask.config.set({"daskpanel.block-size": "12kB"}):
         found = fits()
     for fit, other in zip(found, expected, strict=True):
-        pd.testing.assert_frame_equal(fit.tidy(), other.tidy(), rtol=1e-9)
+        pd.testing.assert_frame_equal(fit.tidy(), other.tidy(), rtol=1e-11)
         assert fit.summary().split("R-squared")[0] == other.summary().split("R-squared")[0]
     residuals = found[1].residuals().to_numpy()
     monkeypatch.undo()

@@ -47,6 +47,7 @@ class Solver:
     kept: Flags
     attempts: dict[int, Callable[[], tuple[Any, bool]]]
     precondition: Operator | None = None
+    aim: float = field(default=_AIM, init=False)
     iterations: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:
@@ -100,7 +101,7 @@ class Solver:
             scaled = self._scaled(residual)
             size, before = _dots(residual, scaled), size
             # The error is the size over the least eigenvalue, for which the longest step stands.
-            active &= (size > enough) & (longest * size > _AIM * np.maximum(left, 1e-3 * squares))
+            active &= (size > enough) & (longest * size > self.aim * np.maximum(left, 1e-3 * squares))
             _combine(np.divide(size, before, out=np.zeros_like(size), where=active), direction, ones, scaled)
         raise NotConverged
 

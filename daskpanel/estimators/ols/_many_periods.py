@@ -23,6 +23,8 @@ from daskpanel.terms._language import Term
 
 _UNIT: Factor = (Term("name", value="unit"),)
 _TIME: Factor = (Term("name", value="time"),)
+# The error left, as a share of a sum of squares. At this, a fit equals that by the dense solve to 12 digits.
+_AIM = 1e-24
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ def remove_periods(problem: Problem, levels: Floats, blocks: Blocks, per_period:
     sizes, rows = {_UNIT: firsts[-1], _TIME: len(live)}, int(per_period.sum())
     layout = Layout(units, (periods,), sizes, problem.terms.get(problem.weights or ""), {})
     system = System(pieces, layout, [per_period[live]], rows, "of units and periods")
+    system.solver.aim = _AIM
     squares, weight, unit_terms = (sum(note[key] for note in notes) for key in ("squares", "weight", "rank"))
     fits = len(per_period) <= MOST_PERIOD_EFFECTS
     try:
