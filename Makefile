@@ -38,6 +38,7 @@ benchmark: $(VENV)/.test
 	$(BIN)/pip install --quiet polars-ols
 	$(BIN)/python benchmarks/ragged.py
 	$(BIN)/python benchmarks/fund_sample.py
+	$(BIN)/python benchmarks/fixed_effects.py
 	for part in funds billion banks intervals; do $(BIN)/python benchmarks/out_of_core.py $$part || exit; done
 
 $(VENV)/.base: pyproject.toml

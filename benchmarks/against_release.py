@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 
 from ragged import FOUR, OTHERS, stored
+from reading import SIZES, write_file
 from shapes import FACTORS, SHAPES, X, simulated_frame
 from timing import describe_machine, timed
 
@@ -25,6 +26,7 @@ def jobs(folder: Path) -> dict[str, Callable[[], object]]:
     frame = simulated_frame(SHAPES["full"], SCALE)
     panel, both = stored(frame, folder / "panel.zarr"), ["unit", "time"]
     held, banks = panel.compute(), dp.simulate.bank_panel(banks=1500, quarters=20)
+    write_file(folder / "shuffled.csv", SIZES[0])
     frame[["unit", "time", "y", "x1"]][:500_000].to_csv(folder / "rows.csv", index=False, float_format="%.6f")
     inputs = ["log(assets)", "log(price_labor)", "log(equity)"]
     estimators = (
@@ -40,6 +42,9 @@ def jobs(folder: Path) -> dict[str, Callable[[], object]]:
         **{f"{label}, in memory": partial(estimators[label], held) for label in (*FOUR, "one_step, windows")},
         "from_frame": lambda: dp.from_frame(frame, unit="unit", time="time"),
         "read a CSV file": lambda: dp.read(folder / "rows.csv", unit="unit", time="time"),
+        "a shuffled CSV file to a store": lambda: dp.read(
+            folder / "shuffled.csv", unit="fund", time="month", store=folder / "read.zarr", overwrite=True
+        ),
         "save": lambda: dp.save(held, folder / "copy.zarr", overwrite=True),
         "load": lambda: dp.load(folder / "panel.zarr").compute(),
         "local_poly": lambda: dp.local_poly(banks, "log(cost)", inputs, neighbors=500).fitted(),
