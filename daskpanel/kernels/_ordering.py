@@ -17,3 +17,45 @@ def sorted_by(keys: InLabels1, count: int, rows: InInts1) -> Ints1:
         found[np.uint64(places[key])] = row
         places[key] += 1
     return found
+
+
+@kernel
+def number_cells(
+    units: InLabels1, times: InLabels1, origins: InInts1, periods: InInts1, numbers: Ints1
+) -> bool:
+    """Each row's cell, as its unit's origin plus its time's period. Returns whether they are in order."""
+    last, ordered = 0, True
+    for row in range(len(numbers)):
+        number = numbers[row] = origins[np.uint32(units[row])] + periods[np.uint32(times[row])]
+        ordered &= number >= last
+        last = number
+    return ordered
+
+
+@kernel
+def sort_cells(numbers: Ints1, units: int, periods: int) -> Ints1:
+    """Sort the cells' numbers in place, by period and then by unit. Returns the rows that they came from.
+
+    What the second pass needs is carried along by the first, so neither reads at random.
+    """
+    by_unit, by_period = np.zeros(units + 1, np.int64), np.zeros(periods + 1, np.int64)
+    owners, moved = np.empty(len(numbers), np.uint32), np.empty(len(numbers), np.uint32)
+    rows, order = np.empty(len(numbers), np.int64), np.empty(len(numbers), np.int64)
+    for row in range(len(numbers)):
+        unit = owners[row] = np.uint64(numbers[row]) // np.uint64(periods)
+        numbers[row] -= np.int64(unit) * periods
+        by_unit[unit + np.uint64(1)] += 1
+        by_period[np.uint64(numbers[row] + 1)] += 1
+    by_unit, by_period = by_unit.cumsum(), by_period.cumsum()
+    for row in range(len(numbers)):
+        place = np.uint64(by_period[np.uint64(numbers[row])])
+        by_period[np.uint64(numbers[row])] += 1
+        moved[place], rows[place] = owners[row], row
+    start = 0
+    for period in range(periods):
+        for i in range(np.uint64(start), np.uint64(by_period[period])):
+            place = np.uint64(by_unit[moved[i]])
+            by_unit[moved[i]] += 1
+            numbers[place], order[place] = np.int64(moved[i]) * periods + period, rows[i]
+        start = by_period[period]
+    return order

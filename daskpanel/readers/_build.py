@@ -21,6 +21,7 @@ from daskpanel.engine._chunks import Held
 from daskpanel.engine._grids import as_grid
 from daskpanel.engine._resources import read_memory
 from daskpanel.engine._threads import THREADS, ahead
+from daskpanel.kernels._codes import tally
 from daskpanel.kernels._ordering import sorted_by
 from daskpanel.panel._calendar import Calendar, Days, frequency
 from daskpanel.panel._checks import DIMENSIONS, checked
@@ -129,7 +130,9 @@ class _Collector:
         unit = np.zeros_like(time) if batch.unit is None else self._units.encode(batch.unit)
         self._log.append(Rows(unit, time, columns))
         self.rows += len(time)
-        counts = np.bincount(unit, minlength=len(self._unit_rows))
+        counts = np.zeros(1 if batch.unit is None else len(self._units), np.int32)
+        tally(unit, counts)
+        counts = counts.astype(np.int64)
         counts[: len(self._unit_rows)] += self._unit_rows
         self._unit_rows = counts
 

@@ -3,15 +3,16 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, counted, listing
-from daskpanel.engine._cells import Cells, Ints
+from daskpanel.engine._cells import Cells, Ints, running
 from daskpanel.engine._packed import Packed, coded
-from daskpanel.kernels._ordering import sorted_by
+from daskpanel.kernels._ordering import number_cells, sort_cells
 from daskpanel.panel._calendar import Calendar, period_labels
 from daskpanel.readers._repeats import Repeats
 from daskpanel.readers._rows import Rows
@@ -54,13 +55,12 @@ class Grid:
             [Rows(np.empty(0, np.int32), np.empty(0, np.int32), {}), *log],
             (stop - start, len(self.calendar)),
         )
-        times = np.concatenate([part.time for part in parts])
-        units = self.unit_positions.take(np.concatenate([part.unit for part in parts])) - start
-        numbers, order = _in_order(units, self.time_positions.take(times), shape)
+        numbers, order = self._in_order(parts, start, shape)
         repeats = Repeats.among(numbers)
         if repeats is not None:
             if self.duplicates == "error":
                 raise PanelError(self._describe(repeats, start, whole=stop - start == self.shape[0]))
+            times = np.concatenate([part.time for part in parts])
             numbers, order = repeats.one_each(numbers, order, self.instants[times], self.duplicates)
         cells, columns = Cells.listed(shape, numbers), {}
         for name, lookup in self.lookups.items():
@@ -77,6 +77,16 @@ class Grid:
                 lookup, labels = self._texts.get(name, (lookup, None))
                 columns[name] = Packed(cells, lookup.take(values), labels)
         return columns, 0 if repeats is None else len(repeats.numbers)
+
+    def _in_order(self, parts: list[Rows], start: int, shape: tuple[int, int]) -> tuple[Ints, Ints | None]:
+        """The rows' cells in order, and the rows that they come from; None if they were in order already."""
+        ends = running(np.array([len(part.time) for part in parts])).tolist()
+        numbers, origins = np.empty(ends[-1], np.int64), (self.unit_positions - start) * shape[1]
+        ordered = True
+        for part, (low, high) in zip(parts, pairwise(ends), strict=True):
+            ordered &= number_cells(part.unit, part.time, origins, self.time_positions, numbers[low:high])
+            ordered &= not 0 < low < high or bool(numbers[low - 1] <= numbers[low])
+        return numbers, None if ordered else sort_cells(numbers, *shape)
 
     def _describe(self, repeats: Repeats, start: int, whole: bool) -> str:
         units, periods = np.divmod(repeats.numbers[:6], len(self.calendar))
@@ -97,16 +107,3 @@ class Grid:
             "remove them, give a finer freq, or combine them with duplicates='first', 'last', 'mean', "
             "'sum' or 'drop'"
         )
-
-
-def _in_order(units: Ints, periods: Ints, shape: tuple[int, int]) -> tuple[Ints, Ints | None]:
-    """The rows' cells in order, and the rows that they come from; None if they were in order already."""
-    numbers = units * shape[1] + periods
-    if (numbers[1:] >= numbers[:-1]).all():
-        return numbers, None
-    order, keys = np.arange(len(numbers)), units.astype(np.int32)
-    ordered = numbers.take(by_unit := sorted_by(keys, shape[0], order))
-    if (ordered[1:] >= ordered[:-1]).all():  # as in files that come a period at a time
-        return ordered, by_unit
-    order = sorted_by(keys, shape[0], sorted_by(periods.astype(np.int32), shape[1], order))
-    return numbers.take(order), order

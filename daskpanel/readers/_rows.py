@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError
+from daskpanel.engine._numbering import numbered
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,10 @@ class Coded:
 
     @classmethod
     def of(cls, values: Any) -> "Coded":
+        kind = getattr(values, "dtype", None)
+        if isinstance(kind, np.dtype) and kind.kind in "iu" and kind != np.uint64:
+            found, distinct = numbered(np.asarray(values, np.int64))
+            return cls(found, pd.Index(distinct.astype(kind)))
         codes, labels = pd.factorize(values)
         labels = pd.Index(labels, tupleize_cols=False)
         if isinstance(labels, pd.CategoricalIndex):
@@ -65,6 +70,9 @@ class Vocabulary:
     def __init__(self) -> None:
         self._labels: Any = None
 
+    def __len__(self) -> int:
+        return 0 if self._labels is None else len(self._labels)
+
     @property
     def labels(self) -> Any:
         return self._labels.astype(object) if _in_arrow(self._labels) else self._labels
@@ -84,6 +92,8 @@ class Vocabulary:
                 else self._labels.append(added)
             )
             positions = self._positions(labels)
+        if column.codes.dtype == np.int32 and np.array_equal(positions, np.arange(len(positions))):
+            return np.ascontiguousarray(column.codes)
         return np.append(positions, -1).astype(np.int32).take(column.codes)
 
     def _positions(self, labels: pd.Index) -> NDArray[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from daskpanel.kernels._codes import number_keys
+from daskpanel.engine._numbering import numbered as numbered
 from daskpanel.terms._language import Term
 
 Codes = NDArray[np.int32]
@@ -46,16 +46,6 @@ class Levels:
         if len(places) == 1:
             return self.labels[0][places[0]]
         return pd.MultiIndex(self.labels, places, verify_integrity=False)
-
-
-def numbered(keys: Keys) -> tuple[Codes, Keys]:
-    """Each key's position among the distinct ones, and those in order."""
-    low, high = (int(keys.min()), int(keys.max())) if len(keys) else (0, 0)
-    if high - low < min(8 * len(keys) + 4096, 2**31):
-        codes = np.empty(len(keys), np.int32)
-        return codes, number_keys(np.ascontiguousarray(keys), low, np.zeros(high - low + 1, np.int32), codes)
-    found, distinct = pd.factorize(keys, sort=True)
-    return found.astype(np.int32), distinct
 
 
 def crossed(codes: Sequence[NDArray[Any]], sizes: Sequence[int]) -> NDArray[Any]:
