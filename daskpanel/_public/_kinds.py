@@ -4,6 +4,7 @@ A kind is generous about form and strict about meaning: any collection is a list
 NumPy or xarray holds is that number.
 """
 
+import contextlib
 import datetime
 import operator
 import os
@@ -25,6 +26,7 @@ from daskpanel._public._meanings import REALS, Meaning
 _NUMBERS = (int, float, np.bool_, Real, Decimal)
 _LABELS = (str, bytes, tuple, datetime.date, np.datetime64, pd.Period, *_NUMBERS)
 _BITS = 1000  # beyond which an integer is no float, and soon cannot be printed
+_YES = ("1", "on", "t", "true", "y", "yes")
 _ADVICE = {"Dataset": "an xarray Dataset (make one with from_frame, read or load)"}
 
 
@@ -55,6 +57,7 @@ class Argument:
         )
         self._kinds = [self._kind(each) for each in hints]
         self._tried = sorted(self._kinds, key=lambda kind: kind.rank)
+        self._flag = bool in hints
         self._items = [self._inner(each.__args__[0]) for each in hints if typing.get_origin(each) is Sequence]
 
     def __call__(self, value: Any) -> Any:
@@ -68,6 +71,9 @@ class Argument:
             return None
         if value is not None and any(items.fits(value) for items in self._items):
             return self([value])  # one item stands for a list of one
+        spelt = _spelt(value, self._flag) if isinstance(value, str) else None
+        if spelt is not None and self.fits(spelt):
+            return self(spelt)
         if self._name == "path" and isinstance(value, list | tuple) and len(value) == 1:
             return self(value[0])  # what a glob found
         raise self._error(value)
@@ -172,6 +178,8 @@ class Argument:
         if not count and self._meaning.filled:
             raise PanelError(f"{self._subject} must not be empty")
         for item in _telling_items(value):
+            if isinstance(item, str) and not items.fits(item):  # the list goes on as it came
+                raise items._error(item)
             if self._meaning.nested and isinstance(item, list | tuple | np.ndarray):
                 for inner in _telling_items(item):
                     items(inner)
@@ -204,6 +212,16 @@ def _unwrapped(value: Any) -> Any:
     ):
         return np.asarray(value)[()]
     return value
+
+
+def _spelt(text: str, flag: bool) -> float | None:
+    """The flag or number in text, as from a settings file. Python takes "no" for true, so it is refused."""
+    if flag:
+        return True if text.lower() in _YES else None if text else False
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return None
 
 
 def _is_foreign(value: Any) -> bool:

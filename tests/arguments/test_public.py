@@ -35,6 +35,8 @@ def test_any_ordered_collection_is_a_list_of_terms(form):
         ({"feedback": np.zeros(4)}, {"feedback": False}),
         ({"unbalanced": 1}, {"unbalanced": np.True_}),
         ({"unbalanced": None}, {"unbalanced": 0}),
+        ({"unbalanced": "Yes", "slope": "0.5", "months": "9"}, {"unbalanced": 1, "slope": 0.5, "months": 9}),
+        ({"unbalanced": ""}, {"unbalanced": False}),
         ({"seed": np.uint64(2**64 - 1)}, {"seed": 2**64 - 1}),
     ],
 )
