@@ -49,6 +49,7 @@ def cost_function(
     holdout: str = "unit",
     cv_rows: int | None = None,
     max_neighbors: int = 65_536,
+    where: str | None = None,
     level: float = 0.95,
     seed: int = 0,
     checkpoint: PathLike | None = None,
@@ -64,6 +65,7 @@ def cost_function(
         prices: Input prices; the last is the numeraire.
         fixed: Quasi-fixed inputs, such as premises and equity.
         size: What sorts banks into size classes; by default `assets`, or without it the sum of the outputs.
+        where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         offsets: What to add to an output or fixed input before its log. By default the variable's attribute
             `log_offset`, which `from_call_reports` sets as published; else 1 if it has zeros, and 0 if not.
         trend: Time enters as the "log" of the period's number, counted from 1, as "linear", or not at all
@@ -72,7 +74,7 @@ def cost_function(
     options = Options(
         degree, neighbors, smoothing, components, bool(standardize), holdout, cv_rows, max_neighbors, seed
     )
-    design = specify(panel, cost, outputs, prices, fixed, discrete, size, offsets, trend)
+    design = specify(panel, cost, outputs, prices, fixed, discrete, size, offsets, trend, where)
     data = Data.of(
         design.rows, design.y, design.regressors(design.levels, design.rows.time), design.labels, options
     )

@@ -132,6 +132,7 @@ def specify(
     size: str | None,
     offsets: Mapping[str, float] | None,
     trend: str | None,
+    where: str | None = None,
 ) -> Design:
     panel = require_dataset(panel)
     made, paid, held = (
@@ -145,7 +146,7 @@ def specify(
         one_of("trend", trend, ("log", "linear"))
     size = size or ("assets" if "assets" in panel.data_vars else None)
     names = list(dict.fromkeys([cost, *made, *held, *paid, *([size] if size else [])]))
-    rows = gather_rows(panel, names, categories)
+    rows = gather_rows(panel, names, categories, where)
 
     def column(name: str) -> Floats:
         return rows.numbers[:, names.index(name)]

@@ -49,6 +49,7 @@ def _bank_scale(arguments: Namespace) -> None:
     options = given(
         arguments,
         "discrete",
+        "where",
         "size",
         "degree",
         "neighbors",

@@ -10,7 +10,7 @@ from daskpanel.cli._regressions import TABLE_FORMATS
 from daskpanel.results import _export
 from daskpanel.results._report import Section, report_html
 
-_OPTIONS = ("weights", "cluster", "vcov", "split", "unit", "time", "correction", "lags", "level")
+_OPTIONS = ("weights", "cluster", "vcov", "where", "split", "unit", "time", "correction", "lags", "level")
 
 
 def _feols(arguments: Namespace) -> None:

@@ -12,7 +12,16 @@ from daskpanel.cli._reporting import Fitted, fit_and_report
 
 def _local_poly(panel: xr.Dataset, arguments: Namespace) -> Fitted:
     options = given(
-        arguments, "discrete", "degree", "neighbors", "smoothing", "holdout", "cv_rows", "level", "seed"
+        arguments,
+        "discrete",
+        "degree",
+        "neighbors",
+        "smoothing",
+        "holdout",
+        "cv_rows",
+        "where",
+        "level",
+        "seed",
     )
     components = None if arguments.components == "none" else arguments.components
     fit = daskpanel.local_poly(

@@ -24,9 +24,14 @@ def _overlap_ols(panel: xr.Dataset, arguments: Namespace) -> Fitted:
         if len(names) > 1 or not (arguments.estimates or arguments.intervals):
             raise PanelError("--screen needs one auxiliary series, and --estimates or --intervals")
         screen = daskpanel.funds.garch_screen(
-            panel, *model, auxiliary=names[0], auxiliary_x=arguments.auxiliary_x, threshold=arguments.screen
+            panel,
+            *model,
+            auxiliary=names[0],
+            auxiliary_x=arguments.auxiliary_x,
+            threshold=arguments.screen,
+            where=arguments.where,
         )
-    options = given(arguments, "auxiliary_x", "ar", "transform", "min_periods", "level", "seed")
+    options = given(arguments, "auxiliary_x", "ar", "transform", "min_periods", "where", "level", "seed")
     fit = daskpanel.overlap_ols(panel, *model, auxiliary=names, reps=arguments.reps, **options)
     extras = {
         "estimates": partial(fit.table_estimates, screen),

@@ -15,7 +15,7 @@ from daskpanel.results._summary import Summary
 
 _QUANTILE_OPTIONS = (
     *("tau", "design", "interval", "reps", "centered", "first_step", "quantile", "characteristics"),
-    *("block", "min_periods", "level", "seed"),
+    *("block", "min_periods", "where", "level", "seed"),
 )
 
 

@@ -24,7 +24,7 @@ def _regression(arguments: Namespace) -> None:
         if arguments.command == "ols":
             results, extras = _ols(panel, arguments)
         else:
-            options = given(arguments, "factors", "lags", "min_periods", "level")
+            options = given(arguments, "factors", "lags", "min_periods", "where", "level")
             results, extras = [daskpanel.fama_macbeth(panel, arguments.y, arguments.x or (), **options)], []
         summaries = [result.summary() for result in results] + extras
         if report:
@@ -56,7 +56,7 @@ def _ols(panel: Any, arguments: Namespace) -> tuple[list[Any], list[Summary]]:
     if drawing and not arguments.bootstrap:
         raise PanelError("the bootstrap's options need --bootstrap wild or --bootstrap pairs")
     options = given(
-        arguments, "absorb", "factors", "weights", "cluster", "vcov", "correction", "lags", "level"
+        arguments, "absorb", "factors", "weights", "cluster", "vcov", "correction", "lags", "where", "level"
     )
     fit = daskpanel.ols(panel, arguments.y, arguments.x or (), **options)
     results: list[Any] = [fit]

@@ -29,7 +29,8 @@ def _slopes(arguments: Namespace) -> None:
     if paths.keys() & {"bands", "comparisons"} and None in (arguments.window, arguments.reps):
         raise PanelError("--bands and --comparisons need --window and bootstrap replicates")
     options = {
-        name: getattr(arguments, name) for name in ("window", "step", "min_periods", "reps", "level", "seed")
+        name: getattr(arguments, name)
+        for name in ("window", "step", "min_periods", "reps", "where", "level", "seed")
     }
     if "interval" in arguments:
         options |= {"interval": arguments.interval, "unit_coefficients": "unit_coefficients" in paths}

@@ -19,7 +19,7 @@ def ks_summary(fit: Any, term: str) -> Summary:
 
 
 def _unit_ols(panel: xr.Dataset, arguments: Namespace) -> Fitted:
-    options = given(arguments, "window", "step", "min_periods", "vcov", "lags", "level")
+    options = given(arguments, "window", "step", "min_periods", "vcov", "lags", "where", "level")
     streamed = bool(arguments.window) and str(arguments.out).lower().rstrip("/").endswith(".zarr")
     options |= {"store": arguments.out, "overwrite": arguments.overwrite} if streamed else {}
     fit = daskpanel.unit_ols(panel, arguments.y, arguments.x or (), **options)
@@ -29,7 +29,7 @@ def _unit_ols(panel: xr.Dataset, arguments: Namespace) -> Fitted:
 
 def _ivx(panel: xr.Dataset, arguments: Namespace) -> Fitted:
     fit = daskpanel.ivx(
-        panel, arguments.y, arguments.x, **given(arguments, "factors", "min_periods", "level")
+        panel, arguments.y, arguments.x, **given(arguments, "factors", "min_periods", "where", "level")
     )
     terms = [arguments.y, *(arguments.factors or ()), *arguments.x]
     return Fitted(

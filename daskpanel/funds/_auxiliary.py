@@ -72,6 +72,7 @@ def garch_screen(
     auxiliary_x: Terms | Mapping[str, Terms] | None = None,
     threshold: float = 0.2,
     min_periods: int = 100,
+    where: str | None = None,
 ) -> pd.DataFrame:
     """How correlated each fund's errors are with the auxiliary's, once both are standardised by a GARCH(1, 1).
 
@@ -87,7 +88,7 @@ def garch_screen(
         panel, auxiliary, auxiliary_regressors([auxiliary], auxiliary_x, regressors)[auxiliary], None, 0
     )
     least = whole_number("min_periods", min_periods, len(regressors) + 5)
-    model, bound = specify(panel, y, regressors, least)
+    model, bound = specify(panel, y, regressors, least, where=where)
     shocks = np.full(model.evaluator.periods, np.nan)
     shocks[other.periods] = _shocks(other)
     if np.isnan(shocks).all():

@@ -21,7 +21,7 @@ from daskpanel.engine._quantiles import exact_quantiles
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
 from daskpanel.panel._units import random_keys
 from daskpanel.terms._evaluator import Evaluator, Values, evaluate_columns
-from daskpanel.terms._language import Term, parse_term
+from daskpanel.terms._language import Condition, Term, parse_term
 
 
 @dataclass(frozen=True)
@@ -34,19 +34,32 @@ class Binding:
     blocks: Blocks
 
 
-def bind(panel: xr.Dataset, texts: Sequence[str], labels: Sequence[str] = ()) -> Binding:
-    """`labels` are further terms, which follow `texts`. They only tell groups apart, so they may name text."""
+def bind(
+    panel: xr.Dataset, texts: Sequence[str], labels: Sequence[str] = (), *, where: str | None = None
+) -> Binding:
+    """`labels` are further terms, which follow `texts`. They only tell groups apart, so they may name text.
+
+    Every `Sample` of the binding's evaluator keeps only the rows that meet `where`.
+    """
     panel = require_dataset(panel)
-    terms = tuple(parse_term(text, [str(name) for name in panel.data_vars]) for text in (*texts, *labels))
-    return bind_terms(panel, terms, len(texts))
+    known = [str(name) for name in panel.data_vars]
+    terms = tuple(parse_term(text, known) for text in (*texts, *labels))
+    return bind_terms(
+        panel, terms, len(texts), None if where is None else Condition(where, parse_term(where, known))
+    )
 
 
-def bind_terms(panel: xr.Dataset, terms: tuple[Term, ...], numbers: int) -> Binding:
+def bind_terms(
+    panel: xr.Dataset, terms: tuple[Term, ...], numbers: int, where: Condition | None = None
+) -> Binding:
     """`bind` for parsed terms, of which the first `numbers` must be numbers."""
-    names = list(dict.fromkeys(name for term in terms for name in term.names))
+    every = (*terms, where.term) if where else terms
+    names = list(dict.fromkeys(name for term in every for name in term.names))
     coordinates = {dimension: panel[dimension] for dimension in DIMENSIONS}
     panel = checked(xr.Dataset({name: panel[name].variable for name in names}, coordinates))
-    computed = [term for i, term in enumerate(terms) if i < numbers or term.operation != "name"]
+    computed = [
+        term for i, term in enumerate(every) if not numbers <= i < len(terms) or term.operation != "name"
+    ]
     numeric = {name for term in computed for name in term.names}
     for name in (name for name in names if name in numeric):
         _require_numbers(panel[name])
@@ -57,8 +70,8 @@ def bind_terms(panel: xr.Dataset, terms: tuple[Term, ...], numbers: int) -> Bind
         {name: panel[name].variable for name in names if "unit" not in dimensions[name]},
         0 if DIMENSIONS in dimensions.values() else panel.sizes["time"],
     )
-    evaluator = Evaluator(panel.sizes["time"], dimensions)
-    for node in (node for term in terms for node in term.walk()):
+    evaluator = Evaluator(panel.sizes["time"], dimensions, where=where)
+    for node in (node for term in every for node in term.walk()):
         if node.operation == "winsorize" and node not in evaluator.limits:
             share = float(node.value or 0)
             low, high = exact_quantiles(

@@ -17,7 +17,7 @@ from daskpanel.engine._blocks import Block
 from daskpanel.engine._cells import Cells
 from daskpanel.engine._packed import Packed, coded
 from daskpanel.kernels._series import carry_gaps, trailing_means
-from daskpanel.terms._language import Term
+from daskpanel.terms._language import Condition, Term
 
 Values = NDArray[np.float64]
 
@@ -43,6 +43,7 @@ class Evaluator:
     periods: int
     dimensions: Mapping[str, tuple[str, ...]]
     limits: dict[Term, tuple[float, float]] = field(default_factory=dict)
+    where: Condition | None = None
 
     def spans(self, term: Term) -> set[str]:
         return {dimension for name in term.names for dimension in self.dimensions[name]}

@@ -68,9 +68,11 @@ class LongRows:
         return self
 
 
-def gather_rows(panel: xr.Dataset, numbers: Sequence[str], categories: Sequence[str] = ()) -> LongRows:
+def gather_rows(
+    panel: xr.Dataset, numbers: Sequence[str], categories: Sequence[str] = (), where: str | None = None
+) -> LongRows:
     """The rows where all terms are present. The first term must vary over both units and periods."""
-    bound = bind(panel, numbers, categories)
+    bound = bind(panel, numbers, categories, where=where)
     if bound.evaluator.spans(bound.terms[0]) != {"unit", "time"}:
         raise PanelError(f"{numbers[0]!r} must vary over both units and periods")
     labels = (*numbers, *categories)

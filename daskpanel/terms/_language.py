@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 import numpy as np
+from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, warn
 from daskpanel._public._limits import MOST_NESTING, MOST_TOKENS
@@ -49,6 +50,18 @@ class Term:
     @property
     def names(self) -> list[str]:
         return list(dict.fromkeys(str(node.value) for node in self.walk() if node.operation == "name"))
+
+
+@dataclass(frozen=True)
+class Condition:
+    """A `where`, as it was written and as it was parsed."""
+
+    text: str
+    term: Term
+
+    def failures(self, values: NDArray[np.float64]) -> list[tuple[str, NDArray[np.bool_]]]:
+        """The reasons for which it leaves rows out, each with those rows."""
+        return [(f"{self.text} is false", values == 0), (f"{self.text} is not known", ~np.isfinite(values))]
 
 
 def term_list(option: str, terms: Terms) -> list[str]:

@@ -36,10 +36,11 @@ class Windows:
 
 
 class Sample:
-    """`cells` are those where all terms are finite. `left_out` counts the other rows by their first reason.
+    """`cells` are those where all terms are finite and any `where` holds.
 
-    A row is a cell where the block's variables hold anything. Cells before a unit's birth or after its death are
-    not rows, and are not counted. `groups` are further terms that must not be missing, and may be text.
+    `left_out` counts the other rows by their first reason. A row is a cell where the block's variables hold
+    anything. Cells before a unit's birth or after its death are not rows, and are not counted. `groups` are
+    further terms that must not be missing, and may be text.
     """
 
     def __init__(
@@ -65,6 +66,9 @@ class Sample:
             finite = np.isfinite(values)
             if not finite.all():
                 usable &= frame.spread(finite) if label in self.series else finite
+        if evaluator.where:
+            self._condition = evaluator.at(evaluator.where.term, block, frame)
+            usable &= np.isfinite(self._condition) & (self._condition != 0)
         self.cells = frame.where(usable)
         self.left_out = self._reasons(frame.where(~usable))
 
@@ -73,6 +77,10 @@ class Sample:
         for variable in self.block.variables.values():
             if isinstance(variable, Packed):
                 remaining |= variable.on(lost).known
+        if where := self.evaluator.where:
+            for reason, flags in where.failures(Packed(self.frame, self._condition).at(lost)):
+                reasons[reason] = int(np.count_nonzero(remaining & flags))
+                remaining &= ~flags
         for label in self.values:
             values = self._at(label, lost) if remaining.any() else np.zeros(len(lost))
             for reason, flags in (("is missing", np.isnan(values)), ("is not finite", np.isinf(values))):

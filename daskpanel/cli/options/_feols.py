@@ -2,7 +2,7 @@
 
 import argparse
 
-from daskpanel.cli.options._shared import add_list, add_output, add_running
+from daskpanel.cli.options._shared import add_list, add_output, add_running, add_where
 
 
 def add_feols(parser: argparse.ArgumentParser) -> None:
@@ -14,6 +14,7 @@ def add_feols(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--vcov", metavar="KIND", help="iid, HC0 to HC3, CRV1, driscoll-kraay or newey-west")
     model.add_argument("--correction", metavar="KIND", help="fixest (default), per-term or none")
     model.add_argument("--lags", type=int, metavar="N", help="for driscoll-kraay and newey-west")
+    add_where(model)
     model.add_argument("--split", metavar="VARIABLE", help="fit each of its levels apart")
     model.add_argument("--unit", metavar="COLUMN", help="the column of ids, for lags and newey-west")
     model.add_argument("--time", metavar="COLUMN", help="the column of dates, for those and driscoll-kraay")

@@ -9,6 +9,7 @@ from daskpanel.cli.options._shared import (
     add_output,
     add_reading,
     add_running,
+    add_where,
     replicates,
 )
 
@@ -63,6 +64,7 @@ def add_bank_scale(parser: argparse.ArgumentParser) -> None:
     add_list(data, "--fixed", "TERM", "quasi-fixed inputs")
     add_list(data, "--discrete", "TERM", "discrete covariates, such as form")
     data.add_argument("--size", metavar="TERM", help="what sorts banks by size (default: assets)")
+    add_where(data)
     data.add_argument("--deflator", metavar="FILE", help="a table of date and a quarterly price index")
     data.add_argument("--gross-loans", action="store_true", help="add unearned income back to business loans")
     _add_fit(parser, "6, as published; none with --outputs")

@@ -131,6 +131,12 @@ def add_output(parser: argparse.ArgumentParser, out: str) -> "Any":
     return group
 
 
+def add_where(group: "Any") -> None:
+    group.add_argument(
+        "--where", metavar="CONDITION", help="use only these rows, such as 'year(time) >= 2000'"
+    )
+
+
 def add_model(
     parser: argparse.ArgumentParser,
     x_required: bool,
@@ -144,6 +150,7 @@ def add_model(
         add_list(model, "--x", "TERM", x, x_required)
     if factors:
         add_list(model, "--factors", "TERM", factors)
+    add_where(model)
     model.add_argument(
         "--french", action="append", metavar="FILE", help="join one of Kenneth French's factor files"
     )

@@ -16,7 +16,7 @@ from daskpanel.estimators._linear import Flags
 from daskpanel.estimators.effects._levels import Codes, Factor, Keys, Levels, crossed
 from daskpanel.estimators.effects._source import Read
 from daskpanel.kernels._codes import peel, tally
-from daskpanel.terms._language import Term
+from daskpanel.terms._language import Condition, Term
 
 SINGLETON = "it is alone in a level of an absorbed effect"
 
@@ -36,6 +36,7 @@ class Request:
     weights: Term | None
     only: tuple[Term, int] | None
     names: dict[Term, str] = field(compare=False)
+    where: Condition | None = None
 
 
 @dataclass(frozen=True)
@@ -134,6 +135,9 @@ def _complete(
 
     if request.only is not None:
         usable &= (maps[request.only[0]] == request.only[1])[piece["label", request.only[0]]]
+    if request.where is not None:
+        for reason, failed in request.where.failures(piece["number", request.where.term]):
+            drop(failed, reason)
     for term in (term for term in request.numbers if ("number", term) in gaps):
         drop(np.isnan(piece["number", term]), f"{request.names[term]} is missing")
         drop(np.isinf(piece["number", term]), f"{request.names[term]} is not finite")

@@ -35,6 +35,7 @@ def fama_macbeth(
     factors: Terms = (),
     lags: int = 3,
     min_periods: int | None = None,
+    where: str | None = None,
     level: float = 0.95,
 ) -> "FamaMacBethResult":
     """Regress y on an intercept and x in each period, and average the coefficients.
@@ -46,6 +47,7 @@ def fama_macbeth(
         factors: Adjust y first: subtract beta_i'F, from each unit's regression on an intercept and the
             factors over its whole history. The errors ignore that step.
         lags: Of the Bartlett kernel; 0 gives the classical Fama-MacBeth errors.
+        where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         min_periods: The rows that a unit needs for its loadings; by default the number of factors plus two.
     """
     regressors, loaded = regressor_list("x", x), regressor_list("factors", factors)
@@ -55,7 +57,7 @@ def fama_macbeth(
     least = (
         len(loaded) + 2 if min_periods is None else whole_number("min_periods", min_periods, len(loaded) + 1)
     )
-    bound = bind(panel, [y, *regressors, *loaded])
+    bound = bind(panel, [y, *regressors, *loaded], where=where)
     if bound.evaluator.spans(bound.terms[0]) != {"unit", "time"}:
         raise PanelError(f"y ({y!r}) must vary over both units and periods")
     terms = dict(zip([y, *regressors, *loaded], bound.terms, strict=True))
@@ -92,6 +94,7 @@ def fama_macbeth(
     about = {
         "title": "Fama-MacBeth regressions",
         "y": y,
+        "where": where,
         "absorbed": [f"unit loadings on {name}, estimated first" for name in loaded],
         "errors": f"Newey-West, {lags} lags, over {int(used.sum()):,} periods",
         "correction": "T/(T - 1)",

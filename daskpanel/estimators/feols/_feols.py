@@ -18,7 +18,7 @@ from daskpanel.estimators.feols._fit import Fitting
 from daskpanel.estimators.feols._result import FeolsResult
 from daskpanel.estimators.ols._corrections import CORRECTIONS
 from daskpanel.terms._formula import Formula, Product, Variable, joined, parse_formula, parse_groups, words
-from daskpanel.terms._language import Terms, parse_term, term_list
+from daskpanel.terms._language import Condition, Terms, parse_term, term_list
 
 
 @public
@@ -29,6 +29,7 @@ def feols(
     weights: str | None = None,
     cluster: Terms | None = None,
     vcov: str | Mapping[str, str] | None = None,
+    where: str | None = None,
     split: str | None = None,
     unit: str | None = None,
     time: str | None = None,
@@ -49,6 +50,7 @@ def feols(
         cluster: Up to four ways of grouping rows, such as `["fund", "style^month"]`.
         vcov: "iid", "HC0" to "HC3", "hetero" (HC1), "CRV1", `{"CRV1": "a + b"}`, "driscoll-kraay" ("DK") or
             "newey-west" ("NW"). By default "CRV1" with clusters, and "iid" without.
+        where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         split: Fit each level of this variable apart.
         unit: A table's column of ids, which lags and Newey-West errors need. For a panel, another name for "unit".
         time: Likewise, the column of dates or periods. Driscoll-Kraay errors need it too.
@@ -63,15 +65,15 @@ def feols(
     if lags is not None and kind not in OVER_TIME:
         raise PanelError("lags applies to vcov='driscoll-kraay' and vcov='newey-west'")
     one_of("correction", correction, CORRECTIONS)
-    texts = [formula, *clusters, *filter(None, (weights, split))]
+    texts = [formula, *clusters, *filter(None, (weights, where, split))]
     source = Source(data, set().union(*map(words, texts)), unit, time)
     formulas, several = parse_formula(formula, source.names)
     groups = _groups(source, kind, clusters)
-    weight, splitter = (
-        Variable(text, parse_term(text, source.names)) if text else None for text in (weights, split)
+    weight, condition, splitter = (
+        Variable(text, parse_term(text, source.names)) if text else None for text in (weights, where, split)
     )
     needed = [needs(each, source.text) for each in formulas]
-    numbers = [*(each for own, _ in needed for each in own), *filter(None, [weight])]
+    numbers = [*(each for own, _ in needed for each in own), *filter(None, [weight, condition])]
     labels = [each for factor in (*(f for _, own in needed for f in own), *groups) for each in factor]
     labels += filter(None, [splitter])
     read = source.read(
@@ -80,6 +82,7 @@ def feols(
     errors = Errors(kind, {joined(each): factor_of(each) for each in groups}, correction, lags)
     names = {each.term: each.name for each in (*labels, *numbers)}
     base = Request((), (), (), tuple(errors.groups.values()), weight.term if weight else None, None, names)
+    base = replace(base, where=condition and Condition(condition.name, condition.term))
 
     parts = {"": base}
     if splitter:
@@ -171,6 +174,7 @@ def _fitted(
             source.periods(read, sample.levels[base.groups[0]].index()) if errors.kind in OVER_TIME else None
         )
         facts = {"level": level, "weights": base.weights and base.names[base.weights], "sample": part or None}
+        facts["where"] = base.where and base.where.text
         fitting = Fitting(Inference(errors, sample, within, periods), columns, source, read, facts)
         for formula, design in zip(batch, designs, strict=True):
             yield formula, fitting.result(formula, design)

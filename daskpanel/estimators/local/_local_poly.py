@@ -28,6 +28,7 @@ def local_poly(
     holdout: str = "unit",
     cv_rows: int | None = None,
     max_neighbors: int = 65_536,
+    where: str | None = None,
     level: float = 0.95,
     seed: int = 0,
     checkpoint: PathLike | None = None,
@@ -52,6 +53,7 @@ def local_poly(
             unit's other periods are its nearest neighbours, so "row" undersmooths if errors persist.
         cv_rows: Score the criterion on a random sample of this many rows; by default on all.
         max_neighbors: Where the search stops.
+        where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         level: The coverage of the intervals in `tidy`.
         seed: Fixes the sample of `cv_rows`.
         checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
@@ -63,6 +65,6 @@ def local_poly(
     options = Options(
         degree, neighbors, smoothing, components, standardize, holdout, cv_rows, max_neighbors, seed
     )
-    rows = gather_rows(panel, [y, *continuous], categories)
+    rows = gather_rows(panel, [y, *continuous], categories, where)
     data = Data.of(rows, rows.numbers[:, 0], rows.numbers[:, 1:], continuous, options)
     return LocalPolyResult(fit_model(data, options), y, level)

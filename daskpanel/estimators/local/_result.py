@@ -138,6 +138,7 @@ class LocalResult(Shown):
             for name in ("degree", "components", "standardize", "holdout", "cv_rows", "seed")
         } | {
             "y": self._outcome,
+            "where": rows.evaluator.where and rows.evaluator.where.text,
             "chosen_neighbors": self.neighbors,
             "chosen_smoothing": self.smoothing,
             "rows_used": len(rows),

@@ -137,6 +137,7 @@ def bootstrap(model: Model, plan: Plan, imprint: Imprint) -> BootstrapResult:
         "level": plan.level,
         "seed": plan.seed,
         "y": model.y,
+        "where": model.where,
         "rows_used": fit.sizes.rows,
         "notes": cautions,
     }

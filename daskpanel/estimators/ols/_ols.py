@@ -50,6 +50,7 @@ def ols(
     vcov: str | None = None,
     correction: str = "fixest",
     lags: int | None = None,
+    where: str | None = None,
     level: float = 0.95,
 ) -> "OlsResult":
     """Least squares of y on x, pooled with an intercept or with absorbed effects. No dummies are formed.
@@ -70,6 +71,7 @@ def ols(
             with the smaller G, and uses t(G - 1); "per-term" gives each term its own G; "none" applies
             nothing, and uses the normal distribution.
         lags: For Driscoll-Kraay; by default floor(4 (T/100)^(2/9)).
+        where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         level: The coverage of the intervals.
     """
     regressors, loaded = regressor_list("x", x), regressor_list("factors", factors)
@@ -102,6 +104,7 @@ def ols(
         kind,
         correction,
         lags,
+        where,
     )
     return _result(model, level)
 
@@ -130,6 +133,7 @@ def _result(model: Model, level: float) -> "OlsResult":
     about = _fit_statistics(fit) | {
         "title": "Least squares",
         "y": model.y,
+        "where": model.where,
         "absorbed": [f"{name} effects" for name in model.absorb]
         + [f"unit loadings on {name}" for name in model.factors],
         "weights": model.weights,

@@ -30,6 +30,7 @@ class Model:
     vcov: str
     correction: str
     lags: int | None
+    where: str | None = None
 
     def bound(self, also: tuple[str, ...] = ()) -> tuple["Model", Problem, Blocks]:
         """The model on only the variables it names, with `also` as further ways of grouping rows."""
@@ -43,7 +44,7 @@ class Model:
                     )
                 except PanelError as error:
                     raise PanelError(f"{error}. A file's ids and dates become 'unit' and 'time'") from None
-        bound = bind(self.panel, numbers, labels)
+        bound = bind(self.panel, numbers, labels, where=self.where)
         if bound.evaluator.spans(bound.terms[0]) != set(DIMENSIONS):
             raise PanelError(f"y ({self.y!r}) must vary over both units and periods")
         units, periods = bound.panel.sizes["unit"], bound.evaluator.periods

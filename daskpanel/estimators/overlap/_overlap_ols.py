@@ -56,6 +56,7 @@ def overlap_ols(
     auxiliary_start: Start | None = None,
     transform: Transform = (),
     min_periods: int | None = None,
+    where: str | None = None,
     level: float = 0.95,
     seed: int = 0,
     checkpoint: PathLike | None = None,
@@ -81,6 +82,7 @@ def overlap_ols(
         transform: Functions of the parameters to estimate too: terms such as "intercept / mktrf", a function
             of a dictionary of the parameters, or a dictionary that names several.
         min_periods: The rows that a unit needs; by default one more than its parameters.
+        where: A condition that selects the units' rows. The auxiliary series keep all their periods.
         checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
     """
     regressors, names = regressor_list("x", x), term_list("auxiliary", auxiliary)
@@ -122,7 +124,7 @@ def overlap_ols(
 
     size = len(curve.names) + order
     least = max(size + 1, min_periods or 0)
-    model, bound = specify(panel, y, regressors, least)
+    model, bound = specify(panel, y, regressors, least, where=where)
     # Replicates are shared out as tasks of their own, so a bootstrap needs no more blocks than memory asks for.
     sizing = Sizing(4 * size * (order + 1), _FIT_BYTES, least=_ROWS_WORTH_A_TASK if reps is None else 2**62)
     time = bound.panel["time"]

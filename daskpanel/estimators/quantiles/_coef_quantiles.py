@@ -59,6 +59,7 @@ def coef_quantiles(
     characteristics: Terms = (),
     block: int | None = None,
     min_periods: int | None = None,
+    where: str | None = None,
     level: float = 0.95,
     seed: int = 0,
     checkpoint: PathLike | None = None,
@@ -88,6 +89,7 @@ def coef_quantiles(
         block: Draw circular blocks of this many periods, the same for all units, in place of each unit's own
             rows. Use it when errors are correlated across units; 1 draws single periods.
         min_periods: The rows that a unit needs; by default one more than its coefficients.
+        where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
     """
     regressors, conditions = regressor_list("x", x), regressor_list("characteristics", characteristics)
@@ -100,7 +102,7 @@ def coef_quantiles(
     block = None if block is None else whole_number("block", block, 1)
     least = -(-_DRAWS_WORTH_A_TASK // reps) if first_step in ("ols", "mean") else 1
     sizing = Sizing(row_bytes=8 * (len(regressors) + 1), least=least, per_thread=2)
-    model, bound = specify(panel, y, regressors, min_periods, others=conditions)
+    model, bound = specify(panel, y, regressors, min_periods, others=conditions, where=where)
     blocks = bound.blocks.sized(sizing)
     work = UnitWork(_first_step(model, first_step, quantile), bound.terms[len(model.terms) :])
 

@@ -104,6 +104,7 @@ def finish(
     data.attrs = {
         "method": method,
         "y": work.labels[-1],
+        "where": work.evaluator.where and work.evaluator.where.text,
         "factors": list(work.labels[: work.factors]),
         "freq": freq,
         "periods": period_labels(model.panel["time"].to_numpy()[[0, -1]], freq),

@@ -109,6 +109,7 @@ def specify(
     reps: int | None,
     level: float,
     seed: int,
+    where: str | None = None,
 ) -> Model:
     regressors, loaded = regressor_list("x", x), regressor_list("factors", factors)
     if not regressors:
@@ -120,7 +121,7 @@ def specify(
         raise PanelError("step moves a rolling window; give window too")
 
     labels = (*loaded, *regressors, y)
-    bound = bind(panel, labels)
+    bound = bind(panel, labels, where=where)
     repeated = [label for i, label in enumerate(labels) if bound.terms[i] in bound.terms[:i]]
     if repeated:
         raise PanelError(

@@ -49,6 +49,7 @@ def one_step(
     reps: int | None = 5000,
     interval: str = "normal",
     unit_coefficients: bool = False,
+    where: str | None = None,
     level: float = 0.95,
     seed: int = 0,
     checkpoint: PathLike | None = None,
@@ -75,12 +76,13 @@ def one_step(
         interval: "normal" is the estimate plus and minus z bootstrap errors; "basic" is the estimate less
             the upper and the lower quantile of the replicates' deviations.
         unit_coefficients: Also estimate each alpha_i and beta_i, for `SlopeResult.unit_coefficients`.
+        where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         level: The coverage of the intervals.
         seed: Fixes the bootstrap weights.
         checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
     """
     one_of("interval", interval, ("normal", "basic"))
-    model = specify(panel, y, x, factors, window, step, min_periods, reps, level, seed)
+    model = specify(panel, y, x, factors, window, step, min_periods, reps, level, seed, where)
     if interval == "basic":
         if model.reps is None:
             raise PanelError("interval='basic' needs bootstrap replicates; give reps")

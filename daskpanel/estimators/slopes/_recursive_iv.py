@@ -43,6 +43,7 @@ def recursive_iv(
     step: int = 1,
     min_periods: int | None = None,
     reps: int | None = 5000,
+    where: str | None = None,
     level: float = 0.95,
     seed: int = 0,
     checkpoint: PathLike | None = None,
@@ -56,7 +57,7 @@ def recursive_iv(
 
     The arguments are those of `one_step`. `reps` and `seed` serve only the inference across windows.
     """
-    model = specify(panel, y, x, factors, window, step, min_periods, reps, level, seed)
+    model = specify(panel, y, x, factors, window, step, min_periods, reps, level, seed, where)
     k = model.whole.k
     fit = model.in_passes(
         partial(_fit, model), 2 * k, least=2 * model.whole.windows.width

@@ -44,6 +44,7 @@ def two_step(
     step: int = 1,
     min_periods: int | None = None,
     reps: int | None = 5000,
+    where: str | None = None,
     level: float = 0.95,
     seed: int = 0,
     checkpoint: PathLike | None = None,
@@ -59,7 +60,7 @@ def two_step(
 
     The arguments are those of `one_step`. `reps` and `seed` serve only the inference across windows.
     """
-    model = specify(panel, y, x, factors, window, step, min_periods, reps, level, seed)
+    model = specify(panel, y, x, factors, window, step, min_periods, reps, level, seed, where)
     fit = model.in_passes(partial(_fit, model), statistic_count(model.whole.k))
     return finish(
         model,

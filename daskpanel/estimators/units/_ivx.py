@@ -36,6 +36,7 @@ def ivx(
     *,
     factors: Terms = (),
     min_periods: int | None = None,
+    where: str | None = None,
     level: float = 0.95,
 ) -> IvxResult:
     """For each unit, test whether last period's x predicts y, however persistent x is.
@@ -48,13 +49,14 @@ def ivx(
         x: The predictors. They are lagged one period here, unless a term is already written with `lag`: "dp"
             and "lag(dp)" give the same test.
         factors: Stationary regressors of the same period as y. Centred, they are their own instruments.
+        where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         min_periods: The rows that a unit needs; by default one more than its coefficients.
     """
     predictors, loaded = regressor_list("x", x), regressor_list("factors", factors)
     if not predictors:
         raise PanelError("x needs at least one term")
     sizing = Sizing(row_bytes=16 * (2 * len(predictors) + len(loaded) + 1))
-    model, bound = specify(with_units(panel), y, [*predictors, *loaded], min_periods)
+    model, bound = specify(with_units(panel), y, [*predictors, *loaded], min_periods, where=where)
     current = [_unlagged(term, model.evaluator) or term for term in model.terms[: len(predictors)]]
     for label, term in zip(predictors, model.terms, strict=False):
         if _unlagged(term, model.evaluator) is None and any(node.operation == "lag" for node in term.walk()):

@@ -90,6 +90,7 @@ class UnitModel:
             warn(note)
         return {
             "y": self.labels[-1],
+            "where": self.evaluator.where and self.evaluator.where.text,
             "min_periods": self.min_periods,
             "rows_used": audit["rows"],
             "rows_left_out": {reason: count for reason, count in audit["left_out"].items() if count},
@@ -130,11 +131,12 @@ def specify(
     window: int | None = None,
     step: int = 1,
     others: Sequence[str] = (),
+    where: str | None = None,
 ) -> tuple[UnitModel, Binding]:
     """`others` are further terms, which follow x and y in the binding."""
     labels = (*x, y)
     refuse_repeats([*labels, "intercept"])
-    bound = bind(panel, [*labels, *others])
+    bound = bind(panel, [*labels, *others], where=where)
     if "time" not in bound.evaluator.spans(bound.terms[len(x)]):
         raise PanelError(f"y ({y!r}) must vary over periods")
     periods = bound.evaluator.periods

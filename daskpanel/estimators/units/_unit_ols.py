@@ -50,6 +50,7 @@ def unit_ols(
     step: int = 1,
     vcov: str = "iid",
     lags: int | None = None,
+    where: str | None = None,
     level: float = 0.95,
     store: PathLike | None = None,
     overwrite: bool = False,
@@ -63,6 +64,7 @@ def unit_ols(
         vcov: "iid"; White's "HC0" to "HC3"; or "newey-west", which like HC1 is scaled by n/(n - k).
         lags: For "newey-west", in calendar periods; by default floor(4 (T/100)^(2/9)), with T the window or,
             without one, the unit's rows.
+        where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         store: Stream the results to this Zarr store. Without it, results beyond `daskpanel.result-memory` go
             to a temporary one.
         overwrite: Replace an existing `store`.
@@ -76,7 +78,7 @@ def unit_ols(
         raise PanelError("lags applies to vcov='newey-west'")
     panel = with_units(panel)
     destination = Destination.for_result(store, overwrite, panel)
-    model, bound = specify(panel, y, regressors, min_periods, window=window, step=step)
+    model, bound = specify(panel, y, regressors, min_periods, window=window, step=step, where=where)
     width = model.windows.width
     errors = vcov
     if vcov != "newey-west":
