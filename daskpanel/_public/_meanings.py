@@ -51,6 +51,7 @@ REALS = {
     "a number": lambda value: not math.isnan(value),
     "a positive number": lambda value: value > 0,
     "a finite number of at least 0": lambda value: 0 <= value < math.inf,
+    "a correlation from -1 to 1": lambda value: -1 <= value <= 1,
     _FINITE: math.isfinite,
     _POSITIVE: lambda value: 0 < value < math.inf,
     _SHARE: lambda value: 0 < value < 1,
@@ -60,7 +61,7 @@ _WORDS = {
     # Counts
     "seed": Meaning(most=MOST_SEED),
     "reps": Meaning(1, MOST_REPLICATES),
-    "banks funds": Meaning(1, MOST_UNITS),
+    "banks families funds": Meaning(1, MOST_UNITS),
     "units": Meaning(1, MOST_UNITS, loose=True, nested=True),
     "auxiliary_days history periods quarters window": Meaning(1, MOST_PERIODS),
     "months": Meaning(1, MOST_PERIODS, filled=True),
@@ -77,8 +78,10 @@ _WORDS = {
     # Other numbers
     "level quantile share threshold": Meaning(reals=_SHARE),
     "curvature elasticity equity_elasticity feedback null nulls offsets slope value": Meaning(reals=_FINITE),
-    "bank_effect memory_limit noise": Meaning(reals="a finite number of at least 0"),
+    "bank_effect memory_limit noise omitted_factor": Meaning(reals="a finite number of at least 0"),
     "assets cost measure total_assets": Meaning(reals=_POSITIVE),
+    "closures": Meaning(reals=_FINITE),
+    "persistence size_correlation": Meaning(reals="a correlation from -1 to 1"),
     "cap": Meaning(reals="a positive number"),
     # Grids
     "tau": Meaning(reals=_SHARE, items=MOST_POINTS, nested=True),

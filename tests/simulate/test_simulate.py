@@ -89,3 +89,24 @@ def test_a_short_replication_lies_near_the_published_table(name, reps):
 )
 def test_the_other_studies_run(name):
     assert np.isfinite(dp.simulate.replicate(name, reps=2)["ours"]).all()
+
+
+def test_an_omitted_factor_has_the_stated_loadings_and_leaves_the_other_draws():
+    options = {"funds": 4000, "months": 200, "slope": 0, "feedback": 0}
+    plain = dp.simulate.fund_panel(**options)
+    panel = dp.simulate.fund_panel(**options, omitted_factor=0.5, size_correlation=-0.6, persistence=0.7)
+    factor, added = panel["omitted"].to_numpy(), (panel["ret"] - plain["ret"]).to_numpy()
+    loadings = added[:, 0] / factor[0]
+    np.testing.assert_allclose(added, np.outer(loadings, factor), atol=1e-9)
+    assert loadings.std() == pytest.approx(0.5, abs=0.02)
+    assert np.corrcoef(loadings, np.log(panel["tna"]).mean("time"))[0, 1] == pytest.approx(-0.6, abs=0.04)
+    assert np.corrcoef(factor[1:], factor[:-1])[0, 1] == pytest.approx(0.7, abs=0.12)
+
+
+@pytest.mark.parametrize("closures", ["mild", "strong"])
+def test_about_a_quarter_of_funds_close_and_keep_their_earlier_rows(closures):
+    plain, panel = dp.simulate.fund_panel(), dp.simulate.fund_panel(closures=closures)
+    alive = panel["ret"].notnull().to_numpy()
+    assert (alive[:, 1:] <= alive[:, :-1]).all()
+    assert 0.17 < 1 - alive[:, -1].mean() < 0.3
+    np.testing.assert_array_equal(panel["ret"].to_numpy()[alive], plain["ret"].to_numpy()[alive])
