@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from daskpanel.readers._join import join
     from daskpanel.readers._preview import Preview, preview
     from daskpanel.readers._read import read
+    from daskpanel.results._reopen import load_result
     from daskpanel.results._table import table
     from daskpanel.store._append import append
     from daskpanel.store._load import load
@@ -72,6 +73,7 @@ _HOMES = {
     "ivx": "estimators.units._ivx",
     "join": "readers._join",
     "load": "store._load",
+    "load_result": "results._reopen",
     "local_poly": "estimators.local._local_poly",
     "moments": "estimators.descriptive._normality",
     "ols": "estimators.ols._ols",
@@ -121,6 +123,7 @@ __all__ = [
     "ivx",
     "join",
     "load",
+    "load_result",
     "local_poly",
     "moments",
     "ols",

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 import xarray as xr
@@ -12,7 +12,7 @@ from daskpanel._public import public
 from daskpanel._version import __version__
 from daskpanel.engine._storage import Location, PathLike, StorageOptions
 from daskpanel.panel._attributes import with_flags, with_records
-from daskpanel.results import _export
+from daskpanel.results import _export, _state
 from daskpanel.results._report import Section, report_html
 from daskpanel.results._summary import Summary
 from daskpanel.store._staging import Destination
@@ -20,6 +20,9 @@ from daskpanel.store._staging import Destination
 
 class Shown:
     """Appears as its summary, at a prompt and in a notebook."""
+
+    # Set by a result that may exceed memory: it is reopened from its arrays, and its fields are not saved again.
+    _whole_in_arrays: ClassVar[bool] = False
 
     def summary(self) -> Summary:
         raise NotImplementedError
@@ -32,8 +35,8 @@ class Shown:
 
         Args:
             path: By its suffix: `tidy()` as .csv (with the record in NAME.csv.json) or .parquet;
-                `to_xarray()` as a .zarr store that `load` opens; or the summary and the plot as an .html
-                report.
+                a .zarr store, which `load_result` opens as this result and `load` as `to_xarray()`; or the
+                summary and the plot as an .html report.
             overwrite: Replace a Zarr store. Other files are always replaced, but never one that was read as
                 data.
         """
@@ -65,7 +68,8 @@ def write_result(
     data = result.to_xarray()
     data = data.assign_attrs(recorded({**data.attrs, **(more or {})}))
     if location.suffix == ".zarr":
-        return _export.write_dataset(data, Destination.at(location, overwrite))
+        state = {} if result._whole_in_arrays else {_state.FILE: _state.packed(result)}
+        return _export.write_dataset(data, Destination.at(location, overwrite), state)
     return _export.write_table(result.tidy(), location, data.attrs)
 
 
@@ -86,6 +90,9 @@ class TableResult(Shown):
         texts = [name for name in self._table if self._table[name].dtype.kind == "O"]
         table = self._table.astype(dict.fromkeys(texts, object)).set_index(list(self._keys))
         data = table.to_xarray().copy(deep=True)
+        # Truth values with gaps are Python objects, which no store takes.
+        gapped = [name for name in table if table[name].dtype == bool and data[name].dtype == object]
+        data = data.assign({name: data[name].astype(float) for name in gapped})
         data = data.assign_coords({key: data[key].to_numpy() for key in self._keys})
         return data.assign(
             {name: data[name].fillna("") for name in texts if name in data.data_vars}

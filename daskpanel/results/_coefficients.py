@@ -14,6 +14,7 @@ from daskpanel._public import public
 from daskpanel.panel._checks import find_name
 from daskpanel.results._base import TableResult
 from daskpanel.results._inference import Floats, student_inference
+from daskpanel.results._kept import plain
 from daskpanel.results._summary import Summary, Table, account
 
 if TYPE_CHECKING:
@@ -66,6 +67,7 @@ class TermResult(TableResult):
         return Table(table.drop(columns="status") if (table["status"] == "ok").all() else table)
 
 
+@plain
 @dataclass(frozen=True, eq=False, repr=False)
 class CoefficientResult(TermResult):
     """A vector of coefficients with its covariance."""

@@ -114,7 +114,7 @@ def write_figure(figure: Any, target: Target) -> None:
     _write(image.getvalue(), target)
 
 
-def write_dataset(data: xr.Dataset, destination: Destination) -> None:
+def write_dataset(data: xr.Dataset, destination: Destination, attachments: Mapping[str, bytes]) -> None:
     """As a store that `load` opens."""
     data = data.reset_coords().drop_dims([name for name, size in data.sizes.items() if size == 0])
-    write_panel(data, destination)
+    write_panel(data, destination, attachments)

@@ -16,6 +16,16 @@ from daskpanel.panel._checks import find_name
 from daskpanel.results._base import Shown, recorded
 from daskpanel.results._summary import account
 
+# Of a unit's own fit, by the code that a store holds.
+STATUSES = (
+    "ok",
+    "no rows",
+    "too few periods",
+    "collinear regressors",
+    "no standard error: the fit is exact",
+    "no standard error: it rests on one row",
+)
+
 
 def find_unit(data: xr.Dataset | xr.DataArray, unit: Any) -> int:
     """The position of the unit with this id, which may be given as text."""

@@ -33,7 +33,11 @@ def load(path: PathLike | Location, *, storage_options: StorageOptions = None) -
     A store that is unfinished, newer than this version, or has a missing or cut file is refused here.
     Each chunk is also checked against its checksum whenever it is read.
     """
-    store = Location.of(path, storage_options)
+    return load_with_attachment(Location.of(path, storage_options))[0]
+
+
+def load_with_attachment(store: Location, attachment: str | None = None) -> tuple[xr.Dataset, bytes | None]:
+    """Also the file of this name beside the manifest, if the store has one."""
     with explained(f"read the store {store}"):
         root = store / latest_commit(store).folder
         sizes = None if root.is_web else root.sizes()
@@ -55,7 +59,8 @@ def load(path: PathLike | Location, *, storage_options: StorageOptions = None) -
         )
     panel = xr.Dataset(variables, coordinates, with_records(manifest["attributes"]))
     panel.encoding["source"] = str(store)
-    return panel
+    key = f"{_format.MANIFEST_GROUP}/{attachment}"
+    return panel, _verified(root, key, files[key], manifest["format"]) if key in files else None
 
 
 def _array(

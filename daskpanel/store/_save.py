@@ -59,8 +59,13 @@ def save(
     write_panel(checked(require_dataset(panel, needs=())), Destination.at(path, overwrite, storage_options))
 
 
-def write_panel(data: xr.Dataset, destination: Destination) -> None:
-    """Also for results, which have other dimensions. Large variables with `unit` first are written by tasks."""
+def write_panel(
+    data: xr.Dataset, destination: Destination, attachments: Mapping[str, bytes] | None = None
+) -> None:
+    """Also for results, which have other dimensions. Large variables with `unit` first are written by tasks.
+
+    `attachments` are files to keep beside the manifest.
+    """
     sources = {name: contents(variable) for name, variable in data.data_vars.items()}
     sizes = [
         chunk_units(rows_before(each, each.shape[0]), each.shape[1], math.prod(each.shape[2:]))
@@ -82,6 +87,7 @@ def write_panel(data: xr.Dataset, destination: Destination) -> None:
             blocks = blocks.cut_at(np.array(blocks.edges[:-1]) // writer.units * writer.units)
             for written in reduce_blocks("save", blocks, partial(_write_block, wide)):
                 writer.record(written)
+        writer.attach(attachments or {})
         writer.commit(data.attrs)
 
 
@@ -242,6 +248,9 @@ class StoreWriter:
         while path.casefold() in taken:
             path += "~"
         return path
+
+    def attach(self, files: Mapping[str, bytes]) -> None:
+        self.record(_put(self._root, {f"{_format.MANIFEST_GROUP}/{name}": files[name] for name in files}))
 
     def record(self, written: Written) -> None:
         self._files.update(written.files)

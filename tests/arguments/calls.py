@@ -105,6 +105,7 @@ SPECIAL = {
         "auxiliary": "long_lived",
     },
     "load": lambda: {"path": stored()},
+    "load_result": lambda: result("OlsResult").save("fit.zarr", overwrite=True) or {"path": "fit.zarr"},
     "local_poly": lambda: {"panel": banks(), "y": "log(cost)", "x": ["log(assets)"], "neighbors": 30},
     "one_step": lambda: SLOPES,
     "ols": lambda: {"cluster": "unit"},

@@ -9,6 +9,7 @@ from daskpanel._errors import PanelError
 from daskpanel._public import public
 from daskpanel.estimators.feols._prediction import Predictor
 from daskpanel.results._coefficients import CoefficientResult, RegressionResult
+from daskpanel.results._kept import kept
 from daskpanel.results._summary import Table
 
 
@@ -21,6 +22,7 @@ class FeolsResult(RegressionResult):
     _tests: pd.DataFrame | None
     _confidence_set: list[tuple[float, float]] | None
 
+    @kept
     def fixef(self) -> dict[str, pd.Series]:
         """The effects by level, under names such as "fund", "style^month" and, for slopes, "fund[[market]]".
 

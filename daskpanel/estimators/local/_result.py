@@ -16,6 +16,7 @@ from daskpanel.estimators.local._median import median_fit, usual_cell
 from daskpanel.estimators.local._model import LocalModel
 from daskpanel.estimators.local._smoother import Fits, statuses
 from daskpanel.results._base import Shown, recorded
+from daskpanel.results._kept import kept
 from daskpanel.results._summary import Summary, Table, account
 from daskpanel.terms._evaluate import evaluate_rows
 from daskpanel.terms._gather import LongRows
@@ -39,17 +40,18 @@ class LocalResult(Shown):
     @property
     def neighbors(self) -> int:
         """The bandwidth, as a number of nearest rows."""
-        return self._model.kernel.neighbors
+        return self._about()["chosen_neighbors"]
 
     @property
     def smoothing(self) -> float | None:
         """The discrete bandwidth; None without discrete covariates."""
-        return self._model.kernel.smoothing if self._model.data.cells.levels else None
+        return self._about()["chosen_smoothing"]
 
     def surface(self) -> pd.DataFrame:
         """The cross-validation criterion, a mean squared error, at each pair of bandwidths that was tried."""
         return self._surface().to_dataframe().reset_index()
 
+    @kept
     def tidy(self) -> pd.DataFrame:
         """The fit (`intercept`) and its derivatives at the median of x, in the most common cell.
 
@@ -64,11 +66,12 @@ class LocalResult(Shown):
             {name: ("term", table[name].to_numpy()) for name in table if name != "term"},
             {"term": table["term"].to_numpy()},
         )
-        surface = self._model.surface
+        surface = self._criterion()
         return (data if surface is None else data.merge(surface.copy(deep=True))).assign_attrs(
             recorded(self._about())
         )
 
+    @kept
     def summary(self) -> Summary:
         """The model, its rows, its bandwidths and how they were chosen, and the fit at the median."""
         model, about = self._model, self._about()
@@ -111,25 +114,35 @@ class LocalResult(Shown):
         """Plot the cross-validation criterion; if the bandwidths were given, the fit along each variable."""
         from daskpanel.estimators.local import _plots
 
-        if self._model.surface is not None:
-            return _plots.plot_surface(self._model.surface, self.neighbors, self._model.kernel.smoothing)
+        if (surface := self._criterion()) is not None:
+            smoothing = surface["smoothing"].to_numpy()[0] if self.smoothing is None else self.smoothing
+            return _plots.plot_surface(surface, self.neighbors, smoothing)
+        labels, grids, fits = self._profiles()
+        return _plots.plot_profiles(labels, grids, fits, self._outcome)
+
+    @kept
+    def _criterion(self) -> xr.Dataset | None:
+        return self._model.surface
+
+    @kept
+    def _profiles(self) -> tuple[tuple[str, ...], Floats, Floats]:
+        """The variables, a grid along each, and the fit there with the others at their medians."""
         data = self._model.data
         grids = np.quantile(data.x, np.linspace(0.02, 0.98, 41), axis=0).T
         x = np.tile(np.median(data.x, axis=0), (*grids.shape, 1))
         x[np.arange(len(grids)), :, np.arange(len(grids))] = grids
         codes = np.repeat(usual_cell(self._model), grids.size, axis=0)
         fits = self._model.smoother.at(data.space.coordinates(x.reshape(grids.size, -1)), codes)
-        return _plots.plot_profiles(
-            data.labels, grids, fits.coefficients[:, 0].reshape(grids.shape), self._outcome
-        )
+        return data.labels, grids, fits.coefficients[:, 0].reshape(grids.shape)
 
     def _surface(self) -> xr.Dataset:
-        if self._model.surface is None:
+        if (surface := self._criterion()) is None:
             raise PanelError(
                 "nothing was cross-validated; leave a bandwidth None, or give a list of values to score"
             )
-        return self._model.surface
+        return surface
 
+    @kept
     def _about(self) -> dict[str, Any]:
         rows, options = self._model.data.rows, self._model.options
         units = len(np.unique(rows.unit))
@@ -139,8 +152,8 @@ class LocalResult(Shown):
         } | {
             "y": self._outcome,
             "where": rows.evaluator.where and rows.evaluator.where.text,
-            "chosen_neighbors": self.neighbors,
-            "chosen_smoothing": self.smoothing,
+            "chosen_neighbors": self._model.kernel.neighbors,
+            "chosen_smoothing": self._model.kernel.smoothing if self._model.data.cells.levels else None,
             "rows_used": len(rows),
             "rows_left_out": rows.left_out,
             "units_used": units,

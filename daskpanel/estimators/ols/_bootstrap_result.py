@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from daskpanel._errors import counted
 from daskpanel.results._coefficients import TermResult
 from daskpanel.results._inference import Floats
+from daskpanel.results._kept import plain
 from daskpanel.results._summary import Summary
 
 if TYPE_CHECKING:
@@ -22,6 +23,7 @@ _NO_VARIANCE = 1e-12
 _FARTHEST_ERRORS = 1e4
 
 
+@plain
 @dataclass(frozen=True)
 class Replicates:
     """One coefficient's replicates, as the rows (n0, n1, q00, q01, q11) of `numbers`.

@@ -15,6 +15,7 @@ from daskpanel._public import public
 from daskpanel.panel._checks import find_name
 from daskpanel.results._base import Shown, recorded
 from daskpanel.results._inference import Floats, basic_ranks, normal_inference
+from daskpanel.results._kept import kept
 from daskpanel.results._summary import Summary, Table, account
 from daskpanel.results._units import long_table
 from daskpanel.terms._language import Terms, term_list
@@ -85,9 +86,14 @@ class QuantileResult(Shown):
         return _infer(estimate, draws, interval, self._about["level"])
 
     @cached_property
+    @kept
     def _full(self) -> xr.Dataset:
         columns = self._columns(self._about["interval"])
         return xr.Dataset({name: (_KEYS, values) for name, values in columns.items()}, self._data.coords)
+
+    @kept
+    def _failed_replicates(self) -> int:
+        return int(self._data["draws"].isnull().any(_KEYS).sum())
 
     def _trimmed(self, data: Any) -> Any:
         """Without `tau` for the mean, and without `characteristic` if there is none."""
@@ -122,7 +128,9 @@ class QuantileResult(Shown):
         """The same draws under another kind of interval, or another level."""
         level = self._about["level"] if level is None else level
         check_interval(interval, self._about["reps"], level)
-        return replace(self, _about={**self._about, "interval": interval, "level": level})
+        return replace(
+            self, _data=self._data.copy(), _about={**self._about, "interval": interval, "level": level}
+        )
 
     def _banded(self, level: float) -> xr.Dataset:
         if self._about["second_step"] == "mean":
@@ -175,7 +183,7 @@ class QuantileResult(Shown):
                 "Fewer than five units lie beyond the outermost tau. "
                 "Intervals there can cover far too little."
             )
-        if failed := int(self._data["draws"].isnull().any(_KEYS).sum()):
+        if failed := self._failed_replicates():
             notes.append(
                 f"{failed:,} replicates drew units with collinear characteristics, and are left out."
             )

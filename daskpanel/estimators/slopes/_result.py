@@ -17,6 +17,7 @@ from daskpanel.panel._dates import find_period
 from daskpanel.results import _windows
 from daskpanel.results._base import Shown, recorded
 from daskpanel.results._inference import Floats
+from daskpanel.results._kept import NOT_SAVED
 from daskpanel.results._summary import Summary
 
 if TYPE_CHECKING:
@@ -194,6 +195,8 @@ class SlopeResult(Shown):
             )
 
     def _draws(self) -> Floats:
+        if self._deviations is None and self._data.attrs["reps"]:
+            raise PanelError(NOT_SAVED)
         if self._deviations is None:
             raise PanelError("this needs bootstrap draws, and the fit made none; give the estimator reps")
         return self._deviations

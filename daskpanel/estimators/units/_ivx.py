@@ -15,10 +15,10 @@ from daskpanel.engine._sizing import Sizing
 from daskpanel.estimators._linear import Floats, diagonals, invert
 from daskpanel.estimators.units._ivx_result import IvxResult
 from daskpanel.estimators.units._model import UnitModel, short_histories, specify, with_units
-from daskpanel.estimators.units._unit_ols_result import STATUSES
 from daskpanel.kernels._series import decayed_changes
 from daskpanel.kernels._unit_fits import OK
 from daskpanel.results._inference import normal_inference, student_inference
+from daskpanel.results._units import STATUSES
 from daskpanel.terms._evaluator import Evaluator
 from daskpanel.terms._language import Term, Terms, regressor_list
 

@@ -19,9 +19,10 @@ from daskpanel.engine._packed import Packed
 from daskpanel.engine._sizing import Sizing
 from daskpanel.engine._storage import PathLike
 from daskpanel.estimators.units._model import BY_TERM, RESULTS, UnitModel, specify, with_units
-from daskpanel.estimators.units._unit_ols_result import STATUSES, UnitOlsResult, result_memory
+from daskpanel.estimators.units._unit_ols_result import UnitOlsResult, result_memory
 from daskpanel.kernels import _unit_fits
 from daskpanel.results._base import recorded
+from daskpanel.results._units import STATUSES
 from daskpanel.store._load import load
 from daskpanel.store._save import ArrayWriter, StoreWriter, chunk_units
 from daskpanel.store._staging import Destination

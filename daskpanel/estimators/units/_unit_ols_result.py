@@ -23,19 +23,11 @@ from daskpanel.panel._calendar import period_labels
 from daskpanel.results._base import recorded
 from daskpanel.results._inference import Floats, student_inference
 from daskpanel.results._summary import Summary, Table
-from daskpanel.results._units import UnitResult, find_unit, rows_table, spread_over_units
+from daskpanel.results._units import STATUSES, UnitResult, find_unit, rows_table, spread_over_units
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-STATUSES = (
-    "ok",
-    "no rows",
-    "too few periods",
-    "collinear regressors",
-    "no standard error: the fit is exact",
-    "no standard error: it rests on one row",
-)
 _DERIVED = ("statistic", "p_value", "conf_low", "conf_high")
 _MOST_PLOTTED = 20_000_000
 
@@ -66,6 +58,8 @@ def _derived(level: float, estimate: Floats, error: Floats, freedom: Floats) -> 
 @dataclass(frozen=True, eq=False, repr=False)
 class UnitOlsResult(UnitResult):
     """Each unit's regression, in each window."""
+
+    _whole_in_arrays = True
 
     def _completed(self, data: xr.Dataset) -> xr.Dataset:
         """With the tests, intervals and status texts, which are made on demand because they are large."""
