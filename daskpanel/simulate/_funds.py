@@ -91,7 +91,7 @@ def fund_panel(
         unbalanced: Let funds enter and leave at random, and miss 3% of their months.
         omitted_factor: The standard deviation of loadings, with mean zero, on a further standard normal factor.
             Their product is added to u. The panel has the factor as `omitted`.
-        size_correlation: The correlation of those loadings with m_i.
+        size_correlation: The correlation of those loadings with the fund's mean of s, as it is without feedback.
         persistence: That factor's autocorrelation.
         closures: "mild" (5.6, 0.1, 0.5), "strong" (6, 0.3, 0.7), or any three numbers (c, b, d). After each month
             a fund closes with probability 1 / (1 + exp(c + b p_t + d (s_t - 5))), where p_t = 0.9 p_t-1 + u_t.
@@ -122,7 +122,8 @@ def fund_panel(
             draws[:] = centre + (draws - centre + shared) / np.sqrt(2)
     if omitted_factor:
         own = np.sqrt(1 - size_correlation**2) * random.standard_normal(funds)
-        loadings = omitted_factor * (size_correlation * (level - 5.5) / 1.5 + own)
+        usual = level + _mean_excess(excess, sizes)
+        loadings = omitted_factor * (size_correlation * (usual - usual.mean()) / (usual.std() or 1) + own)
         more["omitted"] = ("time", _autoregression(random, months, persistence))
         errors = errors + np.outer(more["omitted"][1], loadings)
     returns = np.ascontiguousarray(benchmark + errors)
@@ -145,6 +146,12 @@ def _absences(random: np.random.Generator, funds: int, months: int) -> NDArray[n
     return (
         (np.arange(months) < birth) | (np.arange(months) >= death) | (random.random((funds, months)) < 0.03)
     )
+
+
+def _mean_excess(start: NDArray[np.float64], flows: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The mean over months of s - m_i, from its start and its own shocks."""
+    lasting = np.cumsum(0.98 ** np.arange(len(flows)))
+    return (0.98 * lasting[-1] * start + lasting[::-1] @ flows) / len(flows)
 
 
 def _autoregression(random: np.random.Generator, months: int, persistence: float) -> NDArray[np.float64]:
