@@ -21,7 +21,7 @@ MOST_ITERATIONS = 20_000
 _MOST_FACTOR_WORK = 5e9
 _LEVELS_AT_ONCE = 1 << 18
 # Shares of a column's sum of squares: the error that is aimed at, and what rounding allows.
-_AIM, _ATTAINABLE = 1e-20, 1e-25
+AIM, _ATTAINABLE = 1e-20, 1e-25
 # The factor of a singular matrix needs a ridge. That magnifies rounding, so one solve must then aim for less.
 _RIDGE, _FACTORED_GAIN, _BLOCKS_RIDGE = 1e-8, 1e-14, 1e-4
 # A solve that has come this far, this soon, is left alone.
@@ -47,7 +47,7 @@ class Solver:
     kept: Flags
     attempts: dict[int, Callable[[], tuple[Any, bool]]]
     precondition: Operator | None = None
-    aim: float = field(default=_AIM, init=False)
+    aim: float = field(default=AIM, init=False)
     iterations: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:

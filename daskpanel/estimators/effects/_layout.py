@@ -75,7 +75,9 @@ class Layout:
         return self.centres[term] if term is not None and effect.constant else 0.0
 
 
-def leading_effect(sample: Sample, effects: Sequence[Absorbed], columns: int) -> Absorbed | None:
+def leading_effect(
+    sample: Sample, effects: Sequence[Absorbed], columns: int, prefer: Sequence[Absorbed] = ()
+) -> Absorbed | None:
     """The effect with the most coefficients leaves the fewest to solve for. A group must fit in a piece."""
     levels = {effect: sample.levels[effect.factor] for effect in effects}
     sizes = {effect: len(own) * len(effect.terms) for effect, own in levels.items()}
@@ -86,7 +88,8 @@ def leading_effect(sample: Sample, effects: Sequence[Absorbed], columns: int) ->
         each for each in fitting if levels[each].clumped and sum(sizes.values()) - sizes[each] <= affordable
     ]
     sloped = [each for each in fitting if len(each.terms) > 1]
-    return max(sloped or clumped or fitting, key=sizes.__getitem__, default=None)
+    preferred = [each for each in fitting if each in prefer]
+    return max(preferred or sloped or clumped or fitting, key=sizes.__getitem__, default=None)
 
 
 def arrange(

@@ -24,11 +24,13 @@ from daskpanel.readers._frames import _values
 from daskpanel.readers._rows import Coded
 from daskpanel.readers._tables import Columns, open_table
 from daskpanel.store._load import load
-from daskpanel.terms._evaluate import bind_terms
+from daskpanel.terms._evaluate import Binding, bind_terms
 from daskpanel.terms._evaluator import Evaluator, evaluate_columns
 from daskpanel.terms._language import Term
 
 Limits = dict[Term, tuple[float, float]]
+Own = dict[tuple[str, Term], Term]  # for each "number" or "label", the term as the panel's evaluator takes it
+Watch = Callable[[Evaluator, Own, Block], Any]
 
 _NEEDS_PANEL = ("lag", "diff", "rolling_mean", "winsorize")
 _PERIOD = "@period"
@@ -51,6 +53,7 @@ class Read:
     centres: dict[Term, float]
     limits: Limits
     calendar: pd.Index | None
+    watched: list[Any]
 
 
 class Source:
@@ -95,8 +98,12 @@ class Source:
         labels: Sequence[Term],
         outcomes: Sequence[Term] = (),
         limits: Limits | None = None,
+        watch: Watch | None = None,
     ) -> Read:
-        """In a panel, a row is a cell where a named variable or one of the `outcomes` has a value."""
+        """In a panel, a row is a cell where a named variable or one of the `outcomes` has a value.
+
+        `watch` sees each of its blocks on the way, and what it finds is `watched`.
+        """
         numbers, labels = list(dict.fromkeys(numbers)), list(dict.fromkeys(labels))
         terms = [*numbers, *labels]
         names = list(dict.fromkeys(name for term in terms for name in term.names))
@@ -106,6 +113,19 @@ class Source:
             return _gathered(
                 pieces, partial(_from_table, columns, numbers, labels), numbers, labels, {}, None
             )
+        bound, own = self.bound(numbers, labels)
+        if any(len(bound.evaluator.spans(own["number", term])) < 2 for term in outcomes):
+            raise PanelError(
+                "in a panel the outcome must vary over both units and periods; else give a frame"
+            )
+        bound.evaluator.limits.update(limits or {})
+        step = partial(_from_block, bound.evaluator, own, list(outcomes), watch)
+        blocks = Pieces.of_blocks(bound.blocks)
+        return _gathered(blocks, step, numbers, labels, bound.evaluator.limits, bound.panel.get_index("time"))
+
+    def bound(self, numbers: list[Term], labels: list[Term]) -> tuple[Binding, Own]:
+        """Different terms, tied to the data as a panel."""
+        names = list(dict.fromkeys(name for term in (*numbers, *labels) for name in term.names))
         self._require_numbers(numbers, labels, [name for name in names if name in (self.time, "time")])
         panel, renamed = self._as_panel(names)
         own = {
@@ -113,15 +133,7 @@ class Source:
             for kind, listed in (("number", numbers), ("label", labels))
             for term in listed
         }
-        bound = bind_terms(panel, tuple(own.values()), len(numbers))
-        if any(len(bound.evaluator.spans(own["number", term])) < 2 for term in outcomes):
-            raise PanelError(
-                "in a panel the outcome must vary over both units and periods; else give a frame"
-            )
-        bound.evaluator.limits.update(limits or {})
-        step = partial(_from_block, bound.evaluator, own, list(outcomes))
-        blocks = Pieces.of_blocks(bound.blocks)
-        return _gathered(blocks, step, numbers, labels, bound.evaluator.limits, panel.get_index("time"))
+        return bind_terms(panel, tuple(own.values()), len(numbers)), own
 
     def _require_numbers(self, numbers: list[Term], labels: list[Term], periods: Collection[str]) -> None:
         computed = [*numbers, *(term for term in labels if term.operation != "name")]
@@ -204,6 +216,7 @@ def _gathered(
         {term: float(total / max(count, 1)) for term, (total, count) in sums.items()},
         limits,
         calendar,
+        [note.get("watched") for note in notes],
     )
 
 
@@ -250,7 +263,7 @@ def _coded(column: pd.Series) -> tuple[Codes, pd.Index]:
 
 
 def _from_block(
-    evaluator: Evaluator, terms: dict[tuple[str, Term], Term], outcomes: list[Term], block: Block
+    evaluator: Evaluator, terms: Own, outcomes: list[Term], watch: Watch | None, block: Block
 ) -> tuple[Piece, dict[str, Any]]:
     cells = evaluator.frame(block, terms.values())
     grids = [each for each in block.variables.values() if isinstance(each, Packed)]
@@ -270,7 +283,8 @@ def _from_block(
         numbers[term] = evaluator.at(own, block, cells)
         for name, held in zip(term.names, map(block.variables.get, own.names), strict=False):
             variables[name] = np.asarray(held.values if isinstance(held, Packed) else held, np.float64)
-    return _noted(len(cells), numbers, labels, variables)
+    piece, note = _noted(len(cells), numbers, labels, variables)
+    return piece, note | {"watched": watch and watch(evaluator, terms, block)}
 
 
 def _noted(

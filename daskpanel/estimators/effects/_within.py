@@ -13,6 +13,7 @@ import numpy as np
 
 from daskpanel.engine._pieces import Piece, Pieces
 from daskpanel.estimators._linear import Floats
+from daskpanel.estimators.effects._gradients import AIM
 from daskpanel.estimators.effects._layout import Absorbed, Column, Layout, arrange, leading_effect, projected
 from daskpanel.estimators.effects._levels import Factor
 from daskpanel.estimators.effects._rank import Ranks
@@ -49,6 +50,8 @@ class Within:
     ranks: Ranks
     rank: int
     iterations: int
+    system: System | None
+    aim: float
 
 
 def remove_effects(
@@ -59,9 +62,14 @@ def remove_effects(
     outcomes: Sequence[int],
     weights: Term | None,
     groups: Sequence[Factor],
+    prefer: Sequence[Absorbed] = (),
+    aim: float = AIM,
 ) -> Within:
-    """`groups` are the further factors whose levels stay with the rows. The sample's pieces are released."""
-    leading = leading_effect(sample, effects, len(columns))
+    """`groups` are the further factors whose levels stay with the rows. The sample's pieces are released.
+
+    The largest of the effects in `prefer` leads, if it can. `aim` is the solver's error, as a share of a sum of squares.
+    """
+    leading = leading_effect(sample, effects, len(columns), prefer)
     sizes = {factor: len(levels) for factor, levels in sample.levels.items()}
     layout = Layout(leading, tuple(each for each in effects if each != leading), sizes, weights, read.centres)
     kept = list(dict.fromkeys([*(effect.factor for effect in effects if layout.others or groups), *groups]))
@@ -72,6 +80,7 @@ def remove_effects(
     if layout.others:
         counts = [sample.levels[effect.factor].counts for effect in layout.others]
         system = System(pieces, layout, counts, sample.rows, ", ".join(effect.name for effect in effects))
+        system.solver.aim = aim
         own |= dict(
             zip(layout.others, np.add.reduceat(system.kept, layout.offsets[:-1]).tolist(), strict=True)
         )
@@ -100,6 +109,8 @@ def remove_effects(
         ranks,
         rank,
         iterations,
+        system,
+        aim,
     )
 
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from daskpanel._errors import PanelError
 from daskpanel._options import check_lags, one_of
+from daskpanel.estimators._corrections import cluster_factors, without_negative_part
 from daskpanel.estimators._linear import Floats, long_run_products
 from daskpanel.estimators.effects._levels import Factor, Keys
 from daskpanel.estimators.effects._sample import Sample
 from daskpanel.estimators.effects._scores import Equation, Scores
 from daskpanel.estimators.effects._within import Within
-from daskpanel.estimators.ols._corrections import cluster_factors
 
 _KINDS = ("iid", "HC0", "HC1", "HC2", "HC3", "CRV1", "driscoll-kraay", "newey-west")
 _SPELLINGS = {kind.lower(): kind for kind in _KINDS} | {
@@ -171,7 +171,7 @@ class Inference:
             )
             parts = [factor * meat for factor, meat in zip(factors, meats, strict=True)]
             matrix = np.tensordot([sign for _, _, sign in terms], parts, 1)
-            repaired = _without_negative_part(matrix, np.sum(parts, axis=0)) if len(parts) > 1 else None
+            repaired = without_negative_part(matrix, np.sum(parts, axis=0)) if len(parts) > 1 else None
             found.append(Covariance(matrix if repaired is None else repaired, degrees, repaired is not None))
         return found
 
@@ -215,20 +215,3 @@ class Inference:
                     )
                 )
         return found
-
-
-def _without_negative_part(matrix: Floats, gross: Floats) -> Floats | None:
-    """Cameron, Gelbach and Miller's repair, or None if none is needed.
-
-    The eigenvalues are those relative to the terms' `gross` sum, so that neither the regressors' origins nor their
-    units of measure matter.
-    """
-    scale = np.sqrt(np.where(gross.diagonal() > 0, gross.diagonal(), 1))
-    sizes, axes = np.linalg.eigh(gross / scale / scale[:, None])
-    axes, sizes = axes[:, sizes > 1e-13], np.sqrt(sizes[sizes > 1e-13])
-    inward, outward = axes / sizes / scale[:, None], axes * sizes * scale[:, None]
-    values, vectors = np.linalg.eigh(inward.T @ matrix @ inward)
-    if not len(values) or values[0] > -1e-12:
-        return None
-    root = outward @ vectors * np.sqrt(np.maximum(values, 0))
-    return root @ root.T

@@ -9,6 +9,7 @@ from daskpanel._options import one_of
 from daskpanel._public import public
 from daskpanel._public._limits import MOST_CLUSTER_WAYS, MOST_MODELS
 from daskpanel.engine._run import _serial_blas
+from daskpanel.estimators._corrections import CORRECTIONS
 from daskpanel.estimators.effects._sample import NoRows, Request, select
 from daskpanel.estimators.effects._source import Read, Source
 from daskpanel.estimators.effects._within import remove_effects
@@ -16,7 +17,6 @@ from daskpanel.estimators.feols._covariance import OVER_TIME, Errors, Inference,
 from daskpanel.estimators.feols._design import Design, absorbed, factor_of, needs, spelt
 from daskpanel.estimators.feols._fit import Fitting
 from daskpanel.estimators.feols._result import FeolsResult
-from daskpanel.estimators.ols._corrections import CORRECTIONS
 from daskpanel.terms._formula import Formula, Product, Variable, joined, parse_formula, parse_groups, words
 from daskpanel.terms._language import Condition, Terms, parse_term, term_list
 

@@ -1,11 +1,6 @@
 """Small-sample corrections: the one place that counts parameters and scales clustered variances."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-
-import numpy as np
-
-CORRECTIONS = ("fixest", "per-term", "none")
 
 
 @dataclass(frozen=True)
@@ -31,20 +26,3 @@ class Sizes:
             else self.period_terms
         )
         return self.slopes + units + periods
-
-
-def cluster_factors(
-    correction: str, rows: int, parameters: int, counts: Sequence[int]
-) -> tuple[list[float], float]:
-    """The factor of each term of a clustered covariance, and the degrees of freedom of its t ratios.
-
-    `counts` are the terms' numbers of clusters: one, or two and then their intersection's. "fixest" gives
-    all terms (N - 1)/(N - K) G/(G - 1) with the smallest G, and "per-term" each its own G.
-    """
-    if correction == "none":
-        return [1.0] * len(counts), np.inf
-    fewest = min(counts)
-    shared = (rows - 1) / (rows - parameters) if rows > parameters else np.nan
-    return [
-        shared * g / (g - 1) for g in (counts if correction == "per-term" else [fewest] * len(counts))
-    ], fewest - 1

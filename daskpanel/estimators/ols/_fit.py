@@ -6,7 +6,8 @@ from typing import Any
 
 from daskpanel._errors import PanelError
 from daskpanel.engine._blocks import Blocks, reduce_blocks
-from daskpanel.estimators.ols._corrections import Sizes, cluster_factors
+from daskpanel.estimators._corrections import cluster_factors
+from daskpanel.estimators.ols._corrections import Sizes
 from daskpanel.estimators.ols._groups import Grouping
 from daskpanel.estimators.ols._scores import Scores, score_pass
 from daskpanel.estimators.ols._solve import Solution, first_solution

@@ -13,10 +13,10 @@ from daskpanel._options import one_of, whole_number
 from daskpanel._public import public
 from daskpanel.engine._resumable import panel_contents, resumable
 from daskpanel.engine._storage import PathLike
+from daskpanel.estimators._corrections import CORRECTIONS
 from daskpanel.estimators.ols import _diagnostics
 from daskpanel.estimators.ols._bootstrap import Plan, bootstrap
 from daskpanel.estimators.ols._bootstrap_result import BootstrapResult, compare
-from daskpanel.estimators.ols._corrections import CORRECTIONS
 from daskpanel.estimators.ols._covariance import KINDS, covariance
 from daskpanel.estimators.ols._fit import Fit, fit_model
 from daskpanel.estimators.ols._imprint import Imprint
