@@ -41,8 +41,9 @@ if TYPE_CHECKING:
     from daskpanel.readers._join import join
     from daskpanel.readers._preview import Preview, preview
     from daskpanel.readers._read import read
+    from daskpanel.results._comparison import plot_coefficients, plot_event_study
     from daskpanel.results._reopen import load_result
-    from daskpanel.results._table import table
+    from daskpanel.results.tables._table import table
     from daskpanel.store._append import append
     from daskpanel.store._load import load
     from daskpanel.store._save import save
@@ -79,6 +80,8 @@ _HOMES = {
     "ols": "estimators.ols._ols",
     "one_step": "estimators.slopes._one_step",
     "overlap_ols": "estimators.overlap._overlap_ols",
+    "plot_coefficients": "results._comparison",
+    "plot_event_study": "results._comparison",
     "plot_persistence": "estimators.units._persistence",
     "preview": "readers._preview",
     "read": "readers._read",
@@ -88,7 +91,7 @@ _HOMES = {
     "recursive_iv": "estimators.slopes._recursive_iv",
     "save": "store._save",
     "set_calendar": "panel._trading",
-    "table": "results._table",
+    "table": "results.tables._table",
     "two_step": "estimators.slopes._two_step",
     "unit_ols": "estimators.units._unit_ols",
 }
@@ -129,6 +132,8 @@ __all__ = [
     "ols",
     "one_step",
     "overlap_ols",
+    "plot_coefficients",
+    "plot_event_study",
     "plot_persistence",
     "preview",
     "read",

@@ -69,6 +69,8 @@ _WORDS = {
     "ar": Meaning(0, MOST_PERIODS, _FINITE, MOST_TERMS, nested=True),
     "threads workers": Meaning(1, MOST_WORKERS),
     "digits": Meaning(1, MOST_DIGITS),
+    "decimals": Meaning(0, MOST_DIGITS),
+    "column_groups": Meaning(1, MOST_POINTS),
     "regressors": Meaning(1, MOST_TERMS),
     "groups": Meaning(2, MOST_POINTS),
     "components count cv_rows largest min_periods rows": Meaning(1),
@@ -97,7 +99,7 @@ _WORDS = {
     "base_period excluded_ioc reference sheet": Meaning(loose=True),
     "columns numbers text wide": Meaning(loose=True, may_be_blank=True),
     "time unit": Meaning(loose=True, may_be_blank=True, filled=True),
-    "codes drop items labels missing passive_flags": Meaning(
+    "codes drop extra_rows items labels missing passive_flags": Meaning(
         loose=True, may_be_blank=True, may_be_missing=True
     ),
     "folder objectives": Meaning(may_be_blank=True),

@@ -70,7 +70,7 @@ def check_output(
         raise PanelError(f"cannot write {path}: {nearest} is not a folder that can be written to")
 
 
-def _write(content: bytes, target: Target) -> None:
+def write_bytes(content: bytes, target: Target) -> None:
     location = Location.of(target)
     guard(location, over_sources=True)  # a result's path has had the stricter `check_output`
     with explained(f"write {location}"):
@@ -83,15 +83,15 @@ def write_table(table: pd.DataFrame, target: Target, record: Mapping[str, Any] |
     if location.suffix == ".parquet":
         table = table.copy(deep=False)
         table.attrs = plain
-        return _write(table.to_parquet(index=False), location)
+        return write_bytes(table.to_parquet(index=False), location)
     inert = {name: table[name].map(_inert) for name in table.columns if table[name].dtype.kind in "OUT"}
     table = table.assign(**inert).rename(columns=_inert)
     text = table.to_csv(index=False, lineterminator="\n")
     if "\r" in text:  # it ends a row unless it is quoted, which Python before 3.13 does not see to
         text = table.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    _write(text.encode(), location)
+    write_bytes(text.encode(), location)
     for beside in record_of(location) if plain else ():
-        _write(json.dumps(plain, indent=1).encode(), beside)
+        write_bytes(json.dumps(plain, indent=1).encode(), beside)
     return None
 
 
@@ -102,7 +102,7 @@ def _inert(value: object) -> object:
 
 
 def write_text(text: str, target: Target) -> None:
-    _write(text.encode(), target)
+    write_bytes(text.encode(), target)
 
 
 def write_figure(figure: Any, target: Target) -> None:
@@ -111,7 +111,7 @@ def write_figure(figure: Any, target: Target) -> None:
     image = io.BytesIO()
     figure.savefig(image, format=Location.of(target).suffix[1:])
     pyplot.close(figure)
-    _write(image.getvalue(), target)
+    write_bytes(image.getvalue(), target)
 
 
 def write_dataset(data: xr.Dataset, destination: Destination, attachments: Mapping[str, bytes]) -> None:

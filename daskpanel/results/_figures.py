@@ -1,15 +1,18 @@
 """What all plots share: a journal's page width, colours that survive greyscale, and users' text as text."""
 
 import io
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import matplotlib
-from matplotlib import pyplot, ticker
+from matplotlib import dates, pyplot, ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from daskpanel._errors import PanelError
+from daskpanel.results._summary import printable
 
 _PAGE_INCHES = 6.5
 _STYLE: Any = {
@@ -65,6 +68,39 @@ def panels(rows: int, columns: int, height: float, **options: Any) -> Iterator[t
         width = max(_PAGE_INCHES, 2.2 * columns)
         figure = pyplot.figure(FigureClass=_Figure, figsize=(width, height), layout="constrained")
         yield figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+@contextmanager
+def one_panel(ax: Any, height: float) -> Iterator[tuple[Figure, Axes]]:
+    """The user's axes with their figure, or else new ones."""
+    if ax is None:
+        with panels(1, 1, height) as (figure, axes):
+            yield figure, axes[0, 0]
+        return
+    if not isinstance(ax, Axes):
+        raise PanelError(f"ax must be a matplotlib Axes or None, not a {type(ax).__name__}")
+    with matplotlib.rc_context(
+        {name: _STYLE[name] for name in _STYLE if name.startswith(("legend", "text"))}
+    ):
+        yield cast(Figure, ax.get_figure(root=True)), ax
+    for text in (ax.xaxis.label, ax.yaxis.label):  # these existed already, with the user's settings
+        text.set(parse_math=False, usetex=False)
+
+
+def named_ticks(axis: Axis, places: Sequence[float], names: Sequence[str]) -> None:
+    axis.set_ticks(places, [printable(name) for name in names], parse_math=False, usetex=False)
+
+
+def legend(ax: Axes, entries: Sequence[tuple[Any, str]], **options: Any) -> None:
+    """From (artist, name) pairs. Left to itself, matplotlib hides names that start with an underscore."""
+    made = ax.legend([artist for artist, _ in entries], ["-"] * len(entries), **options)
+    for text, (_, name) in zip(made.get_texts(), entries, strict=True):
+        text.set_text(printable(name))
+
+
+def date_axis(ax: Axes) -> None:
+    locator = dates.AutoDateLocator(minticks=4, maxticks=10)
+    ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
 
 
 @contextmanager

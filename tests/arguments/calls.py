@@ -110,6 +110,7 @@ SPECIAL = {
     "one_step": lambda: SLOPES,
     "ols": lambda: {"cluster": "unit"},
     "overlap_ols": lambda: {"x": ["mktrf"]},
+    "plot_event_study": lambda: {"results": [dp.feols("ret ~ i(family, ref=0)", funds())]},
     "preview": lambda: {"path": written("funds.csv", "fund,month,ret\n1,2001-01,0.5\n")},
     "read": lambda: {"path": written("funds.csv", "fund,month,ret\n1,2001-01,0.5\n1,2001-02,0.2\n")},
     "read_crsp": lambda: {"monthly": crsp()["monthly"]},

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice, product
 from typing import Any
 
@@ -56,12 +56,13 @@ def spelt(label: Any) -> str:
 
 @dataclass(frozen=True)
 class Design:
-    """A model's columns by name."""
+    """A model's columns by name. `coding` has each dummy variable's `categories`, in order, and `references`."""
 
     y: Column
     exogenous: Named
     endogenous: Named
     instruments: Named
+    coding: dict[str, dict[str, list[str]]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, formula: Formula, text: Text, levels: Mapping[Factor, Levels]) -> "Design":
@@ -71,9 +72,8 @@ class Design:
             raise PanelError("a regressor named 'intercept' cannot stand beside the intercept; rename it")
         seen = set(coder.seen)
         endogenous, coder.seen = coder.columns(formula.endogenous), seen
-        design = cls(
-            Column(frozenset([formula.y.term])), exogenous, endogenous, coder.columns(formula.instruments)
-        )
+        y = Column(frozenset([formula.y.term]))
+        design = cls(y, exogenous, endogenous, coder.columns(formula.instruments), coder.coding)
         roles = {
             "the outcome": {formula.y.name: design.y},
             "a regressor": exogenous,
@@ -118,6 +118,7 @@ class _Coder:
 
     def __init__(self, text: Text, levels: Mapping[Factor, Levels], constant: bool) -> None:
         self._text, self._levels, self._dummies = text, levels, 0
+        self.coding: dict[str, dict[str, list[str]]] = {}
         self.seen: set[frozenset[tuple[Term, bool]]] = {frozenset()} if constant else set()
 
     def columns(self, products: Sequence[Product]) -> Named:
@@ -165,4 +166,7 @@ class _Coder:
                 f"{variable.name!r} has no level {reference!r} in the rows used; it has {listing(names, 20)}"
             )
         chosen = [i for i in order.tolist() if names[i] not in references][redundant and not references :]
+        self.coding.setdefault("categories", {})[variable.name] = [names[i] for i in order]
+        omitted = self.coding.setdefault("references", {}).setdefault(variable.name, [])
+        omitted += [names[i] for i in np.setdiff1d(order, chosen).tolist() if names[i] not in omitted]
         return [(f"{variable.name}::{names[i]}", (factor, i)) for i in chosen]

@@ -41,7 +41,11 @@ class Fitting:
     def result(self, formula: Formula, design: Design) -> FeolsResult:
         within, sample = self.inference.within, self.inference.sample
         design = Design(
-            design.y, *map(self._occurring, (design.exogenous, design.endogenous, design.instruments))
+            design.y,
+            self._occurring(design.exogenous),
+            self._occurring(design.endogenous),
+            self._occurring(design.instruments),
+            design.coding,
         )
         y, regressors = self._chosen({"": design.y})[:, 0], design.regressors
         first = design.exogenous | design.instruments
@@ -54,6 +58,7 @@ class Fitting:
             blocks |= instrumented.blocks
         found = dict(zip(blocks, self.inference.covariances(list(blocks.values()), fit.hat), strict=True))
         about = self._about(formula, found["fit"]) | self._fit_statistics(formula, design.y, fit)
+        about |= design.coding
         stages, tests, confidence_set = {}, None, None
         if design.endogenous:
             estimates = fit.estimates[[list(regressors).index(name) for name in design.endogenous]]
