@@ -75,6 +75,7 @@ _WORDS = {
     "groups": Meaning(2, MOST_POINTS),
     "components count cv_rows largest min_periods rows": Meaning(1),
     "max_neighbors": Meaning(2),
+    "peers": Meaning(0, MOST_POINTS),
     "max_gap": Meaning(takes_none=True),
     "step": Meaning(1, reals=_SHARE),
     # Other numbers
@@ -96,7 +97,7 @@ _WORDS = {
     "absorb auxiliary auxiliary_x characteristics cluster discrete factors fixed outputs prices x": Meaning(
         items=MOST_TERMS
     ),
-    "base_period excluded_ioc reference sheet": Meaning(loose=True),
+    "bank base_period excluded_ioc reference sheet": Meaning(loose=True),
     "columns numbers text wide": Meaning(loose=True, may_be_blank=True),
     "time unit": Meaning(loose=True, may_be_blank=True, filled=True),
     "codes drop extra_rows items labels missing passive_flags": Meaning(

@@ -1,30 +1,17 @@
-"""From call-report items to a bank's cost, outputs, prices and fixed inputs."""
+"""From the items of call reports and of FR Y-9C reports to cost, outputs, prices and fixed inputs."""
 
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
-from daskpanel._errors import PanelError, listing, warn
 from daskpanel._public import public
-from daskpanel.engine._blocks import Block, reduce_blocks
-from daskpanel.engine._packed import Packed
-from daskpanel.engine._sizing import Sizing
+from daskpanel.banks._filings import Accounts, Form, Items, convert
 from daskpanel.estimators._linear import Floats
-from daskpanel.panel._attributes import Record
-from daskpanel.panel._calendar import period_labels
-from daskpanel.panel._checks import DIMENSIONS, find_name, require_dataset
-from daskpanel.panel._dates import find_period
-from daskpanel.panel._exact import with_room
-from daskpanel.panel._missing import is_missing
-from daskpanel.readers._join import join
-from daskpanel.terms._evaluate import bind
-from daskpanel.terms._language import Terms, term_list
+from daskpanel.terms._language import Terms
 
 _OUTPUTS = ("consumer_loans", "business_loans", "real_estate_loans", "securities", "off_balance")
 _PRICES = ("price_funds", "price_deposits", "price_labor")
@@ -42,40 +29,118 @@ _OFFSETS = {
     "securities": 0,
     "premises": 0,
 }
-_CREDIT_PLANS, _SPLIT_IN_2011 = ("B538", "B539"), ("K137", "K207")  # the last two were item 2011
-_REAL_ESTATE = ("F158", "F159", "1420", "1797", "5367", "5368", "1460", "F160", "F161")
-_CORE = ("RCON2215", "RCON6810", "RCON0352", "RCON6648")
-_BORROWED = ("RCFN2200", "B993", "B995", "3548", "3190", "3200")
-_REQUIRED = (
-    "2170",
-    "3210",
-    "2145",
-    "2122",
-    "1773",
-    "RIAD4073",
-    "RIAD4079",
-    "RIAD4080",
-    "RIAD4135",
-    "RIAD4150",
-    "RIAD4508",
-    "RIAD0093",
+_BALANCE_SHEET = {
+    "assets": "2170",
+    "equity": "3210",
+    "premises": "2145",
+    "loans": "2122",
+    "securities": "JJ34 + 1773 + JA22? | 1754 + 1773 + JA22? | 0390",
+    "consumer_loans": "B538 + B539 + K137 + K207 | B538 + B539 + 2011 | 1975",
+}
+
+
+def _accounts(items: Items, deposits: Floats, large_time: Floats, deposit_interest: Floats) -> Accounts:
+    interest, pay, on_deposits = map(items.flow, (items["interest"], items["pay"], deposit_interest))
+    funds = large_time + items.borrowed()
+    dollars = {
+        "cost": interest + pay,
+        "consumer_loans": items["consumer_loans"],
+        "business_loans": items["loans"] - items["real_estate_loans"] - items["consumer_loans"],
+        "real_estate_loans": items["real_estate_loans"],
+        "securities": items["securities"],
+        "off_balance": items.flow(items["fees"] - items["deposit_fees"]),
+    } | {name: items[name] for name in ("premises", "equity", "assets")}
+    prices = ((interest - on_deposits) / funds, on_deposits / deposits, pay / items["employees"])
+    return Accounts(
+        dollars,
+        {"purchased funds": funds, "core deposits": deposits, "employees": items["employees"]},
+        dict(zip(_PRICES, prices, strict=True)),
+        nominal=("price_labor",),
+    )
+
+
+def _bank_accounts(items: Items) -> Accounts:
+    # From 2017 interest on time deposits is split at $250,000, not $100,000, so the middle band changes
+    # sides.
+    late = items.year >= 2017
+    return _accounts(
+        items,
+        items["core"] + np.where(late, items.made("RCONJ473"), 0),
+        np.where(late, items.made("RCONJ474"), items["large_time"]),
+        items["liquid_interest"] + np.where(late, items.made("RIADHK03"), items.made("RIADA518 | RIAD4512")),
+    )
+
+
+def _company_accounts(items: Items) -> Accounts:
+    return _accounts(items, items["core"] + items["small_time"], items["large_time"], items["core_interest"])
+
+
+_OTHER_PROPERTY = "1420 + 1797 + 5367 + 5368 + 1460"
+CALL_REPORT = Form(
+    title="call-report",
+    remedy="read schedules RC, RCB, RCCI, RCE and RI",
+    model=dict(CALL_REPORT_MODEL),
+    accounts=_bank_accounts,
+    prefixes=("RCFD", "RCON"),
+    needed=_BALANCE_SHEET
+    | {
+        "real_estate_loans": f"RCFD1410 | F158 + F159 + F160 + F161 + {_OTHER_PROPERTY} "
+        f"| 1415 + 1480 + {_OTHER_PROPERTY} | RCON1410",
+        "interest": "RIAD4073",
+        "fees": "RIAD4079",
+        "deposit_fees": "RIAD4080",
+        "pay": "RIAD4135",
+        "employees": "RIAD4150",
+        "liquid_interest": "RIAD4508 + RIAD0093 | RIAD4508 + RIAD4509 + RIAD4511",
+        "small_time_interest": "RIADHK03 | RIADA518 | RIAD4512",
+        "core": "RCON2215 + RCON6810 + RCON0352 + RCON6648",
+        "large_time": "RCONJ473 + RCONJ474 | RCON2604",
+    },
+    optional={"acquired": "RIAD9106", "unearned": "2123"},
+    borrowing={
+        "RCFN2200": 0,
+        "B993 + B995 | B993 | B995 | 2800": 0,
+        "3548": 1994,
+        "3190 | 2332 + A547 + A548 + 2840? | 2332 + 2333 + 2840? + 2910? | 2850 + 2840? + 2910?": 0,
+        "3200": 0,
+    },
+    descriptions={"name": ("NAME", "RSSD9017"), "state": ("STATE", "RSSD9200"), "form": ("FORM",)},
+    attributes={name: {"log_offset": offset} for name, offset in _OFFSETS.items()},
 )
-_REQUIRED += (*_CREDIT_PLANS, *_CORE, "RCONJ473", "RCONJ474")  # type: ignore[assignment]
-ITEMS = (
-    *_REQUIRED,
-    *_SPLIT_IN_2011,
-    "2011",
-    *_REAL_ESTATE,
-    *_BORROWED,
-    "RCFD1410",
-    "2123",
-    "JJ34",
-    "1754",
-    "JA22",
-    "RIADA518",
-    "RIADHK03",
+Y9C = replace(
+    CALL_REPORT,
+    title="Y-9C",
+    remedy="read schedules HC, HC-C, HC-E and HI",
+    accounts=_company_accounts,
+    prefixes=("BHCK",),
+    needed=_BALANCE_SHEET
+    | {
+        "real_estate_loans": "1410",
+        "interest": "4073",
+        "fees": "4079",
+        "deposit_fees": "4483",
+        "pay": "4135",
+        "employees": "4150",
+        "core_interest": "6761 + HK03 | 6761 + A518",
+        # BHCB items are of commercial banks, and BHOD items of other depositories, which few companies have.
+        "core": "BHCB2210 + BHCB3187 + BHCB2389 + BHOD3189? + BHOD3187? + BHOD2389?",
+        "small_time": "BHCBHK29 + BHODHK29? | BHCB6648 + BHOD6648?",
+        "large_time": "BHCBJ474 + BHODJ474? | BHCB2604 + BHOD2604?",
+    },
+    optional={"unearned": "2123"},
+    borrowing={
+        "BHFN6631 + BHFN6636": 0,
+        "BHDMB993 + B995 | 2800": 0,
+        "3548": 0,
+        "3190": 0,
+        "4062 + C699?": 0,
+    },
 )
-_DESCRIPTIONS = ("name", "state", "form")
+
+
+def _gross(form: Form, gross_loans: bool) -> Form:
+    gross = {"loans": "2122 + 2123?", "unearned": "2123"}
+    return replace(form, needed={**form.needed, **gross}) if gross_loans else form
 
 
 @public
@@ -86,12 +151,14 @@ def from_call_reports(
     base_period: Any = None,
     gross_loans: bool = False,
     keep: Terms = (),
+    span: str = "quarter",
 ) -> xr.Dataset:
     """The variables of the cost model, from a quarterly panel of MDRM items in thousands of dollars.
 
-    A consolidated (RCFD) item is used where a bank reports it, else the domestic one (RCON). Year-to-date
-    income items become each quarter's flow, times four. A bank-quarter with a missing or impossible value is
-    dropped; `attrs["rows_dropped"]` counts these by their first reason. `attrs["cost_spikes"]` counts the
+    It takes the forms from 1987 on. A consolidated (RCFD) item is used where a bank reports it, else the
+    domestic one (RCON). Year-to-date income items become flows, as in `annualize`. A bank-quarter with a missing
+    or impossible value is dropped, and so is one in which an acquisition restarted income (RIAD9106);
+    `attrs["rows_dropped"]` counts these by their first reason. `attrs["cost_spikes"]` counts the
     kept ones whose cost is over twice that of both neighbouring quarters, as after a merger.
     `CALL_REPORT_MODEL` names the result's variables as `cost_function` takes them.
 
@@ -104,178 +171,27 @@ def from_call_reports(
         gross_loans: Add unearned income (2123) back to total loans. The other loan items include it, so
             without this all of it comes out of business loans, which can then be negative.
         keep: Further variables to keep, such as your own covariates.
+        span: Flows are those of the "quarter", or the average of the "year-to-date", which suits a panel
+            that skips quarters.
     """
-    panel = require_dataset(panel)
-    known = {str(name).upper(): str(name) for name in panel.data_vars}
-    names = [known[name] for item in ITEMS for name in _spellings(item) if name in known]
-    also = [*["2123"] * gross_loans, *(() if _has(known, "2011") else _SPLIT_IN_2011)]
-    lacking = [item for item in (*_REQUIRED, *also) if not _has(known, item)]
-    if lacking:
-        raise PanelError(
-            f"the panel lacks the call-report items {listing(lacking, 12)}; read schedules RC, RCB, RCCI, "
-            "RCE and RI"
-        )
-    # Only consolidated filers have foreign offices.
-    expected = _BORROWED if "RCFD2170" in known else _BORROWED[1:]
-    if absent := [item for item in expected if not _has(known, item)]:
-        warn(
-            f"the panel lacks the borrowing items {listing(absent, 6)}; they count as zero, which inflates price_funds"
-        )
-    kept = [name for name in _DESCRIPTIONS if name in panel.data_vars]
-    kept += [find_name(name, list(known.values()), "variable") for name in term_list("keep", keep)]
-    bound = bind(panel, list(dict.fromkeys(names)), kept)
-    times = bound.panel["time"]
-    if times.attrs["freq"] != "quarterly":
-        raise PanelError(
-            f"call reports are quarterly, and this panel is {times.attrs['freq']}; "
-            "flows need successive quarters"
-        )
-    index = _deflator(bound.panel, deflator, base_period)
-    step = partial(
-        _block_variables, times.dt.quarter.to_numpy(), times.dt.year.to_numpy() >= 2017, index, gross_loans
-    )
-    found = reduce_blocks(
-        "call-reports", bound.blocks.sized(Sizing(unit_bytes=8 * len(times) * len(names))), step
-    )
-    dropped = {reason: count for reason, count in found["dropped"].items() if count}
-    if found["rows"] == 0:
-        raise PanelError(
-            "no bank-quarter is usable: "
-            f"{'; '.join(f'{count:,} where {reason}' for reason, count in dropped.items())}"
-        )
-    variables = {
-        name: (DIMENSIONS, np.concatenate(parts), {"log_offset": _OFFSETS[name]} if name in _OFFSETS else {})
-        for name, parts in found["variables"].items()
-    }
-    usable = xr.DataArray(~np.isnan(variables["cost"][1]), dims=DIMENSIONS)
-    if taken := [name for name in kept if name in variables]:
-        raise PanelError(
-            f"keep names {listing(map(repr, taken))}, which the cost model makes itself; rename it"
-        )
-    cost = variables["cost"][1]
-    spikes = int((cost[:, 1:-1] > 2 * np.maximum(cost[:, :-2], cost[:, 2:])).sum())
-    result = xr.Dataset(variables, bound.panel.coords).assign(
-        {name: with_room(bound.panel[name]).where(usable).transpose(*DIMENSIONS) for name in kept}
-    )
-    return result.assign_attrs(rows_kept=found["rows"], rows_dropped=Record(dropped), cost_spikes=spikes)
+    return convert(panel, _gross(CALL_REPORT, gross_loans), deflator, base_period, span, keep)
 
 
-def _has(known: Mapping[str, str], item: str) -> bool:
-    return any(name in known for name in _spellings(item))
+@public
+def from_y9c(
+    panel: xr.Dataset,
+    *,
+    deflator: Any = None,
+    base_period: Any = None,
+    gross_loans: bool = False,
+    keep: Terms = (),
+    span: str = "quarter",
+) -> xr.Dataset:
+    """The variables of `from_call_reports` for holding companies, from their FR Y-9C reports of 2001 on.
 
+    The arguments and the counts of dropped rows are those of `from_call_reports`.
 
-def _spellings(item: str) -> tuple[str, ...]:
-    return (item,) if len(item) == 8 else (f"RCFD{item}", f"RCON{item}")
-
-
-def _deflator(panel: xr.Dataset, deflator: Any, base_period: Any) -> Floats:
-    times = panel["time"].to_numpy()
-    if deflator is None:
-        if base_period is not None:
-            raise PanelError("base_period needs a deflator")
-        return np.ones(len(times))
-    if not isinstance(deflator, pd.Series | xr.DataArray):
-        raise PanelError(f"deflator is a Series or DataArray over quarters, not a {type(deflator).__name__}")
-    empty = xr.Dataset(coords={"time": panel["time"]})
-    index = join(empty, deflator.rename("deflator"))["deflator"].to_numpy().astype(float)
-    if not (index > 0).all():
-        raise PanelError(
-            "deflator must be positive in every quarter, "
-            f"and is not in {listing(period_labels(times[~(index > 0)], 'quarterly'))}"
-        )
-    base = (
-        len(times) - 1 if base_period is None else find_period(base_period, times, "quarterly", "base_period")
-    )
-    if base < 0:
-        raise PanelError(f"base_period {base_period} is not one of the panel's quarters")
-    return index / index[base]
-
-
-class _Items:
-    """A block's items. One that the panel lacks is blank."""
-
-    def __init__(self, block: Block, quarters: NDArray[np.int64]) -> None:
-        self._values = {
-            name.upper(): each.dense() if isinstance(each, Packed) else each
-            for name, each in block.variables.items()
-        }
-        self._blank = np.full((len(block.keys), len(quarters)), np.nan)
-        self._first_quarter = quarters == 1
-        self.present = np.any([~is_missing(each) for each in self._values.values() if each.ndim == 2], axis=0)
-
-    def first(self, *items: str) -> Floats:
-        """The first that is reported."""
-        found = self._blank
-        for name in (name for item in items for name in _spellings(item) if name in self._values):
-            found = np.where(np.isnan(found), self._values[name], found)
-        return found
-
-    def total(self, *items: str) -> Floats:
-        return sum((self.first(item) for item in items[1:]), self.first(items[0]))
-
-    def optional(self, *items: str) -> Floats:
-        """The sum of items that some forms or years do not have."""
-        return np.nansum([self.first(item) for item in items], axis=0)
-
-    def flow(self, year_to_date: Floats) -> Floats:
-        """The quarter's own flow, at an annual rate."""
-        before = np.column_stack([self._blank[:, 0], year_to_date[:, :-1]])
-        return 4 * (year_to_date - np.where(self._first_quarter, 0, before))
-
-
-def _block_variables(
-    quarters: NDArray[np.int64], from_2017: NDArray[np.bool_], index: Floats, gross: bool, block: Block
-) -> dict[str, Any]:
-    items = _Items(block, quarters)
-    consumer = items.total(*_CREDIT_PLANS, *_SPLIT_IN_2011)
-    consumer = np.where(np.isnan(consumer), items.total(*_CREDIT_PLANS, "2011"), consumer)
-    real_estate = np.where(
-        np.isnan(items.first("RCFD1410")), items.total(*_REAL_ESTATE), items.first("RCFD1410")
-    )
-    # From 2017 interest on time deposits is split at $250,000, not $100,000, so the middle band changes
-    # sides.
-    middle = items.first("RCONJ473")
-    deposits = items.total(*_CORE) + np.where(from_2017, middle, 0)
-    funds = items.first("RCONJ474") + items.optional(*_BORROWED) + np.where(from_2017, 0, middle)
-    small_time = np.where(from_2017, items.first("RIADHK03"), items.first("RIADA518"))
-    deposit_interest = items.flow(items.total("RIAD4508", "RIAD0093") + small_time)
-    interest, pay = items.flow(items.first("RIAD4073")), items.flow(items.first("RIAD4135"))
-    dollars = {
-        "cost": interest + pay,
-        "consumer_loans": consumer,
-        "business_loans": items.first("2122") + gross * items.optional("2123") - real_estate - consumer,
-        "real_estate_loans": real_estate,
-        "securities": items.first("JJ34", "1754") + items.first("1773") + items.optional("JA22"),
-        "off_balance": items.flow(items.first("RIAD4079") - items.first("RIAD4080")),
-        "premises": items.first("2145"),
-        "equity": items.first("3210"),
-        "assets": items.first("2170"),
-    }
-    inputs = {"purchased funds": funds, "core deposits": deposits, "employees": items.first("RIAD4150")}
-    spending = (interest - deposit_interest, deposit_interest, pay / index)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        prices = {
-            name: paid / used for name, paid, used in zip(_PRICES, spending, inputs.values(), strict=True)
-        }
-    variables = {name: values / index for name, values in dollars.items()} | prices
-
-    faults = {
-        "the previous quarter is missing, so flows are unknown": ~np.isnan(items.first("RIAD4073"))
-        & np.isnan(interest)
-    }
-    for name, values in (dollars | inputs | prices).items():
-        faults[f"{name} is missing"] = np.isnan(values)
-        faults[f"{name} is negative"] = values < 0
-        if not _OFFSETS.get(name):
-            faults[f"{name} is zero"] = values == 0
-    usable = items.present
-    dropped = {}
-    for reason, fault in faults.items():
-        dropped[reason] = int((usable & fault).sum())
-        usable &= ~fault
-    order = ("cost", *_OUTPUTS, *_PRICES, "premises", "equity", "assets")
-    return {
-        "variables": {name: [np.where(usable, variables[name], np.nan)] for name in order},
-        "dropped": dropped,
-        "rows": int(usable.sum()),
-    }
+    Args:
+        panel: Quarterly, with items such as BHCK2170, as from `read(path, unit="RSSD9001", time="RSSD9999")`.
+    """
+    return convert(panel, _gross(Y9C, gross_loans), deflator, base_period, span, keep)

@@ -1,6 +1,7 @@
 """The nonparametric cost function."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,23 +10,25 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskpanel._errors import PanelError, silenced
+from daskpanel._errors import PanelError, listing, silenced
 from daskpanel._options import one_of
 from daskpanel._public import public
-from daskpanel.banks import _equity, _expansion, _ray, _translog
+from daskpanel.banks import _equity, _expansion, _profile, _ray, _robustness, _translog
 from daskpanel.banks._design import Design, Periods, specify
-from daskpanel.banks._inference import DEFAULT_PILOT, Bootstrap
+from daskpanel.banks._inference import DEFAULT_PILOT, Bootstrap, medians_in_words
 from daskpanel.engine._resumable import resumable
 from daskpanel.engine._storage import PathLike
 from daskpanel.estimators.local._model import Data, LocalModel, Neighbors, Options, Smoothing, fit_model
 from daskpanel.estimators.local._result import LocalResult, expand, frame_points
 from daskpanel.panel._calendar import period_labels
+from daskpanel.panel._checks import find_name
 from daskpanel.terms._language import Terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DERIVATIVE_WIDENING = 1.1
+PUBLISHED_COMPONENTS = 6
 
 
 @public
@@ -71,6 +74,7 @@ def cost_function(
         trend: Time enters as the "log" of the period's number, counted from 1, as "linear", or not at all
             (None).
     """
+    arguments = {name: value for name, value in locals().items() if name not in ("panel", "checkpoint")}
     options = Options(
         degree, neighbors, smoothing, components, bool(standardize), holdout, cv_rows, max_neighbors, seed
     )
@@ -78,7 +82,16 @@ def cost_function(
     data = Data.of(
         design.rows, design.y, design.regressors(design.levels, design.rows.time), design.labels, options
     )
-    return CostFunction(fit_model(data, options), design.y_label, level, design)
+    return CostFunction(
+        fit_model(data, options), design.y_label, level, design, _Arguments(deepcopy(arguments))
+    )
+
+
+@dataclass(frozen=True)
+class _Arguments:
+    """What `cost_function` was given, for refits."""
+
+    values: Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,6 +108,7 @@ class CostFunction(LocalResult):
     """
 
     _design: Design
+    _arguments: _Arguments | None = None
     _quadratics: dict[Any, LocalModel] = field(default_factory=dict)
 
     @public
@@ -167,6 +181,72 @@ class CostFunction(LocalResult):
         """
         bootstrap = self._bootstrap(reps, by, pilot, interval, level, seed)
         return _expansion.expansion_path(self._design, self._model, bootstrap, time, step, scale_fixed, units)
+
+    @public
+    @resumable
+    def bank(
+        self,
+        bank: int | str,
+        time: Periods = None,
+        *,
+        peers: int = 5,
+        scale_fixed: bool = False,
+        step: float = 0.05,
+        reps: int | None = 1000,
+        by: str = "unit",
+        pilot: float | None = DEFAULT_PILOT,
+        interval: str = "basic",
+        level: float | None = None,
+        seed: int | None = None,
+        checkpoint: PathLike | None = None,
+    ) -> _profile.BankProfile:
+        """One bank's expansion path over time, its cost against the fitted cost, and its nearest peers.
+
+        Args:
+            bank: Its id; or a name that it has had in the panel's variable `name`, or some words of one.
+            time: By default all its periods.
+            peers: How many of the nearest banks to list, in the last period.
+        """
+        bootstrap = self._bootstrap(reps, by, pilot, interval, level, seed)
+        return _profile.bank_profile(
+            self._design, self._model, bootstrap, bank, time, step, scale_fixed, peers
+        )
+
+    @public
+    @resumable
+    def robustness(
+        self,
+        time: Periods = None,
+        *,
+        specifications: Mapping[str, Any] | None = None,
+        step: float = 0.05,
+        reps: int | None = 1000,
+        by: str = "unit",
+        pilot: float | None = DEFAULT_PILOT,
+        interval: str = "basic",
+        level: float | None = None,
+        seed: int | None = None,
+        checkpoint: PathLike | None = None,
+    ) -> _robustness.Robustness:
+        """Expansion paths under several specifications, each with the fixed inputs held and growing.
+
+        The first is this fit. The second has its bandwidths and the other choice of components: all of them
+        if it drops some, and else the published six.
+
+        Args:
+            specifications: Further ones, by name. Each is a dictionary of the arguments of `cost_function`
+                that change, such as `{"outputs": ["loans", "securities"]}`, or a fitted `CostFunction`.
+        """
+        bootstrap = self._bootstrap(reps, by, pilot, interval, level, seed)
+        times = list(self._design.times[self._design.periods(time)])
+        paths = {}
+        for name, each in self._alternatives(specifications or {}):
+            design, model = each._design, each._model
+            for fixed in ("held", "grow") if design.fixed else ("none",):
+                paths[name, fixed] = _expansion.expansion_path(
+                    design, model, bootstrap, times, step, fixed == "grow", None
+                )
+        return _robustness.side_by_side(paths)
 
     @public
     @resumable
@@ -252,6 +332,46 @@ class CostFunction(LocalResult):
         design, periods = self._design, self._design.periods(time)
         sizes = [design.size[design.rows.time == period] for period in periods]
         return plot_sizes(dict(zip(self._labels(periods), sizes, strict=True)), design.size_label)
+
+    def _remarks(self) -> tuple[dict[str, str], list[str]]:
+        words = medians_in_words(self._design, self._model, self._design.periods(None)[0])
+        return {"In words": words}, self._design.caveats
+
+    def _alternatives(self, specifications: Mapping[str, Any]) -> Iterator[tuple[str, "CostFunction"]]:
+        """One at a time, since each holds its own rows."""
+        space, arguments = self._model.data.space, self._arguments.values if self._arguments else {}
+        variables, kept = space.matrix.shape
+        counts = [kept]
+        if kept < variables and space.shares[-2] < 1 - 1e-9:
+            counts.append(variables)
+        elif kept == variables > PUBLISHED_COMPONENTS:
+            counts.append(PUBLISHED_COMPONENTS)
+        names = [
+            f"{count} of {variables} components" if count < variables else "all components"
+            for count in counts
+        ]
+        for name, given in specifications.items():
+            if name in names or not isinstance(given, CostFunction | Mapping):
+                raise PanelError(
+                    f"specifications takes, under names other than {listing(map(repr, names))}, dictionaries of "
+                    f"arguments or fitted cost functions; {name!r} is not so"
+                )
+            for argument in () if isinstance(given, CostFunction) else given:
+                find_name(str(argument), list(arguments), "argument of cost_function")
+        model, design = self._model, self._design
+        yield names[0], self
+        for name, count in zip(names[1:], counts[1:], strict=True):
+            bandwidths = {"neighbors": self.neighbors, "smoothing": model.kernel.smoothing}
+            options = replace(model.options, components=count, **bandwidths)
+            data = Data.of(design.rows, design.y, model.data.x, design.labels, options)
+            yield name, replace(self, _model=fit_model(data, options))
+        for name, given in specifications.items():
+            try:
+                if not isinstance(given, CostFunction):
+                    given = cost_function(self._design.panel, **{**arguments, **given})
+            except PanelError as error:
+                raise PanelError(f"in the specification {name!r}: {error}") from error
+            yield name, given
 
     def _labels(self, periods: list[int]) -> list[str]:
         return period_labels(self._design.times[periods], self._design.rows.freq)

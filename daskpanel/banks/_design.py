@@ -34,6 +34,7 @@ class Design:
     size_name: str | None
     offsets: Floats
     trend: str | None
+    panel: xr.Dataset
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -115,6 +116,22 @@ class Design:
         """The rows of these periods, by period and then unit."""
         return np.concatenate([np.flatnonzero(self.rows.time == period) for period in self.periods(time)])
 
+    def rows_of(self, unit: int, time: Periods) -> NDArray[np.int64]:
+        """One unit's rows: in these periods, or without any in all."""
+        rows = np.flatnonzero(self.rows.unit == unit)
+        if time is not None:
+            rows = rows[np.isin(self.rows.time[rows], self.periods(time))]
+        if len(rows) == 0:
+            label = self.rows.coordinates["unit"].to_numpy()[unit]
+            raise PanelError(f"bank {label} has no usable row{'' if time is None else ' then'}")
+        return rows
+
+    @property
+    def caveats(self) -> list[str]:
+        """What the model's variables say of themselves in their attribute `caveat`."""
+        names = (name for term in self.rows.terms.values() for name in term.names if name in self.panel)
+        return list(dict.fromkeys(filter(None, (self.panel[name].attrs.get("caveat") for name in names))))
+
     def row_labels(self, rows: NDArray[np.int64]) -> dict[str, NDArray[Any]]:
         return {
             "unit": self.rows.coordinates["unit"].to_numpy()[self.rows.unit[rows]],
@@ -161,7 +178,7 @@ def specify(
     for name, offset in zip((*made, *held), added, strict=True):
         rows = rows.without(column(name) + offset == 0, f"{name} is zero")
     varies = trend if rows.time.min() < rows.time.max() else None
-    return Design(rows, cost, made, held, paid, size, added, varies)
+    return Design(rows, cost, made, held, paid, size, added, varies, panel.copy())
 
 
 def _offsets(

@@ -69,7 +69,7 @@ def equity_test(
         "equity": design.names[position],
         "price": list(price),
         "size": design.size_label,
-        "notes": list(model.notes),
+        "notes": [*design.caveats, *model.notes],
     }
     return EquityTest(table, ("unit", "time"), bootstrap.about(model) | about)
 

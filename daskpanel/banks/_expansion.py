@@ -6,27 +6,31 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing
 from daskpanel._public import public
 from daskpanel.banks._design import Design, Periods
+from daskpanel.banks._elasticity import ELASTICITIES, elasticity, words_fact
 from daskpanel.banks._inference import (
     ROUNDING,
     Bootstrap,
     bootstrap_facts,
     cost_ratios,
+    growth_in_words,
     measure_about,
     measure_notes,
 )
 from daskpanel.banks._size_cap import split_factor
 from daskpanel.estimators.local._model import LocalModel
+from daskpanel.panel._calendar import period_labels
 from daskpanel.results._base import TableResult
 from daskpanel.results._summary import Summary, Table, with_period_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CLASSES = ("increasing", "constant", "decreasing")
+CLASSES = ("increasing", "constant", "decreasing")
 
 
 def expansion_path(
@@ -38,7 +42,7 @@ def expansion_path(
     scale_fixed: bool,
     units: Any,
 ) -> "ExpansionPath":
-    rows, data = design.rows_in(time), model.data
+    rows = design.rows_in(time)
     ranks = (
         pd.Series(design.size[rows])
         .groupby(design.rows.time[rows])
@@ -56,11 +60,32 @@ def expansion_path(
         places = pd.Series(-design.size[rows]).groupby(design.rows.time[rows]).rank(method="min")
         complete = None if ids.isin(wanted).all() else int(places[~ids.isin(wanted)].min()) - 1
         rows, ranks = rows[ids.isin(wanted)], ranks[ids.isin(wanted)]
-    codes = data.cells.codes[data.row_cells[rows]]
-    levels, periods = design.levels[rows], design.rows.time[rows]
-    columns, _, _ = cost_ratios(
-        design, model, bootstrap, levels, periods, codes, (1 + step, 1 - step), scale_fixed
+    last = design.rows.time[rows] == design.rows.time[rows[-1]]
+    subject = f"the median {'bank' if complete is None else 'of these banks'} in "
+    subject += period_labels(design.times[design.rows.time[rows[-1:]]], design.rows.freq)[0]
+    table, words = path_table(design, model, bootstrap, rows, step, scale_fixed, last, subject)
+    table.insert(table.columns.get_loc("cost"), "size_quartile", np.ceil(4 * ranks - 1e-9).astype(int))
+    about = {"step": step, "largest_included": complete, "in_words": words}
+    return ExpansionPath(
+        table, ("unit", "time"), measure_about(design, model, bootstrap, scale_fixed) | about
     )
+
+
+def path_table(
+    design: Design,
+    model: LocalModel,
+    bootstrap: Bootstrap,
+    rows: NDArray[np.int64],
+    step: float,
+    scale_fixed: bool,
+    told: NDArray[np.bool_],
+    subject: str,
+) -> tuple[pd.DataFrame, str]:
+    """The measure at these rows, and a sentence on those that are `told`."""
+    data, factors = model.data, (1 + step, 1 - step)
+    points = design.levels[rows], design.rows.time[rows], data.cells.codes[data.row_cells[rows]]
+    columns, _, _ = cost_ratios(design, model, bootstrap, *points, factors, scale_fixed)
+    elasticities = {name: columns.pop(name) for name in ELASTICITIES}
     table = pd.DataFrame(design.row_labels(rows) | columns)
     low, high = table["conf_low"], table["conf_high"]
     table["returns"] = np.select(
@@ -68,37 +93,45 @@ def expansion_path(
         ["increasing", "decreasing", "constant"],
         "unknown",
     )
-    table["size"] = design.size[rows]
-    table["size_quartile"] = np.ceil(4 * ranks - 1e-9).astype(int)
-    table["cost"] = design.cost[rows]
+    table["size"], table["cost"] = design.size[rows], design.cost[rows]
     table["outside"] = data.extent.outside(data.x[rows], data.groups[rows])
-    return ExpansionPath(
-        table,
-        ("unit", "time"),
-        measure_about(design, model, bootstrap, scale_fixed) | {"step": step, "largest_included": complete},
-    )
+    chosen = points[0][told], points[1][told], points[2][told]
+    known = {bool(scale_fixed): elasticities["elasticity"][told]}
+    return table.assign(**elasticities), growth_in_words(design, model, subject, chosen, factors, known)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ExpansionPath(TableResult):
     """A row per bank and period. `returns` is "increasing" if the interval lies below 1, "decreasing" if above,
-    and "constant" if it holds 1. `statistic` and `p_value` test constant returns."""
+    and "constant" if it holds 1. `statistic` and `p_value` test constant returns.
+
+    The measure is no elasticity. `elasticity`, the percentage rise in cost for 1% more output, is
+    1 + log(measure) / log(theta), and `elasticity_low` and `elasticity_high` are its interval.
+    """
 
     def counts(self) -> pd.DataFrame:
         """The number of banks with each kind of returns, by period."""
         counts = pd.crosstab(self._table["time"], self._table["returns"])
-        classes = [*_CLASSES, *(["unknown"] if "unknown" in counts else [])]
+        classes = [*CLASSES, *(["unknown"] if "unknown" in counts else [])]
         return counts.reindex(columns=classes, fill_value=0).rename_axis(columns=None).reset_index()
 
     def quartiles(self) -> pd.DataFrame:
-        """The spread of the estimates, and the kinds of returns, by period and size quartile."""
+        """The spread of the estimates, and the kinds of returns, by period and size quartile.
+
+        The elasticity and its limits are medians over the banks.
+        """
         groups = self._table.groupby(["time", "size_quartile"])
         spread = groups["estimate"].describe().rename(columns={"25%": "q1", "50%": "median", "75%": "q3"})
         kinds = {
             name: groups["returns"].agg(lambda returns, name=name: (returns == name).sum())
-            for name in _CLASSES
+            for name in CLASSES
         }
-        return spread[["min", "q1", "median", "mean", "q3", "max"]].assign(**kinds).reset_index()
+        table = spread[["min", "q1", "median", "mean", "q3", "max"]].assign(**kinds)
+        return table.join(groups[self._elasticities].median()).reset_index()
+
+    @property
+    def _elasticities(self) -> list[str]:
+        return [name for name in ELASTICITIES if name in self._table]  # a result saved without them has none
 
     @public
     def size_cap(self, cap: float, *, largest: int = 20) -> pd.DataFrame:
@@ -121,18 +154,30 @@ class ExpansionPath(TableResult):
         over["measure"] = top.groupby("time")["estimate"].mean().reindex(over["time"]).to_numpy()
         over["parts"] = np.ceil(over["size"] / cap).astype(int)
         factor = split_factor(over["measure"], 1 / over["parts"], self._about["step"])[1]
-        return over.assign(extra_cost=over["cost"] * (over["parts"] * factor - 1)).reset_index(drop=True)
+        over["extra_cost"] = over["cost"] * (over["parts"] * factor - 1)
+        over["elasticity"] = elasticity(
+            over["measure"], (1 + self._about["step"]) / (1 - self._about["step"])
+        )
+        return over.reset_index(drop=True)
 
     def summary(self) -> Summary:
         """The kinds of returns by period, and the estimates by size quartile."""
         about, table = self._about, self._table
-        facts = {"Path": f"outputs from {1 - about['step']:g} to {1 + about['step']:g} times each bank's own"}
+        facts = words_fact(about) | {
+            "Path": f"outputs from {1 - about['step']:g} to {1 + about['step']:g} times each bank's own"
+        }
         counts = self.counts().assign(median=table.groupby("time")["estimate"].median().to_numpy())
+        counts = counts.join(table.groupby("time")[self._elasticities].median(), on="time")
+        quartiles = self.quartiles().drop(columns=["min", "q1", "mean", "q3", "max"])
         tables = [
-            Table(
-                with_period_labels(counts, about["freq"]), "Banks by returns to scale, and the median measure"
-            ),
-            Table(with_period_labels(self.quartiles(), about["freq"]), f"By quartile of {about['size']}"),
+            Table(with_period_labels(shown, about["freq"]).round(3), caption)
+            for shown, caption in (
+                (
+                    counts,
+                    "Banks by returns to scale, and the medians of their measures, elasticities and limits",
+                ),
+                (quartiles, f"By quartile of {about['size']}"),
+            )
         ]
         notes = measure_notes(about, int(table["outside"].sum()), len(table), "banks")
         if flagged := int((table["status"] != "ok").sum()):

@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 
 from daskpanel._options import one_of, whole_number
 from daskpanel.banks._design import Design
+from daskpanel.banks._elasticity import TENTH_MORE, elasticity_columns, in_words
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.local._cells import Codes
 from daskpanel.estimators.local._model import LocalModel
 from daskpanel.estimators.local._smoother import statuses
 from daskpanel.estimators.local._wild import Draws
+from daskpanel.panel._calendar import period_labels
 from daskpanel.results._inference import (
     basic_interval,
     basic_ranks,
@@ -84,6 +86,9 @@ class Bootstrap:
         }
 
 
+_ESTIMATES = Bootstrap(None, "unit", None, "basic", 0.95, 0)
+
+
 def bootstrap_facts(about: Any) -> dict[str, str]:
     space = "" if about["components"] is None else f", {about['components']} components"
     facts = {"Fit": f"{about['neighbors']:,} neighbours{space}"}
@@ -123,17 +128,44 @@ def cost_ratios(
     errors[(x[:, 0] == x[:, 1]).all(axis=1)] = 0  # a point against itself, but for rounding
     status = statuses(draws.degrees, model.kernel.degree)
     with np.errstate(over="ignore", invalid="ignore"):
-        return bootstrap.inference(estimate, estimate[:, None] * np.expm1(errors), 1.0, status), errors, x
+        columns = bootstrap.inference(estimate, estimate[:, None] * np.expm1(errors), 1.0, status)
+    return columns | elasticity_columns(columns, np.divide(*factors)), errors, x
+
+
+def growth_in_words(
+    design: Design,
+    model: LocalModel,
+    subject: str,
+    points: tuple[Floats, NDArray[np.int64], Codes],
+    factors: tuple[float, float],
+    known: dict[bool, Floats],
+) -> str:
+    """From the median elasticity at these levels, periods and cells. `known` has any, by `scale_fixed`."""
+
+    def median(grow: bool) -> float:
+        if grow not in known:
+            known[grow] = cost_ratios(design, model, _ESTIMATES, *points, factors, grow)[0]["elasticity"]
+        return float(np.median(known[grow]))
+
+    return in_words(subject, median(False), median(bool(design.fixed)), design.fixed)
+
+
+def medians_in_words(design: Design, model: LocalModel, period: int) -> str:
+    """For a bank with the period's median levels, in its most common cell."""
+    rows, data = design.rows.time == period, model.data
+    levels = np.median(design.levels[rows], axis=0, keepdims=True)
+    codes = data.cells.codes[[np.bincount(data.row_cells[rows]).argmax()]]
+    subject = f"a bank at the medians of {period_labels(design.times[[period]], design.rows.freq)[0]}"
+    return growth_in_words(design, model, subject, (levels, np.array([period]), codes), (TENTH_MORE, 1.0), {})
 
 
 def measure_notes(about: Any, outside: int, count: int, noun: str) -> list[str]:
     """What a reader of either scale measure must know."""
-    notes = []
+    notes = list(about.get("caveats", ()))
     if about["fixed"] and not about["scale_fixed"]:
         notes.append(
-            f"This is the short-run measure: {' and '.join(about['fixed'])} stay fixed while outputs grow, "
-            "which favours "
-            "increasing returns. scale_fixed lets them grow too."
+            f"This is the short-run measure: outputs grow with {' and '.join(about['fixed'])} held fixed, "
+            "which favours increasing returns. scale_fixed lets the fixed inputs grow too."
         )
     if about["dropped_components"]:
         notes.append(
@@ -155,5 +187,10 @@ def measure_about(
     design: Design, model: LocalModel, bootstrap: Bootstrap, scale_fixed: bool
 ) -> dict[str, Any]:
     variables, kept = model.data.space.matrix.shape
-    options = {"scale_fixed": bool(scale_fixed), "fixed": list(design.fixed), "size": design.size_label}
+    options = {
+        "scale_fixed": bool(scale_fixed),
+        "fixed": list(design.fixed),
+        "size": design.size_label,
+        "caveats": design.caveats,
+    }
     return bootstrap.about(model) | options | {"dropped_components": variables - kept, "null": "measure = 1"}

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from daskpanel._errors import PanelError
 from daskpanel.estimators._linear import Floats
-from daskpanel.results._figures import GUIDE, log_axis, panels, series_style
+from daskpanel.results._figures import GUIDE, log_axis, panels, series_style, term_panels
 
 _MOST_PANELS = 24
 
@@ -154,4 +154,58 @@ def plot_translog(table: pd.DataFrame) -> Figure:
             ncols=1 if wide else 4,
             fontsize=7 if wide else 9,
         )
+    return figure
+
+
+def plot_profile(table: pd.DataFrame, peers: pd.DataFrame, title: str, level: float) -> Figure:
+    colour, other = series_style(0)["color"], series_style(1)["color"]
+    times, outside = table["time"], table[table["outside"]]
+    with panels(2, 1, 4.8, sharex=True) as (figure, axes):
+        top, bottom = axes[:, 0]
+        top.vlines(
+            times,
+            table["elasticity_low"],
+            table["elasticity_high"],
+            color=colour,
+            alpha=0.35,
+            label=f"{100 * level:g}% interval",
+        )
+        top.plot(times, table["elasticity"], ".-", color=colour, markersize=3, label="Elasticity")
+        top.plot(peers["time"], peers["elasticity"], "_", color=other, markersize=7, label="Nearest banks")
+        if len(outside):
+            top.plot(outside["time"], outside["elasticity"], "x", color="black", label="Far outside the data")
+        top.axhline(1, **GUIDE)
+        top.set(title=title, ylabel="Elasticity of cost in output")
+        bottom.plot(times, table["cost"], ".-", color="black", markersize=3, label="Cost")
+        bottom.plot(
+            times, table["fitted_cost"], ".--", color=other, markersize=3, label="Fitted from other banks"
+        )
+        log_axis(bottom, "y")
+        bottom.set(ylabel="Cost")
+        figure.legend(loc="outside lower center", ncols=3)
+    return figure
+
+
+def plot_robustness(table: pd.DataFrame) -> Figure:
+    periods = table["time"].unique()
+    if len(periods) > _MOST_PANELS:
+        raise PanelError(
+            f"{len(periods)} periods are too many for one figure; ask for fewer, or plot from tidy()"
+        )
+    choices = table[table["size_quartile"] != "all"].groupby(["specification", "fixed_inputs"], sort=False)
+    order = table["specification"].unique().tolist()
+    with term_panels(periods, height=2.2 + 0.1 * len(order)) as (figure, axes):
+        lines = {}
+        for (name, fixed), rows in choices:
+            style = series_style(order.index(name)) | {"linestyle": "--" if fixed == "grow" else "-"}
+            label = name if fixed == "none" else f"{name}, fixed inputs {fixed}"
+            for period, shown in rows.groupby("time"):
+                (lines[label],) = axes[period].plot(
+                    shown["size_quartile"].astype(int), shown["elasticity"], **style | {"markevery": 1}
+                )
+        for axis in axes.values():
+            axis.axhline(1, **GUIDE)
+            axis.set(xticks=range(1, 5), xlabel="Size quartile")
+        figure.supylabel("Median elasticity of cost", fontsize=9)
+        figure.legend(list(lines.values()), list(lines), loc="outside upper center", ncols=2)
     return figure

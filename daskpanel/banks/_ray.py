@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 
 from daskpanel.banks._design import Design, Periods
-from daskpanel.banks._inference import Bootstrap, bootstrap_facts, cost_ratios, measure_about, measure_notes
+from daskpanel.banks._elasticity import ELASTICITIES, words_fact
+from daskpanel.banks._inference import (
+    Bootstrap,
+    bootstrap_facts,
+    cost_ratios,
+    measure_about,
+    measure_notes,
+    medians_in_words,
+)
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.local._model import LocalModel
 from daskpanel.results._base import TableResult
@@ -64,7 +72,9 @@ def ray_scale(
         ]
     )
     table["size"], table["banks"], table["outside"] = sizes * factors, banks, data.extent.outside(x[:, 0])
-    return RayScale(table, ("time", "cell", "theta"), measure_about(design, model, bootstrap, scale_fixed))
+    words = {"in_words": medians_in_words(design, model, int(periods[-1]))}
+    about = measure_about(design, model, bootstrap, scale_fixed) | words
+    return RayScale(table, ("time", "cell", "theta"), about)
 
 
 def _band(estimate: Floats, errors: Floats, bootstrap: Bootstrap) -> Floats:
@@ -80,26 +90,22 @@ def _band(estimate: Floats, errors: Floats, bootstrap: Bootstrap) -> Floats:
 @dataclass(frozen=True, eq=False, repr=False)
 class RayScale(TableResult):
     """A row per period, cell and `theta`. A falling curve means increasing returns. `conf_low` and `conf_high`
-    are pointwise; `band_low` and `band_high` hold along the whole ray."""
+    are pointwise; `band_low` and `band_high` hold along the whole ray. `elasticity` is that of cost in output,
+    on average between the median bank and `theta` times it."""
 
     def summary(self) -> Summary:
         """The measure at a few multiples of the median outputs."""
         about, table = self._about, self._table
         thetas = table["theta"].unique()
         nearest = thetas[np.abs(np.log(thetas[:, None] / _SHOWN_THETAS)).argmin(axis=0)]
-        columns = [
-            "time",
-            "cell",
-            "theta",
-            "estimate",
-            "conf_low",
-            "conf_high",
-            "band_low",
-            "band_high",
-            "outside",
-        ]
-        shown = with_period_labels(table.loc[table["theta"].isin(nearest), columns], about["freq"])
-        facts = {"Ray": "theta times the period's median outputs"} | bootstrap_facts(about)
+        limits = ["conf_low", "conf_high", "band_low", "band_high", *ELASTICITIES]
+        shown = table[table["theta"].isin(nearest)].filter(
+            ["time", "cell", "theta", "estimate", *limits, "outside"]
+        )
+        shown = with_period_labels(shown, about["freq"]).round(dict.fromkeys(["estimate", *limits], 3))
+        facts = (
+            words_fact(about) | {"Ray": "theta times the period's median outputs"} | bootstrap_facts(about)
+        )
         notes = measure_notes(about, int(table["outside"].sum()), len(table), "points")
         return Summary(
             "Ray scale economies (average cost relative to the median bank's)", facts, [Table(shown)], notes

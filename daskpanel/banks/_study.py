@@ -1,7 +1,7 @@
 """The whole study of returns to scale, from a fitted cost function to a report."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ from daskpanel._errors import counted
 from daskpanel.banks._cost import CostFunction
 from daskpanel.banks._design import Periods
 from daskpanel.banks._expansion import ExpansionPath
-from daskpanel.estimators.local._model import Data, fit_model
 from daskpanel.results._report import Section
 from daskpanel.results._summary import Summary, Table, with_period_labels
 
@@ -29,6 +28,7 @@ class Study:
     inference: Mapping[str, Any]
     equity: Mapping[str, Any] | None
     cap: float | None = None
+    specifications: Mapping[str, Any] | None = None
 
     def periods(self) -> list[Any]:
         """By default the first, the middle and the last of the periods with rows."""
@@ -71,12 +71,12 @@ class Study:
             paths.figure(
                 expansion.plot(), "Each bank's measure. An interval below 1 means increasing returns."
             )
-        add(
-            paths,
-            table(
-                "The median measure under other choices, at the same bandwidths", self.sensitivity(periods)
-            ),
-        )
+        others = model.robustness(periods, specifications=self.specifications, reps=None)
+        add(paths, others.summary())
+        if len(periods) <= _MOST_PERIODS:
+            paths.figure(
+                others.plot(), "The median elasticity under each choice. Below 1 means increasing returns."
+            )
         if self.cap is not None:
             split = expansion.size_cap(self.cap)
             if model._design.fixed and not self.scale_fixed:
@@ -105,35 +105,3 @@ class Study:
                 equity.plot(), "Above the shaded range a bank has too much equity, and below it too little."
             )
         return expansion, sections
-
-    def sensitivity(self, periods: list[Any]) -> pd.DataFrame:
-        """The median expansion-path measure with and without the dropped components and the fixed inputs."""
-        model, design = self.model, self.model._design
-        local = model._model
-        variables, kept = local.data.space.matrix.shape
-        models = {kept: model}
-        if kept < variables and local.data.space.shares[-2] < 1 - 1e-9:
-            options = replace(
-                local.options,
-                components=variables,
-                neighbors=model.neighbors,
-                smoothing=local.kernel.smoothing,
-            )
-            data = Data.of(design.rows, design.y, local.data.x, design.labels, options)
-            models[variables] = replace(model, _model=fit_model(data, options))
-        columns = (
-            {"fixed inputs held": False, "fixed inputs grow": True} if design.fixed else {"median": False}
-        )
-        tables = {
-            components: pd.DataFrame(
-                {
-                    name: each.expansion_path(periods, scale_fixed=grow, reps=None)
-                    .tidy()
-                    .groupby("time")["estimate"]
-                    .median()
-                    for name, grow in columns.items()
-                }
-            )
-            for components, each in models.items()
-        }
-        return pd.concat(tables, names=["components"]).swaplevel().sort_index().reset_index()

@@ -13,6 +13,7 @@ import pandas as pd
 
 import daskpanel as dp
 from tests.banks import test_call_reports as reports
+from tests.banks import test_filings as filings
 from tests.readers.test_factors import FRENCH, LIQUIDITY
 
 
@@ -82,7 +83,9 @@ NEEDED = {
 SLOPES = {"x": ["lag(log(tna))"], "window": 20, "step": 5}
 # Calls that need more than that. Files are made in the current folder.
 SPECIAL = {
+    "annualize": lambda: {"panel": reports.as_panel(reports.filings()), "variables": ["RIAD4073"]},
     "append": lambda: {"panel": funds().isel(time=slice(20, None)), "path": stored()},
+    "bank": lambda: {"bank": 2},
     "coef_quantiles": lambda: {"x": ["mktrf"], "tau": [0.3, 0.5]},
     "combine_classes": lambda: {"panel": classes()},
     "compound": lambda: {"freq": "quarterly", "percent": True},
@@ -99,6 +102,8 @@ SPECIAL = {
     "filter_sample": lambda: {"panel": classes()},
     "flows": lambda: {"percent": True},
     "from_call_reports": lambda: {"panel": reports.as_panel(reports.filings())},
+    "from_fdic": lambda: {"panel": filings.fdic_panel(filings.fdic_rows())},
+    "from_y9c": lambda: {"panel": filings.y9c_panel(10)},
     "from_frame": lambda: {"frame": pd.DataFrame({"fund": [1, 1], "month": [1, 2], "ret": 0.5})},
     "garch_screen": lambda: {
         "panel": dp.simulate.garch_panel(funds=1, days=120, auxiliary_days=150),
@@ -126,10 +131,12 @@ SPECIAL = {
     "set_calendar": lambda: {"panel": timing()["daily"]},
     "timing_model": lambda: timing() | {"tau": 0.5, "reps": 40},
     "timing_terms": timing,
+    "top_tier": filings.family,
     "two_step": lambda: SLOPES,
 }
 # The call that makes each kind of result.
 MAKERS = {
+    "BankProfile": "CostFunction.bank",
     "BootstrapResult": "OlsResult.bootstrap",
     "CostFunction": "banks.cost_function",
     "EquityTest": "CostFunction.equity_test",
@@ -143,6 +150,7 @@ MAKERS = {
     "PanelInfo": "info",
     "QuantileResult": "coef_quantiles",
     "RayScale": "CostFunction.ray_scale",
+    "Robustness": "CostFunction.robustness",
     "SlopeResult": "one_step",
     "TranslogTest": "CostFunction.translog_test",
     "UnitOlsResult": "unit_ols",

@@ -7,6 +7,8 @@ import pytest
 import daskpanel as dp
 from daskpanel.cli._main import main
 
+pytestmark = pytest.mark.filterwarnings("ignore:no bank is usable in 1 quarter")
+
 STOCKS = {
     "RCON2170": 1000,
     "RCON3210": 100,
@@ -38,8 +40,8 @@ QUARTERLY_FLOWS = {
 }
 
 
-def filings(bank=1, **changes):
-    quarters = pd.period_range("2016Q3", "2017Q2", freq="Q")
+def filings(bank=1, start="2016Q3", **changes):
+    quarters = pd.period_range(start, periods=4, freq="Q")
     rows = [
         STOCKS | {name: value * quarter.quarter for name, value in QUARTERLY_FLOWS.items()}
         for quarter in quarters
@@ -234,7 +236,7 @@ def test_real_call_reports_give_the_reference_measures(real_data):
         dp.banks.from_call_reports(reports), **dp.banks.CALL_REPORT_MODEL, components=6, neighbors=1500
     )
     about = model.to_xarray().attrs
-    assert (about["rows_used"], about["units_used"]) == (205_017, 7_206)
+    assert (about["rows_used"], about["units_used"]) == (204_965, 7_206)
     assert "89.9%" in model.summary()
     medians = [
         model.expansion_path("2019Q4", scale_fixed=grow, reps=None).tidy()["estimate"].median()

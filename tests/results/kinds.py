@@ -46,6 +46,8 @@ KINDS = {
     "local_poly": (funds, lambda panel: dp.local_poly(panel, "y", ["size", "flow"])),
     "cost_function": (_banks, _cost),
     "expansion_path": (_banks, lambda panel: _cost(panel).expansion_path(reps=40)),
+    "bank": (_banks, lambda panel: _cost(panel).bank(2, reps=40)),
+    "robustness": (_banks, lambda panel: _cost(panel).robustness(reps=None)),
     "ray_scale": (_banks, lambda panel: _cost(panel).ray_scale(reps=40)),
     "equity_test": (_banks, lambda panel: _cost(panel).equity_test(reps=40, neighbors=250)),
     "translog_test": (_banks, lambda panel: _cost(panel).translog_test()),

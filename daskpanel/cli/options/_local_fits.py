@@ -55,9 +55,10 @@ def add_bank_scale(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "source",
         metavar="PANEL",
-        help="call reports (FFIEC bulk files, or a table of their items), or any panel",
+        help="call reports (FFIEC bulk files, or a table of their items), FR Y-9C reports, "
+        "the FDIC's financials, or any panel",
     )
-    data = parser.add_argument_group("variables (default: those made from call reports)")
+    data = parser.add_argument_group("variables (default: those made from the filings)")
     data.add_argument("--cost", metavar="TERM")
     add_list(data, "--outputs", "TERM", "output quantities")
     add_list(data, "--prices", "TERM", "input prices; the last is the numeraire")
@@ -67,9 +68,18 @@ def add_bank_scale(parser: argparse.ArgumentParser) -> None:
     add_where(data)
     data.add_argument("--deflator", metavar="FILE", help="a table of date and a quarterly price index")
     data.add_argument("--gross-loans", action="store_true", help="add unearned income back to business loans")
+    data.add_argument("--span", metavar="WHAT", help="of a flow: quarter (default) or year-to-date")
+    data.add_argument("--companies", metavar="FILE", help="FR Y-9C reports, to count in place of their banks")
+    data.add_argument("--ownership", metavar="FILE", help="for --companies: a table of unit and parent")
     _add_fit(parser, "6, as published; none with --outputs")
     measures = parser.add_argument_group("measures")
     add_list(measures, "--periods", "PERIOD", "such as 2019Q4 (default: the first, the middle and the last)")
+    measures.add_argument("--bank", metavar="ID", help="report on this one bank, given by id or name")
+    measures.add_argument(
+        "--specifications",
+        metavar="FILE",
+        help="JSON: by name, the arguments that each further model changes",
+    )
     measures.add_argument("--scale-fixed", action="store_true", help="let fixed inputs grow with outputs")
     measures.add_argument(
         "--reps",

@@ -1,6 +1,6 @@
 """The reference rows, laid out for the neighbour search that `kernels._neighbors` describes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,10 @@ class Index:
             *tree,
             frame,
         )
+
+    def regrouped(self, groups: NDArray[np.int64]) -> "Index":
+        frame = np.append(self.frame[:-1], np.bincount(groups).max())
+        return replace(self, groups=groups[self.order].astype(np.int32), frame=frame)
 
     @property
     def arrays(self) -> tuple[Any, ...]:

@@ -168,6 +168,18 @@ class LocalModel:
             seed=seed,
         )
 
+    def held_out(self, x: Floats, codes: Codes, units: NDArray[np.int64]) -> Floats:
+        """The fit at each point without the rows of its unit, whatever cross-validation holds out."""
+        data = self.data
+        index = data.index
+        if self.options.holdout != "unit":
+            index = Shared(index.value.regrouped(data.rows.unit))
+        neighbors = min(self.kernel.neighbors, len(data.rows) - int(np.bincount(data.rows.unit).max()))
+        if neighbors < 1:
+            return np.full(len(x), np.nan)
+        smoother = Smoother(index, replace(self.kernel, neighbors=neighbors))
+        return smoother.at(data.space.coordinates(x), codes, units).coefficients[:, 0]
+
     def with_neighbors(self, neighbors: int) -> "LocalModel":
         smoother = self.smoother.with_options(neighbors=neighbors)
         return replace(self, smoother=smoother, _row_fits={}, _worlds={})

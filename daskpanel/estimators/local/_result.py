@@ -108,7 +108,13 @@ class LocalResult(Shown):
         table = self.tidy()
         shown = Table(table.drop(columns="status") if (table["status"] == "ok").all() else table, caption)
         title = f"Local {('constant', 'linear', 'quadratic')[options.degree]} regression"
-        return Summary(title, {name: value for name, value in facts.items() if value}, [shown], model.notes)
+        more, notes = self._remarks()
+        shown_facts = {name: value for name, value in (facts | more).items() if value}
+        return Summary(title, shown_facts, [shown], [*notes, *model.notes])
+
+    def _remarks(self) -> tuple[dict[str, str], list[str]]:
+        """Further facts and notes for the summary."""
+        return {}, []
 
     def plot(self) -> "Figure":
         """Plot the cross-validation criterion; if the bandwidths were given, the fit along each variable."""

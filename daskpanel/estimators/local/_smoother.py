@@ -101,8 +101,8 @@ def task_ranges(count: int, neighbors: int, most: int = _TASK_NEIGHBOURS[1]) -> 
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-def as_queries(points: Floats) -> Floats:
-    return np.column_stack([points, np.full(len(points), NO_GROUP)])
+def as_queries(points: Floats, groups: NDArray[np.integer] | None = None) -> Floats:
+    return np.column_stack([points, np.full(len(points), NO_GROUP) if groups is None else groups])
 
 
 @dataclass(frozen=True)
@@ -113,11 +113,12 @@ class Smoother:
     def with_options(self, **options: Any) -> "Smoother":
         return Smoother(self.index, replace(self.kernel, **options))
 
-    def at(self, points: Floats, codes: Codes) -> Fits:
+    def at(self, points: Floats, codes: Codes, groups: NDArray[np.integer] | None = None) -> Fits:
+        """The fits at the points, each without the rows of its entry in `groups`."""
         if len(points) == 0:
             return Fits(np.empty((0, points.shape[1] + 1)), np.empty(0, np.int64), [])
         order = tree_order(points)
-        queries, codes = as_queries(points[order]), codes[order]
+        queries, codes = as_queries(points, groups)[order], codes[order]
         items = [(queries[part], codes[part]) for part in task_ranges(len(points), self.kernel.neighbors)]
         return _joined(map_tasks("local-fit", partial(_fit_points, self.kernel), items, self.index)).take(
             np.argsort(order)
