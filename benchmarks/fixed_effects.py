@@ -9,8 +9,11 @@ import argparse
 import importlib.util
 import multiprocessing
 import os
+import tempfile
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -38,32 +41,40 @@ def chain_frame(scale: float) -> pd.DataFrame:
     return pd.DataFrame({"unit": unit, "time": time, "firm": firm, "y": y} | columns)
 
 
-def measure(package: str, shape: str, formula: str, scale: float, threads: int, repeats: int) -> dict:
+def save_frame(shape: str, scale: float, folder: Path) -> None:
+    frame = chain_frame(scale) if shape == "chain" else simulated_frame(SHAPES[shape], scale)
+    np.savez(folder / shape, **frame)
+
+
+def measure(package: str, path: Path, formula: str, threads: int, repeats: int) -> dict:
+    """`before` is the peak memory with the frame, the libraries and the kernels loaded."""
     os.environ["OMP_NUM_THREADS"] = str(threads)
     warnings.simplefilter("ignore")
-    frame = chain_frame(scale) if shape == "chain" else simulated_frame(SHAPES[shape], scale)
+    frame = pd.DataFrame(dict(np.load(path)), copy=False)
     options = {"vcov": {"CRV1": "unit + time"}} | ({"nthreads": threads} if package == "fereg" else {})
     feols, fits = importlib.import_module(package).feols, []
-    feols(formula, frame[:3000].assign(family=0, style=0), **options)  # loads the libraries and the kernels
+    small = frame[:3000].assign(unit=np.arange(3000) // 100, time=np.arange(3000) % 100, family=0, style=0)
+    feols(formula, small, **options)
+    before = peak_memory_mb()
 
     def fit() -> None:
         found = feols(formula, frame, **options)
         fits.append((found.coef()["x1"], found.se()["x1"]))
 
     timing = timed(fit, threads=threads, repeats=repeats)
-    return {"cpu": timing.cpu, "wall": timing.wall, "memory": peak_memory_mb(), "numbers": np.array(fits[0])}
+    return vars(timing) | {"before": before, "memory": peak_memory_mb(), "numbers": np.array(fits[0])}
 
 
-def apart(*arguments: object) -> dict | None:
+def apart(function: Callable, *arguments: object) -> dict | None:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         try:
-            return pool.submit(measure, *arguments).result()
+            return pool.submit(function, *arguments).result()
         except (RuntimeError, ValueError) as error:
             print(f"{arguments[0]} failed: {str(error)[:100]}")
             return None
 
 
-def main() -> None:
+def main(folder: Path) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1.0, help="the share of five million rows")
     parser.add_argument("--threads", type=int, default=1)
@@ -79,8 +90,11 @@ def main() -> None:
     )
     has_peer, ratios = importlib.util.find_spec("fereg") is not None, []
     for shape, formula in OTHERS if arguments.others else CASES:
-        case = shape, formula, arguments.scale, arguments.threads, arguments.repeats
-        ours, peer = apart("daskpanel", *case), apart("fereg", *case) if has_peer else None
+        path = folder / f"{shape}.npz"
+        if not path.exists():
+            apart(save_frame, shape, arguments.scale, folder)
+        case = path, formula, arguments.threads, arguments.repeats
+        ours, peer = apart(measure, "daskpanel", *case), apart(measure, "fereg", *case) if has_peer else None
         line = f"{shape:6}{formula.partition('| ')[2]:36}"
         if ours and peer:
             ratios.append(peer["cpu"] / ours["cpu"])
@@ -89,6 +103,7 @@ def main() -> None:
                 f"CPU {ours['cpu']:5.2f} / {peer['cpu']:5.2f} s ({ratios[-1]:4.1f}x)  "
                 f"wall {ours['wall']:5.2f} / {peer['wall']:5.2f} s  "
                 f"peak {ours['memory']:5.0f} / {peer['memory']:5.0f} MB  "
+                f"(from {ours['before']:.0f} / {peer['before']:.0f})  "
                 f"gaps: slope {gaps[0]:.0e}, error {gaps[1]:.0e}"
             )
         elif ours:
@@ -101,4 +116,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch))
