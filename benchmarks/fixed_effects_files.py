@@ -53,7 +53,9 @@ def peer(folder: Path) -> None:
             )
         )
         np.testing.assert_allclose(fits[0], fits[-1], rtol=1e-6)
-        print(f"unit + {effect}: hdfe-stream {theirs.cpu:.1f} s, ours {ours.cpu:.2f} s: {theirs.cpu / ours.cpu:.0f}x")
+        print(
+            f"unit + {effect}: hdfe-stream {theirs.cpu:.1f} s, ours {ours.cpu:.2f} s: {theirs.cpu / ours.cpu:.0f}x"
+        )
 
 
 def large(folder: Path) -> None:
@@ -70,7 +72,7 @@ def large(folder: Path) -> None:
             start, found[count] = clocks(), fit(paths[:count])
             wall, cpu = clocks() - start
             print(
-                f"{found[count].nobs:,} rows: {wall:.1f} s, {cpu:.1f} CPU s; slope {found[count].coef()['x1']:.4f}; "
+                f"{found[count].nobs:,} rows: {wall:.1f} s, {cpu:.1f} CPU s; "
                 f"restarts {len(workers - set(client.nthreads()))}; peak MB: client {peak_memory_mb():,.0f}, "
                 f"workers {max(client.run(peak_memory_mb).values()):,.0f}",
                 flush=True,

@@ -7,7 +7,9 @@ its limit until the count falls. A paused worker frees nothing more, so the job 
 import ctypes
 import pickle
 import sys
+import weakref
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from dask.utils import format_bytes
@@ -18,8 +20,28 @@ _NAME = "daskpanel-memory"
 _EVERY_MS, _STALLED_CHECKS = 250, 60
 # Dask starts to spill at this share of the limit, and pauses at 0.8.
 _CROWDED = 0.7
+# From this share on, new pieces of a table go to disk. That leaves a task room to work before Dask spills.
+_FILLED = 0.4
 # Outside a worker, or with a Dask whose worker is laid out otherwise, there is no watch and tasks go on.
 _UNAVAILABLE = (ValueError, AttributeError, TypeError)
+_watched: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+class AsideOnDisk:
+    """A result whose size counts when it is sent, but not against a worker's memory."""
+
+
+def crowded_folder() -> str | None:
+    """The folder of this process's worker, if it has little memory to spare."""
+    for worker in list(_watched):
+        with suppress(*_UNAVAILABLE):
+            used = max(worker.monitor.get_process_memory(), worker.data.fast.total_weight)
+            if (
+                worker.status.name in ("running", "paused")
+                and used > _FILLED * worker.memory_manager.memory_limit
+            ):
+                return str(worker.local_directory)
+    return None
 
 
 def watch_memory() -> None:
@@ -38,6 +60,15 @@ def _start(worker: Any) -> None:
     if _NAME not in worker.periodic_callbacks:
         worker.periodic_callbacks[_NAME] = PeriodicCallback(_Watch(worker), _EVERY_MS)
         worker.periodic_callbacks[_NAME].start()
+        with suppress(*_UNAVAILABLE):
+            worker.data.fast.weight = partial(_weight, worker.data.fast.weight)
+            _watched.add(worker)
+
+
+def _weight(usual: Any, key: Any, value: Any) -> Any:
+    """A task's result may be a piece with its note, or a piece's parts."""
+    parts = value.values() if type(value) is dict else value if type(value) is tuple else [value]
+    return 0 if any(isinstance(each, AsideOnDisk) for each in parts) else usual(key, value)
 
 
 class _Watch:

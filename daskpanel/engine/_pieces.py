@@ -1,40 +1,37 @@
-"""A table in pieces that stay where the work is: on a cluster's workers, or else in memory and then on disk.
+"""A table in pieces that stay where the work is: in this process or on a cluster's workers, in memory and then on disk.
 
 A piece is a dictionary of arrays. On a cluster no step changes its piece, so any piece can be made again, and a
 lost worker changes no number.
 """
 
-import pickle
-import tempfile
-import uuid
 import weakref
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from operator import call, getitem
-from pathlib import Path
 from typing import Any
 
-from daskpanel._errors import PanelError
+import dask
+
 from daskpanel.engine._blocks import Block, Blocks
 from daskpanel.engine._progress import progress_bar
 from daskpanel.engine._resources import (
     active_client,
     block_bytes,
-    byte_setting,
     cut,
     inside_task,
     parallelism,
 )
 from daskpanel.engine._run import _Call, _shown, merge, run, task
 from daskpanel.engine._shared import Shared, references
+from daskpanel.engine._spill import Room, WorkerRoom, loaded
 from daskpanel.engine._threads import ahead
 
 Piece = dict[Any, Any]
 Step = Callable[..., Any]
 Tasks = Callable[[], list[Any]]
+Lanes = list[tuple[range, str | None]]
 
-_FAN_IN = 4
-_SURELY_FITS = 256 << 20
+_FAN_IN, _LANE = 4, 8
 _LEAST_ROWS = 100_000  # that are worth a thread of their own
 
 
@@ -52,56 +49,12 @@ def piece_count(rows: int, columns: int) -> int:
     )
 
 
-class _OnDisk:
-    def __init__(self, piece: Piece) -> None:
-        self._path = Path(tempfile.gettempdir(), f"daskpanel-{uuid.uuid4().hex}")
-        weakref.finalize(self, self._path.unlink, missing_ok=True)
-        try:
-            self._path.touch(0o600, exist_ok=False)
-            with self._path.open("wb") as file:
-                pickle.dump(piece, file, protocol=5)
-        except OSError as error:
-            raise PanelError(
-                f"cannot keep rows in {self._path.parent}: {error.strerror}; set TMPDIR to a folder with room"
-            ) from error
-
-    def load(self) -> Piece:
-        with self._path.open("rb") as file:
-            return pickle.load(file)
-
-
-class _Room:
-    """Holds the pieces of one table in memory up to the setting `daskpanel.table-memory`, and the rest on disk."""
-
-    def __init__(self) -> None:
-        self._used, self._limit = 0, byte_setting("table-memory", -1)
-
-    def put(self, piece: Piece) -> Piece | _OnDisk:
-        self._used += sum(getattr(values, "nbytes", 0) for values in piece.values())
-        if self._limit < 0 and self._used > _SURELY_FITS:
-            self._limit = _memory() // 8
-        return _OnDisk(piece) if 0 <= self._limit < self._used else piece
-
-
-def _memory() -> int:
-    """That of the machine, or of the container if it has less."""
-    import psutil
-
-    limit = Path("/sys/fs/cgroup/memory.max")
-    text = limit.read_text().strip() if limit.exists() else ""
-    return min(psutil.virtual_memory().total, int(text) if text.isdecimal() else 2**62)
-
-
 def _itself(block: Block) -> Block:
     return block
 
 
-def _loaded(piece: Any) -> Any:
-    return piece.load() if isinstance(piece, _OnDisk) else piece
-
-
 def _apply(step: Step, *pieces: Any) -> Any:
-    return step(*map(_loaded, pieces))
+    return step(*map(loaded, pieces))
 
 
 def _emptying(step: Step, pieces: list[Any]) -> Any:
@@ -109,20 +62,38 @@ def _emptying(step: Step, pieces: list[Any]) -> Any:
     return step(*[pieces.pop(0) for _ in range(len(pieces))])
 
 
-def _keep(room: _Room, step: Step, *pieces: Any) -> tuple[Any, Any]:
+def _keep(room: Room, step: Step, *pieces: Any) -> tuple[Any, Any]:
     piece, note = _apply(step, *pieces)
-    return room.put(piece), note
+    return room.put([piece])[0], note
 
 
 def _fold(start: Callable[[], Any], step: Step, *pieces: Any) -> Any:
     total = start()
     for piece in pieces:
-        step(_loaded(piece), total)
+        step(loaded(piece), total)
     return total
 
 
-def _split(room: _Room | None, split: Step, piece: Any) -> dict[int, Any]:
-    return {target: room.put(part) if room else part for target, part in split(_loaded(piece)).items()}
+def _split(room: Room, split: Step, piece: Any) -> dict[int, Any]:
+    parts = split(loaded(piece))
+    return dict(zip(parts, room.put(list(parts.values())), strict=True))
+
+
+def _lanes(count: int) -> Lanes:
+    """Runs of pieces that share a total in a fold, each with the worker that should hold them.
+
+    Neighbours stay together, since rows that are nearly in order move only between neighbours.
+    """
+    workers = sorted(active_client().nthreads()) or [None]
+    threads = parallelism()
+    lanes = cut(range(count), threads * -(-count // (threads * _LANE)))
+    return [(lane, workers[i * len(workers) // len(lanes)]) for i, lane in enumerate(lanes)]
+
+
+def _at(worker: str | None, name: str, function: Step, *inputs: Any) -> Any:
+    """A task for that worker. Another takes it only if idle, or if that one is lost."""
+    with dask.annotate(workers=worker and [worker], allow_other_workers=True):
+        return task(name, function, *inputs)
 
 
 def _here(name: str, calls: Sequence[Callable[[], Any]]) -> list[Any]:
@@ -143,6 +114,14 @@ class Pieces:
         self._count, self._tasks, self._held = count, tasks, held
         self._futures: list[Any] = []
 
+    @cached_property
+    def _lanes(self) -> Lanes:
+        return _lanes(len(self))
+
+    @property
+    def _homes(self) -> list[str | None]:
+        return [worker for lane, worker in self._lanes for _ in lane]
+
     def __len__(self) -> int:
         return self._count
 
@@ -156,8 +135,8 @@ class Pieces:
     @classmethod
     def streamed(cls, pieces: Iterable[Piece]) -> "Pieces":
         """From pieces that arrive one by one, and need not fit in memory together."""
-        room = _Room()
-        held = [room.put(piece) for piece in pieces]
+        room = Room()
+        held = [room.put([piece])[0] for piece in pieces]
         if active_client() is None:
             return cls(len(held), None, held)
         shared = [_Resent(each) for each in held]
@@ -194,12 +173,12 @@ class Pieces:
         if self._tasks is None:
             return _made_here(name, steps, [[each] for each in self._held or ()])
         if active_client() is None:
-            room, inputs = _Room(), self._tasks()
+            room, inputs = Room(), self._tasks()
             tasks = [
                 task(name, partial(_keep, room, own), each) for own, each in zip(steps, inputs, strict=True)
             ]
             return _held(run(name, lambda: (tasks, tasks)))
-        return _made(name, step, len(self), lambda: [[each] for each in self._inputs()])
+        return _made(name, step, self._lanes, lambda: [[each] for each in self._inputs()])
 
     def each(self, name: str, step: Step) -> list[Any]:
         """`step(piece)` for every piece."""
@@ -209,7 +188,10 @@ class Pieces:
 
         def graph() -> Any:
             sent = shared.reference()
-            tasks = [task(name, _apply, sent, each) for each in self._inputs()]
+            tasks = [
+                _at(home, name, _apply, sent, each)
+                for home, each in zip(self._homes, self._inputs(), strict=True)
+            ]
             return tasks, tasks
 
         return run(name, graph)
@@ -223,8 +205,11 @@ class Pieces:
         shared = Shared(step)
 
         def graph() -> Any:
-            sent = shared.reference()
-            parts = steps = [task(name, partial(_fold, start), sent, each) for each in self._inputs()]
+            sent, inputs = shared.reference(), self._inputs()
+            parts = steps = [
+                _at(home, name, partial(_fold, start), sent, *inputs[lane.start : lane.stop])
+                for lane, home in self._lanes
+            ]
             while len(parts) > 1:
                 parts = [
                     task(f"{name}-merge", join, *parts[i : i + _FAN_IN])
@@ -249,7 +234,7 @@ class Pieces:
         """
         splits = [split] * len(self) if callable(split) else split
         if self._tasks is None:
-            room, held = _Room(), [[each] for each in self._held or ()]
+            room, held = Room(), [[each] for each in self._held or ()]
             if last:
                 self.release()
             calls = [partial(_split, room, own) for own in splits]
@@ -260,15 +245,15 @@ class Pieces:
 
         def wanted() -> list[list[Any]]:
             parts = [
-                task(f"{name}-split", _split, None, *each)
-                for each in zip(sent(), self._inputs(), strict=True)
+                _at(home, f"{name}-split", partial(_split, WorkerRoom()), *each)
+                for home, *each in zip(self._homes, sent(), self._inputs(), strict=True)
             ]
             return [
                 [task(f"{name}-part", getitem, parts[source], i) for source in listed]
                 for i, listed in enumerate(sources)
             ]
 
-        return _made(name, join, len(sources), wanted)
+        return _made(name, join, _lanes(len(sources)), wanted)
 
 
 class _Resent(Shared[Piece]):
@@ -279,7 +264,7 @@ class _Resent(Shared[Piece]):
 
     @property
     def value(self) -> Piece:  # type: ignore[override]
-        return _loaded(self._held)
+        return loaded(self._held)
 
 
 def _sender(step: Step | Sequence[Step], count: int) -> Tasks:
@@ -290,7 +275,7 @@ def _sender(step: Step | Sequence[Step], count: int) -> Tasks:
 
 
 def _made_here(name: str, steps: Sequence[Step], inputs: list[list[Any]]) -> tuple[Pieces, list[Any]]:
-    room = _Room()
+    room = Room()
     return _held(
         _here(
             name,
@@ -307,14 +292,20 @@ def _held(found: list[tuple[Any, Any]]) -> tuple[Pieces, list[Any]]:
 
 
 def _made(
-    name: str, step: Step | Sequence[Step], count: int, inputs: Callable[[], list[list[Any]]]
+    name: str, step: Step | Sequence[Step], lanes: Lanes, inputs: Callable[[], list[list[Any]]]
 ) -> tuple[Pieces, list[Any]]:
+    homes = [worker for lane, worker in lanes for _ in lane]
+    count, keep = len(homes), partial(_keep, WorkerRoom())
     sent = _sender(step, count)
 
     def both() -> list[Any]:
-        return [task(name, _apply, own, *parts) for own, parts in zip(sent(), inputs(), strict=True)]
+        return [
+            _at(home, name, keep, own, *parts)
+            for home, own, parts in zip(homes, sent(), inputs(), strict=True)
+        ]
 
     made = Pieces(count, lambda: [task(f"{name}-piece", getitem, each, 0) for each in both()])
+    made._lanes = lanes
 
     def graph() -> Any:
         pairs = both()

@@ -67,7 +67,7 @@ def remove_effects(
 ) -> Within:
     """`groups` are the further factors whose levels stay with the rows. The sample's pieces are released.
 
-    The largest of the effects in `prefer` leads, if it can. `aim` is the solver's error, as a share of a sum of squares.
+    The largest effect in `prefer` leads, if it can. `aim` is the solver's error, as a share of a sum of squares.
     """
     leading = leading_effect(sample, effects, len(columns), prefer)
     sizes = {factor: len(levels) for factor, levels in sample.levels.items()}
@@ -169,7 +169,7 @@ def add_products(columns: Floats, products: Floats) -> Floats:
 
 
 def _removed(effects: Floats, in_place: bool, piece: Piece) -> tuple[Piece, Floats]:
-    columns = piece["columns"] if in_place else piece["columns"].copy()
+    columns = piece["columns"] if in_place and piece["columns"].flags.writeable else piece["columns"].copy()
     for column, own in zip(columns, effects, strict=True):
         for codes, factors in zip(piece["codes"], piece["factors"], strict=True):
             take_by(codes, factors, own, column)

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 
 import daskpanel as dp
 from daskpanel.cli._main import main
-from daskpanel.engine import _pieces
+from daskpanel.engine import _memory, _spill
 from daskpanel.engine._cluster import local_cluster
 from daskpanel.estimators.effects import _scores, _system
 from tests.estimators.feols.rows import ragged
@@ -138,24 +138,34 @@ def test_lags_of_a_table_follow_the_calendar(tmp_path):
 
 def test_pieces_beyond_the_memory_setting_go_to_disk_and_are_removed(expected, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    load, loads = _pieces._OnDisk.load, []
-    monkeypatch.setattr(_pieces._OnDisk, "load", lambda self: loads.append(1) or load(self))
+    load, loads = _spill.OnDisk.load, []
+    monkeypatch.setattr(_spill.OnDisk, "load", lambda self: loads.append(1) or load(self))
     with dask.config.set(SMALL | {"daskpanel.table-memory": "20kB"}):
         assert_same(dp.feols(FORMULA, FRAME.sample(frac=1, random_state=0), **OPTIONS), expected)
     assert loads
     assert not list(tmp_path.iterdir())
 
 
-def test_a_cluster_agrees_with_threads_even_if_it_loses_a_worker(expected, tmp_path, monkeypatch):
+def crowd():
+    _memory._FILLED = _spill._SMALL = 0
+
+
+def files_held(dask_worker):
+    return sum(name.startswith("daskpanel-") for name in os.listdir(dask_worker.local_directory))
+
+
+def test_a_crowded_cluster_agrees_with_threads_even_if_it_loses_a_worker(expected, tmp_path, monkeypatch):
     simple = dp.feols("y ~ x | fund", FRAME, cluster="month")
     with local_cluster(2) as client, dask.config.set({"daskpanel.block-size": "60kB"}):
         for kind in ("parquet", "csv", "dask"):
             assert_same(dp.feols("y ~ x | fund", TABLES[kind](tmp_path), cluster="month"), simple)
         solve = _system.System.solve
+        client.run(crowd)
 
         def solve_after_a_loss(*arguments):
             monkeypatch.undo()
             held = client.has_what()
+            assert all(client.run(files_held).values())
             client.run(os._exit, 1, workers=[max(held, key=lambda each: len(held[each]))], on_error="ignore")
             return solve(*arguments)
 

@@ -1,0 +1,50 @@
+import pickle
+import tempfile
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+from dask.sizeof import sizeof
+from numpy.testing import assert_array_equal
+
+from daskpanel import PanelError
+from daskpanel.engine._spill import OnDisk, Room
+
+VALUES = np.arange(60_000.0).reshape(3, -1)
+
+
+@pytest.fixture
+def room(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with dask.config.set({"daskpanel.table-memory": 0}):
+        return Room()
+
+
+def test_a_piece_comes_back_whole_from_disk_and_from_a_pickle(room):
+    piece = {"whole": VALUES, "strided": VALUES[:, ::7], "none": np.empty((2, 0)), "rows": 3}
+    (kept,) = room.put([piece | {"text": pd.Series(["a", None], dtype="category")}])
+    assert isinstance(kept, OnDisk)
+    assert sizeof(kept) > VALUES.nbytes
+    for found in (kept.load(), pickle.loads(pickle.dumps(kept, protocol=5))):
+        assert found.pop("text").isna().tolist() == [False, True]
+        for key, values in piece.items():
+            assert_array_equal(found[key], values, strict=True)
+
+
+def test_an_array_is_written_once_and_lasts_as_long_as_any_piece_has_it(room, tmp_path):
+    (first,) = room.put([{"a": VALUES}])
+    values = first.load()["a"]
+    second, third = Room().put([{"b": values[1]}, {"b": values[2, 5:]}])
+    assert sum(path.stat().st_size for path in tmp_path.iterdir()) < 1.01 * VALUES.nbytes
+    del first, values
+    assert_array_equal(second.load()["b"], VALUES[1])
+    assert_array_equal(third.load()["b"], VALUES[2, 5:])
+    del second, third
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_folder_that_takes_no_file_is_named(room, tmp_path):
+    tmp_path.rmdir()
+    with pytest.raises(PanelError, match="cannot keep rows in .* set TMPDIR"):
+        room.put([{"a": VALUES}])
