@@ -29,7 +29,8 @@ HERE = Path(__file__).parent
 FROM_DATA = {
     "ols": "bootstrap compare_bootstraps compare_errors correlations fixef plot_correlations residuals",
     "local_poly": "fitted",
-    "cost_function": "cell_counts describe equity_test expansion_path fitted plot_sizes ray_scale robustness translog_test",
+    "cost_function": "cell_counts describe equity_test expansion_path fitted plot_sizes ray_scale "
+    "robustness translog_test",
 }
 
 
