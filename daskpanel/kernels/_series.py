@@ -20,27 +20,6 @@ def carry_gaps(out: Floats1, left: InFloats1, right: InFloats1) -> None:
         out[row] = value
 
 
-@kernel
-def trailing_means(values: InFloats1, offsets: InInts1, width: int, out: Floats1) -> None:
-    """`out[row]` becomes the mean of the `width` rows that end there, where its stretch has that many.
-
-    Each sum is a suffix of one run of rows plus a prefix of the next. Nothing is subtracted, so a value leaves
-    no trace once it has left the window.
-    """
-    suffix = np.empty(width)
-    for i in range(len(offsets) - 1):
-        for last in range(offsets[i] + width - 1, offsets[i + 1], width):
-            total = 0.0
-            for back in range(width):
-                total += values[last - back]
-                suffix[back] = total
-            total = 0.0
-            out[last] = suffix[width - 1] / width
-            for ahead in range(1, min(width, offsets[i + 1] - last)):
-                total += values[last + ahead]
-                out[last + ahead] = (suffix[width - 1 - ahead] + total) / width
-
-
 @helper
 def _rows_before(firsts: InInts1, offsets: InInts1, i: int, stop: int, period: int) -> tuple[int, int]:
     """The first of the stretches from i on that ends after `period`, and the first row from that period on."""

@@ -1,6 +1,6 @@
 """Tying terms to a panel."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskpanel._errors import PanelError
+from daskpanel._errors import PanelError, listing, warn
 from daskpanel._public import public
 from daskpanel.engine._arrays import lazy_blocks
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
@@ -18,15 +18,19 @@ from daskpanel.engine._cells import Cells
 from daskpanel.engine._grids import first_values
 from daskpanel.engine._packed import Packed
 from daskpanel.engine._quantiles import exact_quantiles
+from daskpanel.engine._tokens import token
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
 from daskpanel.panel._units import random_keys
-from daskpanel.terms._evaluator import Evaluator, Values, evaluate_columns
+from daskpanel.terms._across import over_groups
+from daskpanel.terms._evaluator import MADE, ROWS, Evaluator, Limits, Values, evaluate_columns
 from daskpanel.terms._language import Condition, Term, parse_term
+from daskpanel.terms._rows import rows_variable, warn_if_padded
+from daskpanel.terms._tree import OVER_GROUPS, OVER_TIME, SUMMARIES, TIME, UNIT, needs_other_rows
 
 
 @dataclass(frozen=True)
 class Binding:
-    """Terms tied to a panel. `panel` has been checked, and holds only the variables that they name."""
+    """Terms tied to a panel. `panel` has been checked, and holds only the variables that they need."""
 
     panel: xr.Dataset
     terms: tuple[Term, ...]
@@ -42,7 +46,7 @@ def bind(
     Every `Sample` of the binding's evaluator keeps only the rows that meet `where`.
     """
     panel = require_dataset(panel)
-    known = [str(name) for name in panel.data_vars]
+    known = [str(name) for name in panel.data_vars if not str(name).startswith(MADE)]
     terms = tuple(parse_term(text, known) for text in (*texts, *labels))
     return bind_terms(
         panel, terms, len(texts), None if where is None else Condition(where, parse_term(where, known))
@@ -50,35 +54,109 @@ def bind(
 
 
 def bind_terms(
-    panel: xr.Dataset, terms: tuple[Term, ...], numbers: int, where: Condition | None = None
+    panel: xr.Dataset,
+    terms: tuple[Term, ...],
+    numbers: int,
+    where: Condition | None = None,
+    limits: Limits | None = None,
 ) -> Binding:
-    """`bind` for parsed terms, of which the first `numbers` must be numbers."""
+    """`bind` for parsed terms, of which the first `numbers` must be numbers. `limits` are those of an earlier fit."""
     every = (*terms, where.term) if where else terms
+    nodes = list(dict.fromkeys(node for term in every for node in term.walk()))
     names = list(dict.fromkeys(name for term in every for name in term.names))
-    coordinates = {dimension: panel[dimension] for dimension in DIMENSIONS}
-    panel = checked(xr.Dataset({name: panel[name].variable for name in names}, coordinates))
-    computed = [
-        term for i, term in enumerate(every) if not numbers <= i < len(terms) or term.operation != "name"
-    ]
-    numeric = {name for term in computed for name in term.names}
-    for name in (name for name in names if name in numeric):
-        _require_numbers(panel[name])
-    dimensions = {name: tuple(map(str, panel[name].dims)) for name in names}
-    blocks = Blocks(
-        {name: panel[name].variable for name in names if "unit" in dimensions[name]},
-        random_keys(panel["unit"].to_numpy()),
-        {name: panel[name].variable for name in names if "unit" not in dimensions[name]},
-        0 if DIMENSIONS in dimensions.values() else panel.sizes["time"],
+    # A binding's panel can be bound again, and then brings along what was made for it.
+    earlier = [name for name in (ROWS, *map(_made_name, nodes)) if name in panel.data_vars]
+    whole, panel = panel, _only(panel, [*names, *earlier])
+    ids = {name: panel[name[1:]].variable.to_base_variable() for name in (UNIT, TIME)}
+    for i, term in enumerate(every):
+        for name in term.numeric_names(numbers <= i < len(terms)):
+            if name != TIME:  # as a number, it counts periods
+                _require_numbers(panel["unit" if name == UNIT else name])
+    warn_if_padded(whole, [name for node in nodes if needs_other_rows(node) for name in node.names])
+    variables = {str(name): each.variable for name, each in panel.data_vars.items()} | ids
+    dimensions = {name: tuple(map(str, each.dims)) for name, each in variables.items()}
+    evaluator = Evaluator(
+        panel.sizes["time"], dimensions, dict(limits or {}), where, freq=panel["time"].attrs["freq"]
     )
-    evaluator = Evaluator(panel.sizes["time"], dimensions, where=where)
-    for node in (node for term in every for node in term.walk()):
-        if node.operation == "winsorize" and node not in evaluator.limits:
-            share = float(node.value or 0)
+    binder = _Binder(whole, variables, evaluator, random_keys(panel["unit"].to_numpy()))
+    for node in nodes:
+        binder.prepare(node)
+    made = {name: each for name, each in variables.items() if name.startswith(MADE)}
+    return Binding(panel.assign(made) if made else panel, terms, evaluator, binder.blocks(every))
+
+
+def _only(panel: xr.Dataset, names: Iterable[str]) -> xr.Dataset:
+    coordinates = {dimension: panel[dimension] for dimension in DIMENSIONS}
+    return checked(xr.Dataset({name: panel[name].variable for name in names}, coordinates))
+
+
+def _made_name(node: Term) -> str:
+    return f"{MADE}{token(node)}" if node.operation in OVER_GROUPS else MADE
+
+
+@dataclass(frozen=True)
+class _Binder:
+    """Adds to the `variables` and the `evaluator` whatever a block cannot find out alone."""
+
+    panel: xr.Dataset
+    variables: dict[str, xr.Variable]
+    evaluator: Evaluator
+    keys: NDArray[np.int64]
+
+    def blocks(self, terms: Sequence[Term]) -> Blocks:
+        nodes, evaluator = [node for term in terms for node in term.walk()], self.evaluator
+        names = [name for term in terms for name in term.reads]
+        names += [evaluator.made[node] for node in nodes if node in evaluator.made]
+        names += [ROWS] * any(map(evaluator.needs_rows, nodes))
+        chosen = {name: self.variables[name] for name in names}
+        return Blocks(
+            {name: each for name, each in chosen.items() if "unit" in each.dims},
+            self.keys,
+            {name: each for name, each in chosen.items() if "unit" not in each.dims},
+            0 if any(each.ndim == 2 for each in chosen.values()) else evaluator.periods,
+        )
+
+    def _add(self, name: str, make: Callable[[], xr.Variable]) -> None:
+        if name not in self.variables:
+            self.variables[name] = make()
+        self.evaluator.dimensions[name] = tuple(map(str, self.variables[name].dims))
+
+    def prepare(self, node: Term) -> None:
+        """Its operands have been prepared."""
+        evaluator, over = self.evaluator, node.operation in OVER_GROUPS
+        inputs = Term("by", node.operands) if over else node
+        if evaluator.needs_rows(inputs):
+            self._add(ROWS, lambda: rows_variable(self.panel))
+        if node.operation in ("==", "!=") and "text" in (each.operation for each in node.operands):
+            self._check_label(node)
+        if not over or node in evaluator.limits:
+            return
+        stored = any(self.variables[name].chunks for name in node.reads)
+        find = partial(over_groups, evaluator, blocks := self.blocks([inputs]), node, stored)
+        if node.option("by"):
+            self._add(name := _made_name(node), find)
+            evaluator.made[node] = name
+        elif node.operation in ("winsorize", "median") and not node.option("among"):
+            share = 0.5 if node.value is None else float(node.value)
             low, high = exact_quantiles(
                 blocks, partial(evaluator.pooled, node.operands[0]), [share, 1 - share]
             )
             evaluator.limits[node] = (low, high)
-    return Binding(panel, terms, evaluator, blocks)
+        else:
+            evaluator.limits[node] = (float(find().data),) * 2
+
+    def _check_label(self, node: Term) -> None:
+        """A misspelt label would select nothing, or everything, in silence."""
+        side, text = sorted(node.operands, key=lambda each: each.operation == "text")
+        step = partial(_matches, self.evaluator, Term("==", (side, text)))
+        if not reduce_blocks("labels", self.blocks([node]), step):
+            sample = first_values(self.variables[side.origin], 100) if side.origin else np.empty(0)
+            examples = listing(map(repr, pd.Series(sample).dropna().astype(str).unique().tolist()))
+            warn(f"{side} is never {text}" + f"; it holds {examples}" * bool(examples))
+
+
+def _matches(evaluator: Evaluator, term: Term, block: Block) -> int:
+    return int(np.count_nonzero(evaluator.pooled(term, block) == 1))
 
 
 def _require_numbers(variable: xr.DataArray) -> None:
@@ -101,7 +179,9 @@ def evaluate_rows(evaluator: Evaluator, label: str, term: Term, frame: pd.DataFr
     """A term on the rows of a frame, which has either a column named as the term or its variables."""
     if label in frame.columns:
         return frame[label].to_numpy()
-    historical = any(node.operation in ("lag", "diff", "rolling_mean") for node in term.walk())
+    historical = term.reads != term.names or any(
+        node.operation in (*OVER_TIME, *OVER_GROUPS) and node not in evaluator.limits for node in term.walk()
+    )
     if historical or not set(term.names) <= set(frame.columns):
         raise PanelError(
             f"the frame needs a column named {label!r}"
@@ -125,24 +205,27 @@ def evaluate(panel: xr.Dataset, term: str) -> xr.DataArray:
 def _finite_values(evaluator: Evaluator, term: Term, block: Block) -> Packed:
     cells = evaluator.frame(block, [term])
     values = evaluator.at(term, block, cells)
-    return Packed(cells, np.where(np.isfinite(values), values, np.nan))
+    return Packed(
+        cells, np.where(infinite, np.nan, values) if (infinite := np.isinf(values)).any() else values
+    )
 
 
 def time_series(panel: xr.Dataset, texts: Sequence[str]) -> list[Values | None]:
     """Each term by period, or None if it varies over units."""
     panel = require_dataset(panel, needs=("time",))
     known = [str(name) for name in panel.data_vars]
-    shared = [
-        text
-        for text in texts
-        if not any("unit" in panel[name].dims for name in parse_term(text, known).names)
-    ]
-    found = {}
-    if shared:
-        bound = bind(panel.drop_dims("unit", errors="ignore").assign_coords(unit=[0]), shared)
-        found = reduce_blocks("series", bound.blocks, partial(_by_period, bound.evaluator, bound.terms))
-    return [found[shared.index(text)] if text in shared else None for text in texts]
+    terms = {text: parse_term(text, known) for text in texts}
+    alone = panel.drop_dims("unit", errors="ignore").assign_coords(unit=[0])
+    found: dict[str, Values] = {}
+    for text, term in terms.items():
+        own = UNIT in term.reads or any("unit" in panel[name].dims for name in term.names)
+        if own and not any(node.operation in SUMMARIES for node in term.walk()):
+            continue
+        bound = bind_terms(panel if own else alone, (term,), 1)
+        if "unit" not in bound.evaluator.spans(term):
+            found[text] = reduce_blocks("series", bound.blocks, partial(_by_period, bound.evaluator, term))[0]
+    return [found.get(text) for text in texts]
 
 
-def _by_period(evaluator: Evaluator, terms: Sequence[Term], block: Block) -> dict[int, Values]:
-    return dict(enumerate(evaluator.at(term, block, Cells.full(1, evaluator.periods)) for term in terms))
+def _by_period(evaluator: Evaluator, term: Term, block: Block) -> list[Values]:
+    return [evaluator.at(term, block, Cells.full(1, evaluator.periods))]

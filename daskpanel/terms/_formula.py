@@ -13,10 +13,11 @@ from typing import Any, NoReturn
 from daskpanel._errors import PanelError
 from daskpanel._public._limits import MOST_MODELS, MOST_NESTING, MOST_TERMS
 from daskpanel.terms._language import Term, parse_term
+from daskpanel.terms._tree import COMPARISONS
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d][\w.]*)|`(?P<quoted>[^`]+)`"
-    r"""|(?P<text>'[^']*'|"[^"]*")|(?P<sign>\S)"""
+    r"""|(?P<text>'[^']*'|"[^"]*")|(?P<sign>[<>=!]=|\S)"""
 )
 _STEPWISE = ("sw", "sw0", "csw", "csw0")
 
@@ -123,6 +124,7 @@ class _Parser:
             self._fail(f"it ends where {wanted} should follow")
         found = self._peek()
         hint = "; arithmetic goes in I(), as in I(x**2) or I(a / b)" if found in "^/*" else ""
+        hint = "; a condition goes in I(), as in I(ret < 0)" if found in COMPARISONS else hint
         self._fail(f"{found!r} stands where {wanted} should{hint}")
 
     @contextmanager
@@ -357,12 +359,6 @@ class _Parser:
 
     def _parsed(self, first: int, place: int) -> Variable:
         text = self._written(first)
-        tokens = self._tokens[first : self._next]
-        # R's names may hold dots, and its power is ^.
-        spelt = " ".join(
-            f"`{token[0]}`" if "." in (token["name"] or "") else "**" if token[0] == "^" else token[0]
-            for token in tokens
-        ).replace("* *", "**")
         with self._at(place):
-            term = parse_term(spelt if re.search(r"[.^]", text) else text, self._variables)
-        return Variable(str(term.value) if term.operation == "name" else text, term)
+            term = parse_term(text, self._variables, in_formula=True)
+        return Variable(term.names[0] if term.operation == "name" and term.names else text, term)

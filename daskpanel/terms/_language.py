@@ -1,55 +1,54 @@
 """The language of terms, such as `lag(log(tna))`. Text is parsed into a tree and never executed."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import NoReturn
+from functools import reduce
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, warn
-from daskpanel._public._limits import MOST_NESTING, MOST_TOKENS
-from daskpanel.panel._checks import find_name
+from daskpanel._public._limits import MOST_NESTING, MOST_TILES, MOST_TOKENS
+from daskpanel.panel._checks import DIMENSIONS, find_name
+from daskpanel.terms._tree import COMPARISONS, ID, TIME
+from daskpanel.terms._tree import Term as Term
+from daskpanel.terms._tree import latest as latest
 
 Terms = str | Sequence[str]
 
-# Each function's constant argument, if it has one, with its default.
-FUNCTIONS: dict[str, tuple[str, float | None] | None] = {
-    "log": None,
-    "log1p": None,
-    "exp": None,
-    "sqrt": None,
-    "abs": None,
-    "lag": ("k", 1),
-    "diff": ("k", 1),
-    "rolling_mean": ("k", None),
-    "winsorize": ("p", None),
+# Each function's parameters. Those that end in "=" may be left out.
+FUNCTIONS = {
+    function: parameters.split()
+    for functions, parameters in {
+        "log log1p exp sqrt abs isna year month": "x",
+        "min max": "a b",
+        "if_else": "condition a b",
+        "lag lead diff": "x k=",
+        "carry rolling_mean rolling_sum rolling_std": "x k",
+        "rank": "x by=",
+        "ntile": "x k by= among=",
+        "winsorize": "x p by=",
+        "mean": "x by= weights= among=",
+        "sum std median count": "x by= among=",
+    }.items()
+    for function in functions.split()
 }
-_QUOTED, _BRACKETED, _NAME = map(re.compile, (r"`[^`]*`", r"\([^()]*\)", r"\b[^\W\d]"))
-_TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
-    r"|`(?P<quoted>[^`]+)`|(?P<sign>\*\*|[-+*/(),=])|(?P<other>\S))"
+_QUOTED, _BRACKETED, _NAME = map(re.compile, (r"""`[^`]*`|'[^']*'|"[^"]*\"""", r"\([^()]*\)", r"\b[^\W\d]"))
+_TOKEN = (
+    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d][\w%s]*)"
+    r"""|`(?P<quoted>[^`]+)`|(?P<text>'[^']*'|"[^"]*")|(?P<sign>\*\*|[<>=!]=|[-+*/(),=<>^])|(?P<other>\S))"""
 )
-
-
-@dataclass(frozen=True)
-class Term:
-    """A node: "name" or "number" with its `value`, or an operation with its operands and any constant."""
-
-    operation: str
-    operands: tuple["Term", ...] = ()
-    value: str | float | None = None
-
-    def walk(self) -> Iterator["Term"]:
-        """All nodes, operands first."""
-        for operand in self.operands:
-            yield from operand.walk()
-        yield self
-
-    @property
-    def names(self) -> list[str]:
-        return list(dict.fromkeys(str(node.value) for node in self.walk() if node.operation == "name"))
+_HINTS = {
+    "^": "write a power as **",
+    ",": "give several terms as a list",
+    "=": "compare with ==",
+    "&": "write and",
+    "|": "write or",
+    "!": "write not",
+    "~": "write not",
+}
 
 
 @dataclass(frozen=True)
@@ -93,20 +92,25 @@ def refuse_repeats(labels: Sequence[object]) -> None:
         raise PanelError(f"the model names {repeated[0]!r} more than once")
 
 
-def parse_term(text: object, variables: Collection[str]) -> Term:
-    """Parse `text`. A variable's exact name always means that variable, whatever signs it holds."""
+def parse_term(text: object, variables: Collection[str], *, in_formula: bool = False) -> Term:
+    """Parse `text`. A variable's exact name always means that variable, whatever signs it holds.
+
+    In a formula, as in R, names may hold dots and ^ is a power too.
+    """
     if not isinstance(text, str):
         raise PanelError(f"a term is text, such as 'lag(log(tna))', not a {type(text).__name__}")
-    return Term("name", value=text) if text in variables else _Parser(text, variables).whole()
+    return Term("name", value=text) if text in variables else _Parser(text, variables, in_formula).whole()
 
 
 class _Parser:
     """Recursive descent, with Python's precedence."""
 
-    def __init__(self, text: str, variables: Collection[str]) -> None:
+    def __init__(self, text: str, variables: Collection[str], in_formula: bool) -> None:
         self._text, self._variables = text, variables
+        self._powers = ("**", "^") if in_formula else ("**",)
         self._tokens = [
-            (str(found.lastgroup), found[str(found.lastgroup)]) for found in _TOKEN.finditer(text.rstrip())
+            (str(found.lastgroup), found[str(found.lastgroup)])
+            for found in re.finditer(_TOKEN % ("." * in_formula), text.rstrip())
         ]
         self._next = self._depth = 0
         if len(self._tokens) > MOST_TOKENS:
@@ -119,8 +123,7 @@ class _Parser:
         if self._next >= len(self._tokens):
             self._fail(f"it ends where {wanted} should follow")
         found = self._tokens[self._next][1]
-        hints = {"^": "write a power as **", ",": "give several terms as a list"}
-        hint = hints.get(found, "put a name with spaces or signs in backticks")
+        hint = _HINTS.get(found, "put a name with spaces or signs in backticks")
         self._fail(f"{found!r} stands where {wanted} should; {hint}")
 
     def _peek(self, ahead: int = 0) -> tuple[str, str]:
@@ -128,7 +131,7 @@ class _Parser:
 
     def _take(self, *signs: str) -> str | None:
         kind, text = self._peek()
-        if kind != "sign" or text not in signs:
+        if kind not in ("sign", "name") or text not in signs:
             return None
         self._next += 1
         return text
@@ -137,73 +140,145 @@ class _Parser:
         if not self._take(")"):
             self._unexpected("')'")
 
-    def whole(self) -> Term:
-        term = self._sum()
-        if self._next < len(self._tokens):
-            self._unexpected("an operator")
-        return term
-
-    def _sum(self) -> Term:
-        term = self._product()
-        while sign := self._take("+", "-"):
-            term = Term(sign, (term, self._product()))
-        return term
-
-    def _product(self) -> Term:
-        term = self._signed()
-        while sign := self._take("*", "/"):
-            term = Term(sign, (term, self._signed()))
-        return term
-
-    def _signed(self) -> Term:
+    def _nested(self, part: Callable[[], Term]) -> Term:
         self._depth += 1
         if self._depth > MOST_NESTING:
             self._fail(f"it nests more than {MOST_NESTING} deep")
-        if sign := self._take("+", "-"):
-            term = Term("negative", (self._signed(),)) if sign == "-" else self._signed()
-        else:
-            term = self._atom()
-            if self._take("**"):
-                term = Term("**", (term, self._signed()))
+        term = part()
         self._depth -= 1
         return term
 
+    def _chain(self, part: Callable[[], Term], *signs: str) -> Term:
+        term = part()
+        while sign := self._take(*signs):
+            term = Term(sign, (term, part()))
+        return term
+
+    def whole(self) -> Term:
+        term = self._either()
+        if self._next < len(self._tokens):
+            self._unexpected("an operator")
+        for node in Term("", (term,)).walk():
+            texts = [each for each in node.operands if each.operation == "text"]
+            if texts and (node.operation not in COMPARISONS or len(texts) > 1):
+                self._fail(
+                    f"quoted text, here {texts[0]}, can only be compared with a variable; "
+                    "write a variable's name without quotes, or in backticks"
+                )
+            _warn_if_futile(node)
+        return term
+
+    def _either(self) -> Term:
+        return self._chain(lambda: self._chain(self._negation, "and"), "or")
+
+    def _negation(self) -> Term:
+        if "not" not in self._variables and self._take("not"):
+            return Term("not", (self._nested(self._negation),))
+        left, found = self._sum(), []
+        while sign := self._take(*COMPARISONS):
+            if found and any(node.operation == "and" for node in left.walk()):
+                self._fail("join these comparisons with and")  # the middle of a chain is evaluated twice
+            found.append(Term(sign, (left, left := self._sum())))
+        return _folded("and", found or [left])
+
+    def _sum(self) -> Term:
+        return self._chain(lambda: self._chain(lambda: self._nested(self._signed), "*", "/"), "+", "-")
+
+    def _signed(self) -> Term:
+        if sign := self._take("+", "-"):
+            term = self._nested(self._signed)
+            return Term("negative", (term,)) if sign == "-" else term
+        term = self._atom()
+        return Term("**", (term, self._nested(self._signed))) if self._take(*self._powers) else term
+
     def _atom(self) -> Term:
         if self._take("("):
-            term = self._sum()
+            term = self._either()
             self._close()
             return term
         kind, text = self._peek()
-        if kind not in ("number", "name", "quoted"):
+        if kind not in ("number", "text", "name", "quoted"):
             self._unexpected("a name or a number")
         self._next += 1
-        if kind == "number":
-            return Term("number", value=float(text))
+        if kind in ("number", "text"):
+            return Term(kind, value=float(text) if kind == "number" else text[1:-1])
         if kind == "name" and self._take("("):
             return self._call(text)
+        if text in DIMENSIONS and not any(text == name.strip().casefold() for name in self._variables):
+            return ID[f"@{text}"]
         return Term("name", value=find_name(text, self._variables, "variable"))
+
+    def _groups(self) -> Term:
+        parts = [self._atom()]
+        while self._take("^"):
+            parts.append(self._atom())
+        if self._peek()[1] not in (",", ")", ""):
+            self._fail("by= takes names joined by ^, as in style^time; put any other part in parentheses")
+        return Term("by", tuple(dict.fromkeys(parts)))
+
+    def _arguments(self, function: str, names: list[str]) -> dict[str, Term]:
+        given: dict[str, Term] = {}
+        named = False
+        while not given or self._take(","):
+            if self._peek()[0] == "name" and self._peek(1) == ("sign", "="):
+                name, named = self._peek()[1], True
+                if name not in names or name in given:
+                    self._fail(f"{function} takes {', '.join(names)}, each once, and here has {name}=")
+                self._next += 2
+            elif named:
+                self._fail(f"in {function}, an argument without a name follows one with a name")
+            elif len(given) < len(names) or function in ("min", "max"):
+                name = names[len(given)] if len(given) < len(names) else str(len(given))
+            else:
+                self._fail(f"{function} has too many arguments")
+            given[name] = self._nested(self._groups) if name == "by" else self._either()
+        self._close()
+        return given
 
     def _call(self, function: str) -> Term:
         if function not in FUNCTIONS:
             self._fail(f"there is no function {function!r}; there are {', '.join(FUNCTIONS)}")
-        operand = self._sum()
-        parameter = FUNCTIONS[function]
-        value = None if parameter is None else self._constant(function, *parameter)
-        if self._take(","):
-            self._fail(f"{function} has too many arguments")
-        self._close()
-        return Term(function, (operand,), value)
+        parameters = FUNCTIONS[function]
+        names = [each.rstrip("=") for each in parameters]
+        given: dict[str, Any] = {"k": Term("number", value=1)} if "k=" in parameters else {}
+        given |= {"by": Term("by", (ID[TIME],))} if function in ("rank", "ntile") else {}
+        given |= self._arguments(function, names)
+        constants = [self._constant(function, name, given.get(name)) for name in names if name in ("k", "p")]
+        if lacking := [name for name in parameters if name.isalpha() and name not in given]:
+            self._fail(f"{function}({', '.join(parameters)}) lacks {lacking[0]}")
+        if function in ("min", "max"):
+            return _folded(function, list(given.values()))
+        operands = [
+            Term(name, (given[name],)) if name in ("weights", "among") else given[name]
+            for name in names
+            if name in given and name not in ("k", "p")
+        ]
+        return Term(function, tuple(operands), *constants)
 
-    def _constant(self, function: str, name: str, value: float | None) -> float:
-        if self._take(","):
-            if (self._peek(), self._peek(1)) == (("name", name), ("sign", "=")):
-                self._next += 2
-            kind, text = self._peek()
-            value = float(text) if kind == "number" else None
-            self._next += 1
-        if name == "p" and not (value is not None and 0 <= value < 0.5):
+    def _constant(self, function: str, name: str, given: Term | None) -> float:
+        value = float(given.value or 0) if given and given.operation == "number" else np.nan
+        if name == "p" and not 0 <= value < 0.5:
             self._fail("winsorize(x, p) needs the share p in each tail, from 0 to below 0.5, such as 0.005")
-        least = 0 if function == "lag" else 1
-        if value is None or (name == "k" and not (least <= value < 1e9 and value == int(value))):
-            self._fail(f"{function}(x, k) needs a whole number k of at least {least}")
+        least = {"lag": 0, "lead": 0, "carry": 0, "rolling_std": 2, "ntile": 2}.get(function, 1)
+        most = MOST_TILES if function == "ntile" else 10**9 - 1
+        if name == "k" and not (least <= value <= most and value == int(value)):
+            self._fail(f"{function}(x, k) needs a whole number k from {least} to {most:,}")
         return value
+
+
+def _folded(operation: str, terms: list[Term]) -> Term:
+    return reduce(lambda left, right: Term(operation, (left, right)), terms)
+
+
+def _warn_if_futile(node: Term) -> None:
+    """Other languages skip the rest of `isna(x) or x > 0` where x is missing."""
+    for test, other in (node.operands, node.operands[::-1]) if node.operation in ("and", "or") else ():
+        tested = test.operands[0] if test.operation == "not" else test
+        if (
+            tested.operation == "isna"
+            and (tested is test) == (node.operation == "or")
+            and other.operation in COMPARISONS
+            and tested.operands[0] in other.operands
+        ):
+            meant = f"if_else({tested}, {int(node.operation == 'or')}, {other})"
+            warn(f"{str(node)!r} is missing wherever {tested.operands[0]} is; write {meant}")

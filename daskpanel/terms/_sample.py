@@ -74,9 +74,8 @@ class Sample:
 
     def _reasons(self, lost: Cells) -> dict[str, int]:
         remaining, reasons = np.zeros(len(lost), bool), {}
-        for variable in self.block.variables.values():
-            if isinstance(variable, Packed):
-                remaining |= variable.on(lost).known
+        for variable in self.evaluator.rows(self.block):
+            remaining |= variable.on(lost).known
         if where := self.evaluator.where:
             for reason, flags in where.failures(Packed(self.frame, self._condition).at(lost)):
                 reasons[reason] = int(np.count_nonzero(remaining & flags))

@@ -2,6 +2,7 @@
 
 import ast
 import warnings
+from functools import reduce
 
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,15 +12,24 @@ from tests.fuzz.budget import examples, outcome, refused
 
 NAMES = ["a", "b", "c1"]
 OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+OPERATORS |= {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
 ATOMS = st.sampled_from([*NAMES, "2", "0.5", "1e3", ".5", "3."])
-WRAPPERS = st.sampled_from(["({})", "-{}", "+{}", "log({})", "lag({})", "diff({}, k=2)", "winsorize({},.1)"])
-SIGNS = st.sampled_from([*OPERATORS.values(), " - ", " ** "])
+WRAPPERS = st.sampled_from(
+    ["({})", "-{}", "+{}", "log({})", "lag({})", "diff({}, k=2)", "winsorize({},.1)", "(not {})"]
+)
+SIGNS = st.sampled_from([*OPERATORS.values(), " - ", " ** ", " and ", " or "])
 TERMS = st.recursive(
     ATOMS,
     lambda inner: st.tuples(inner, SIGNS, inner).map("".join) | st.builds(str.format, WRAPPERS, inner),
     max_leaves=12,
 )
-TOKENS = st.sampled_from([*NAMES, *FUNCTIONS, *"+-*/(()),=kp1e.`^é² ", "**", "2.5", "1e999"])
+# The options of functions over groups are not Python's.
+PLAIN = [name for name, parameters in FUNCTIONS.items() if "by=" not in parameters and name != "if_else"]
+TOKENS = st.sampled_from([*NAMES, *PLAIN, " not ", *"+-*/(()),=<>!kp1e.`^é² ", "**", "2.5", "1e999"])
+
+
+def folded(operation, terms):
+    return reduce(lambda left, right: Term(operation, (left, right)), terms)
 
 
 def pythons(node):
@@ -35,9 +45,20 @@ def pythons(node):
             return pythons(operand)
         case ast.BinOp(left, operator, right):
             return Term(OPERATORS[type(operator)], (pythons(left), pythons(right)))
+        case ast.UnaryOp(ast.Not(), operand):
+            return Term("not", (pythons(operand),))
+        case ast.BoolOp(operator, operands):
+            return folded(type(operator).__name__.lower(), map(pythons, operands))
+        case ast.Compare(first, operators, others):
+            links = zip(operators, [first, *others], others, strict=False)
+            return folded("and", (Term(OPERATORS[type(o)], (pythons(a), pythons(b))) for o, a, b in links))
+        case ast.Call(ast.Name("min" | "max" as function), operands):
+            return folded(function, map(pythons, operands))
         case ast.Call(ast.Name(function), [operand, *given], keywords):
             constants = [float(each.value) for each in (*given, *(keyword.value for keyword in keywords))]
-            return Term(function, (pythons(operand),), *(constants or [1] * (function in ("lag", "diff"))))
+            return Term(
+                function, (pythons(operand),), *(constants or [1] * (function in ("lag", "lead", "diff")))
+            )
     raise AssertionError(f"{ast.dump(node)} is not a term")
 
 
@@ -45,7 +66,10 @@ def pythons(node):
 @given(TERMS)
 def test_terms_have_pythons_precedence(text):
     found, _ = outcome(parse_term, text, NAMES)
-    assert "nests" in str(found) if refused(found) else found == pythons(ast.parse(text, mode="eval").body)
+    if refused(found):
+        assert "nests" in str(found) or "join these comparisons" in str(found)
+    else:
+        assert found == pythons(ast.parse(text, mode="eval").body)
 
 
 @examples(400)
@@ -56,7 +80,7 @@ def test_terms_have_pythons_precedence(text):
 )
 def test_any_text_is_the_term_that_python_sees_or_is_refused(text):
     found, _ = outcome(parse_term, text, NAMES)
-    if refused(found) or "`" in text or text != text.lower():
+    if refused(found) or set("`'\"") & set(text) or text != text.lower():
         return
     with warnings.catch_warnings(action="ignore"):
         tree = ast.parse(" ".join(text.split()), mode="eval").body

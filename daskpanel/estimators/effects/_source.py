@@ -17,7 +17,7 @@ from daskpanel.engine._pieces import Piece, Pieces
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.effects._levels import Codes, Keys, numbered, united
 from daskpanel.panel._calendar import Calendar, infer_frequency
-from daskpanel.panel._checks import DIMENSIONS, checked, find_name, require_dataset
+from daskpanel.panel._checks import DIMENSIONS, find_name, require_dataset
 from daskpanel.panel._dates import parse_times
 from daskpanel.panel._missing import is_missing
 from daskpanel.readers._frames import _values
@@ -26,14 +26,11 @@ from daskpanel.readers._tables import Columns, open_table
 from daskpanel.store._load import load
 from daskpanel.terms._evaluate import Binding, bind_terms
 from daskpanel.terms._evaluator import Evaluator, evaluate_columns
-from daskpanel.terms._language import Term
+from daskpanel.terms._evaluator import Limits as Limits
+from daskpanel.terms._tree import ID, OVER_TIME, TIME, UNIT, Term, needs_other_rows
 
-Limits = dict[Term, tuple[float, float]]
 Own = dict[tuple[str, Term], Term]  # for each "number" or "label", the term as the panel's evaluator takes it
 Watch = Callable[[Evaluator, Own, Block], Any]
-
-_NEEDS_PANEL = ("lag", "diff", "rolling_mean", "winsorize")
-_PERIOD = "@period"
 
 
 @dataclass(frozen=True)
@@ -87,10 +84,12 @@ class Source:
             self.unit, self.time = (name and find_name(name, self.names, "column") for name in (unit, time))
 
     def needs_panel(self, terms: Sequence[Term]) -> bool:
-        found = uses_history(terms)
-        if found and not (self.unit and self.time):
+        """Whether the terms are evaluated on units and periods. Groups of a table's rows need neither."""
+        if self.unit and self.time:
+            return self.is_panel or any(map(needs_other_rows, terms))
+        if found := uses_history(terms):
             raise PanelError(f"{found[0]}() needs unit= and time=, which name the columns of ids and dates")
-        return self.is_panel or bool(found)
+        return False
 
     def read(
         self,
@@ -106,57 +105,73 @@ class Source:
         """
         numbers, labels = list(dict.fromkeys(numbers)), list(dict.fromkeys(labels))
         terms = [*numbers, *labels]
-        names = list(dict.fromkeys(name for term in terms for name in term.names))
-        if not self.needs_panel(terms):
-            self._require_numbers(numbers, labels, ())
+        as_panel = self.needs_panel(terms)
+        if not as_panel and not any(map(needs_other_rows, terms)):
+            own = self._own(numbers, labels, self._id_columns(terms))
+            names = list(dict.fromkeys(name for term in own.values() for name in term.names))
             pieces, columns = self.table.open(names or self.names[:1])
-            return _gathered(
-                pieces, partial(_from_table, columns, numbers, labels), numbers, labels, {}, None
-            )
-        bound, own = self.bound(numbers, labels)
-        if any(len(bound.evaluator.spans(own["number", term])) < 2 for term in outcomes):
+            return _gathered(pieces, partial(_from_table, columns, own), numbers, labels, {}, None)
+        bound, own = self.bound(numbers, labels, limits)
+        if as_panel and any(len(bound.evaluator.spans(own["number", term])) < 2 for term in outcomes):
             raise PanelError(
                 "in a panel the outcome must vary over both units and periods; else give a frame"
             )
-        bound.evaluator.limits.update(limits or {})
         step = partial(_from_block, bound.evaluator, own, list(outcomes), watch)
         blocks = Pieces.of_blocks(bound.blocks)
-        return _gathered(blocks, step, numbers, labels, bound.evaluator.limits, bound.panel.get_index("time"))
+        calendar = bound.panel.get_index("time") if as_panel else None
+        return _gathered(blocks, step, numbers, labels, bound.evaluator.limits, calendar)
 
-    def bound(self, numbers: list[Term], labels: list[Term]) -> tuple[Binding, Own]:
-        """Different terms, tied to the data as a panel."""
-        names = list(dict.fromkeys(name for term in (*numbers, *labels) for name in term.names))
-        self._require_numbers(numbers, labels, [name for name in names if name in (self.time, "time")])
-        panel, renamed = self._as_panel(names)
-        own = {
-            (kind, term): _renamed(term, renamed, kind == "number" or term.operation != "name")
-            for kind, listed in (("number", numbers), ("label", labels))
-            for term in listed
-        }
-        return bind_terms(panel, tuple(own.values()), len(numbers)), own
-
-    def _require_numbers(self, numbers: list[Term], labels: list[Term], periods: Collection[str]) -> None:
-        computed = [*numbers, *(term for term in labels if term.operation != "name")]
-        for name in (name for term in computed for name in term.names):
-            if name in self.text and name not in periods and not _all_numbers(self.text[name]):
-                raise PanelError(f"{name!r} holds text or dates, where the model needs numbers")
-
-    def _as_panel(self, names: list[str]) -> tuple[xr.Dataset, dict[str, str]]:
-        """With the ids as variables too, and the new names of any columns."""
+    def bound(
+        self, numbers: list[Term], labels: list[Term], limits: Limits | None = None
+    ) -> tuple[Binding, Own]:
+        """Different terms, tied to the data as a panel. In a table without ids, each row is a unit."""
+        terms = [*numbers, *labels]
         if self.is_panel:
-            ids, others = self._ids, {}
-            panel = self._panel.drop_vars([name for name in self._panel.data_vars if name not in names])
+            renamed = {name: f"@{dimension}" for name, dimension in self._ids.items()}
+        elif self.unit and self.time:
+            renamed = {name: f"{name}_" for name in DIMENSIONS} | {self.unit: UNIT, self.time: TIME}
         else:
-            assert self.unit
-            assert self.time
-            ids = {self.unit: "unit", self.time: "time"}
-            others = {name: f"{name}_" for name in DIMENSIONS if name not in ids}
-            panel = self.table.panel(list(dict.fromkeys([*ids, *names])), self.unit, self.time)
-        panel = checked(panel)
-        times = panel["time"].to_numpy()
-        added = {f"@{name}": (name, panel[name].to_numpy()) for name in DIMENSIONS}
-        added[_PERIOD] = ("time", times if times.dtype.kind in "iu" else np.arange(len(times)))
-        return panel.assign(added), others | {name: f"@{dimension}" for name, dimension in ids.items()}
+            renamed = {name: f"{name}_" for name in DIMENSIONS}
+            renamed |= {name: renamed.get(column, column) for name, column in self._id_columns(terms).items()}
+        own = self._own(numbers, labels, renamed)
+        names = list(dict.fromkeys(name for term in terms for name in term.names))
+        if self.is_panel:
+            panel = self._panel
+        elif self.unit and self.time:
+            panel = self.table.panel(
+                list(dict.fromkeys([self.unit, self.time, *names])), self.unit, self.time
+            )
+        else:
+            panel = self._rows_as_units(
+                list(dict.fromkeys([*names, *self._id_columns(terms).values()])), renamed
+            )
+        return bind_terms(panel, tuple(own.values()), len(numbers), limits=limits), own
+
+    def _id_columns(self, terms: Sequence[Term]) -> dict[str, str]:
+        """The columns that `unit` and `time` stand for, where a term reads them."""
+        found = {}
+        for name, column in ((UNIT, self.unit), (TIME, self.time)):
+            for term in (term for term in terms if name in term.reads):
+                if not column and str(ID[name]) not in self.names:
+                    raise PanelError(f"{term} needs {ID[name]}=, which names a column of the table")
+                found[name] = column or str(ID[name])
+        return found
+
+    def _own(self, numbers: list[Term], labels: list[Term], renamed: dict[str, str]) -> Own:
+        own = {("number", term): term for term in numbers} | {("label", term): term for term in labels}
+        for kind, term in own:
+            for name in term.numeric_names(kind == "label"):
+                if name in self.text and renamed.get(name) != TIME and not _all_numbers(self.text[name]):
+                    raise PanelError(f"{name!r} holds text or dates, where the model needs numbers")
+        return {key: _renamed(term, renamed) for key, term in own.items()}
+
+    def _rows_as_units(self, names: list[str], renamed: dict[str, str]) -> xr.Dataset:
+        pieces, columns = self.table.open(names)
+        parts = [part for part in pieces.advance("columns", partial(_arrays, columns))[1] if part]
+        if not parts:
+            raise PanelError("the table has no rows")
+        values = {renamed.get(name, name): np.concatenate([part[name] for part in parts]) for name in names}
+        return xr.Dataset({name: ("unit", each) for name, each in values.items()}, {"time": [0]})
 
     def periods(self, read: Read, labels: pd.Index) -> Keys:
         """The places of time labels in the calendar."""
@@ -177,18 +192,17 @@ def opened(data: Any) -> Any:
 
 def uses_history(terms: Sequence[Term]) -> list[str]:
     """The functions among the terms that only a panel can evaluate."""
-    return sorted({node.operation for term in terms for node in term.walk()} & set(_NEEDS_PANEL))
+    return sorted({name for term in terms for name in needs_other_rows(term)} & set(OVER_TIME))
 
 
 def _all_numbers(categories: list[Any]) -> bool:
     return bool(categories) and pd.Index(categories).dtype.kind in "biuf"
 
 
-def _renamed(term: Term, names: dict[str, str], number: bool) -> Term:
+def _renamed(term: Term, names: dict[str, str]) -> Term:
     if term.operation != "name":
-        return replace(term, operands=tuple(_renamed(each, names, number) for each in term.operands))
-    name = names.get(str(term.value), term.value)
-    return replace(term, value=_PERIOD if number and name == "@time" else name)
+        return replace(term, operands=tuple(_renamed(each, names) for each in term.operands))
+    return replace(term, value=names.get(str(term.value), term.value))
 
 
 def _gathered(
@@ -220,13 +234,15 @@ def _gathered(
     )
 
 
-def _from_table(
-    columns_of: Callable[[Any], Columns], numbers: list[Term], labels: list[Term], raw: Any
-) -> tuple[Piece, dict[str, Any]]:
+def _from_table(columns_of: Callable[[Any], Columns], own: Own, raw: Any) -> tuple[Piece, dict[str, Any]]:
     columns = columns_of(raw)
     rows = len(next(iter(columns.values()), ()))
-    computed = [*numbers, *(term for term in labels if term.operation != "name")]
-    values = {name: _numbers(name, columns[name]) for term in computed for name in term.names}
+    computed = {key: term for key, term in own.items() if key[0] == "number" or term.operation != "name"}
+    numeric = {
+        name: _numbers(name, columns[name]) for term in computed.values() for name in term.numeric_names()
+    }
+    others = {name for term in computed.values() for name in term.names} - set(numeric)
+    values = numeric | {name: _array(columns[name]) for name in others}
 
     def evaluated(term: Term) -> Floats:
         if term.operation == "name" or not rows:
@@ -234,10 +250,24 @@ def _from_table(
         return evaluate_columns(term, values, rows, {})
 
     coded = {
-        term: _coded(columns[str(term.value)] if term.operation == "name" else pd.Series(evaluated(term)))
-        for term in labels
+        key[1]: _coded(pd.Series(evaluated(term)) if key in computed else columns[str(term.value)])
+        for key, term in own.items()
+        if key[0] == "label"
     }
-    return _noted(rows, {term: evaluated(term) for term in numbers}, coded, values)
+    numbers = {key[1]: evaluated(term) for key, term in own.items() if key[0] == "number"}
+    return _noted(rows, numbers, coded, numeric)
+
+
+def _arrays(columns_of: Callable[[Any], Columns], raw: Any) -> tuple[Piece, dict[str, Any]]:
+    return {}, {name: _array(column) for name, column in columns_of(raw).items() if len(column)}
+
+
+def _array(column: pd.Series) -> Any:
+    """Numbers as floats, and anything else as objects."""
+    values = _values(column)
+    if isinstance(values, Coded):
+        return np.append(values.labels.to_numpy(dtype=object), np.nan)[values.codes]
+    return np.full(len(column), np.nan) if values is None else np.ascontiguousarray(values)
 
 
 def _numbers(name: str, column: pd.Series) -> Floats:
@@ -266,8 +296,7 @@ def _from_block(
     evaluator: Evaluator, terms: Own, outcomes: list[Term], watch: Watch | None, block: Block
 ) -> tuple[Piece, dict[str, Any]]:
     cells = evaluator.frame(block, terms.values())
-    grids = [each for each in block.variables.values() if isinstance(each, Packed)]
-    if grids:
+    if grids := evaluator.rows(block):
         known = np.zeros(len(cells), bool)
         for grid in grids:
             known |= grid.on(cells).known
@@ -281,8 +310,10 @@ def _from_block(
             labels[term] = codes, pd.Index(distinct, tupleize_cols=False)
             continue
         numbers[term] = evaluator.at(own, block, cells)
-        for name, held in zip(term.names, map(block.variables.get, own.names), strict=False):
-            variables[name] = np.asarray(held.values if isinstance(held, Packed) else held, np.float64)
+        for name, read in zip(term.numeric_names(), own.numeric_names(), strict=False):
+            held = block.variables[read]
+            if read not in ID:
+                variables[name] = np.asarray(held.values if isinstance(held, Packed) else held, np.float64)
     piece, note = _noted(len(cells), numbers, labels, variables)
     return piece, note | {"watched": watch and watch(evaluator, terms, block)}
 

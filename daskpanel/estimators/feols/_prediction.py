@@ -20,7 +20,7 @@ from daskpanel.estimators.effects._within import Within
 from daskpanel.estimators.feols._algebra import Regression
 from daskpanel.estimators.feols._design import Named, factor_of, needs
 from daskpanel.terms._formula import Formula, joined
-from daskpanel.terms._language import Term
+from daskpanel.terms._tree import ID, Term
 
 
 @dataclass(frozen=True)
@@ -91,12 +91,15 @@ class Predictor:
         labels = list(dict.fromkeys(term for factor in self.levels for term in factor))
         names = {name for term in (*self.numbers, *labels) for name in term.names}
         data = opened(data)
-        # A table without lags need not have the ids.
-        ids_needed = isinstance(data, xr.Dataset) or uses_history([*self.numbers, *labels])
-        source = Source(data, names, *(self.ids if ids_needed else (None, None)))
+        # A table need not have the ids that no term reads.
+        terms = [*self.numbers, *labels]
+        reads = {name for term in terms for name in term.reads}
+        both = isinstance(data, xr.Dataset) or uses_history(terms)
+        unit, time = (name if both or key in reads else None for key, name in zip(ID, self.ids, strict=True))
+        source = Source(data, names, unit, time)
         if lacking := sorted(names - set(source.names)):
             raise PanelError(f"the data lack {listing(map(repr, lacking))}, which the model needs")
-        as_panel = source.needs_panel([*self.numbers, *labels])
+        as_panel = source.needs_panel(terms)
         ids = [Term("name", value=name) for name in (source.unit, source.time) if as_panel]
         read = source.read(self.numbers, [*labels, *ids], limits=self.limits)
         known = {

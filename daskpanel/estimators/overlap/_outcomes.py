@@ -11,7 +11,8 @@ from daskpanel._errors import PanelError
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.overlap._curves import for_each_row
 from daskpanel.terms._evaluator import evaluate_columns
-from daskpanel.terms._language import FUNCTIONS, Term, Terms, parse_term, refuse_repeats, term_list
+from daskpanel.terms._language import Term, Terms, parse_term, refuse_repeats, term_list
+from daskpanel.terms._tree import needs_other_rows
 
 Function = Callable[[dict[str, Any]], Any]
 Transform = Terms | Function | Mapping[str, str | Function]
@@ -38,7 +39,7 @@ class Outcomes:
             name: each if callable(each) else parse_term(each, parameters) for name, each in given.items()
         }
         for name, each in functions.items():
-            if isinstance(each, Term) and any(FUNCTIONS.get(node.operation) for node in each.walk()):
+            if isinstance(each, Term) and (needs_other_rows(each) or each.reads != each.names):
                 raise PanelError(
                     f"transform {name!r} works on parameters, which have no history; "
                     "put backticks round a name"

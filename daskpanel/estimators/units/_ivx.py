@@ -98,7 +98,7 @@ def _unlagged(term: Term, evaluator: Evaluator) -> Term | None:
     if "time" not in evaluator.spans(term):
         return term
     operands = [_unlagged(operand, evaluator) for operand in term.operands]
-    if not operands or None in operands:
+    if not operands or None in operands or term in evaluator.made:
         return None
     later = replace(term, operands=tuple(filter(None, operands)))
     if term in evaluator.limits:
