@@ -19,12 +19,12 @@ if TYPE_CHECKING:
     from daskpanel.estimators.feols._result import FeolsResult
     from daskpanel.estimators.local._local_poly import local_poly
     from daskpanel.estimators.local._result import LocalPolyResult
-    from daskpanel.estimators.ols._bootstrap_result import BootstrapResult
     from daskpanel.estimators.ols._ols import OlsResult, ols
     from daskpanel.estimators.overlap._overlap_ols import overlap_ols
     from daskpanel.estimators.overlap._result import OverlapResult
     from daskpanel.estimators.quantiles._coef_quantiles import coef_quantiles
     from daskpanel.estimators.quantiles._result import QuantileResult
+    from daskpanel.estimators.resampling._result import BootstrapResult
     from daskpanel.estimators.slopes._one_step import one_step
     from daskpanel.estimators.slopes._recursive_iv import recursive_iv
     from daskpanel.estimators.slopes._result import SlopeResult
@@ -51,7 +51,7 @@ if TYPE_CHECKING:
 del TYPE_CHECKING
 
 _HOMES = {
-    "BootstrapResult": "estimators.ols._bootstrap_result",
+    "BootstrapResult": "estimators.resampling._result",
     "FamaMacBethResult": "estimators.fama_macbeth._fama_macbeth",
     "FeolsResult": "estimators.feols._result",
     "IvxResult": "estimators.units._ivx_result",

@@ -98,6 +98,22 @@ def parse_groups(text: str, variables: Collection[str]) -> list[Product]:
     return _Parser(text, variables).groups()
 
 
+def parse_effect(text: str, variables: Collection[str]) -> list[Effect]:
+    """What may follow a formula's bar, such as `style^month`."""
+    if text in variables:
+        return [Effect((Variable(text, Term("name", value=text)),))]
+    parser = _Parser(text, variables)
+    return parser.alone(parser._effect)
+
+
+def parse_regressor(text: str, variables: Collection[str]) -> list[Product]:
+    """A term; or dummies, such as `i(year, ref=2010)`, as a formula has them."""
+    if text in variables or not re.match(r"\s*(i|C)\s*\(", text):
+        return [(Variable(text, parse_term(text, variables)),)]
+    parser = _Parser(text, variables)
+    return parser.alone(parser._interaction)
+
+
 class _Parser:
     """Recursive descent. A sum is a list of alternatives, since `sw` and `csw` make several models."""
 
@@ -164,6 +180,12 @@ class _Parser:
     def _end(self) -> None:
         if self._peek():
             self._unexpected("'+' or the end")
+
+    def alone(self, item: Any) -> list[Any]:
+        found = item()
+        if self._peek():
+            self._fail("this takes one item; give several as a list")
+        return found
 
     def groups(self) -> list[Product]:
         self._take("~")

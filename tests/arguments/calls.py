@@ -99,6 +99,7 @@ SPECIAL = {
     },
     "equity_test": lambda: {"neighbors": 60},
     "fama_macbeth": lambda: {"x": ["log(tna)"]},
+    "feols": lambda: {"cluster": "unit"},
     "filter_sample": lambda: {"panel": classes()},
     "flows": lambda: {"percent": True},
     "from_call_reports": lambda: {"panel": reports.as_panel(reports.filings())},

@@ -228,7 +228,7 @@ def test_row_order_labels_scale_and_blocks_change_nothing(absorb, cluster):
     def tables(panel):
         fit = dp.ols(panel, "y", X, absorb=absorb, factors="f1", weights="w", cluster=cluster)
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("daskpanel.estimators.ols._bootstrap._DOMINANCE", np.inf)
+            patch.setattr("daskpanel.estimators.resampling._bootstrap._DOMINANCE", np.inf)
             runs = [fit, fit.bootstrap(reps=99), fit.bootstrap(kind="pairs", reps=9)]
         return [run.tidy()[["statistic", "p_value"]] for run in runs] + [fit.correlations(3)]
 
@@ -335,10 +335,11 @@ def test_results_pickle_display_and_compare():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"absorb": "family"}, "'unit', 'time'"),
-        ({"cluster": ["unit", "time", "style"]}, "one dimension, or two"),
+        ({"absorb": "famly"}, "did you mean 'family'"),
+        ({"absorb": "unit + time"}, "give several as a list"),
+        ({"cluster": ["unit", "unit"]}, "different ways"),
         ({"cluster": "famly"}, "did you mean 'family'"),
-        ({"vcov": "CRV3"}, "exactly one"),
+        ({"vcov": "CRV3", "cluster": ["unit", "time"]}, "exactly one"),
         ({"vcov": "HC1", "cluster": "unit"}, "takes no cluster"),
         ({"vcov": "robust"}, "must be one of"),
         ({"correction": "stata"}, "'fixest', 'per-term', 'none'"),

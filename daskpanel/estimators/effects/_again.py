@@ -12,7 +12,7 @@ from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.effects._layout import projected
 from daskpanel.estimators.effects._matrices import leading_basis, other_terms
 from daskpanel.estimators.effects._system import System
-from daskpanel.estimators.effects._within import Within, _root, settled
+from daskpanel.estimators.effects._within import Within, settled
 from daskpanel.kernels._absorb import absorb
 from daskpanel.kernels._moments import LEVEL_TOLERANCE
 from daskpanel.terms._language import Term
@@ -35,17 +35,16 @@ def _with_columns(make: OfPiece, piece: Piece) -> tuple[Piece, Floats]:
     return piece | {"columns": columns}, squares
 
 
-def reweighted(within: Within, roots: OfPiece) -> Within:
-    """With each row's weight multiplied by the square of its `roots`, which may be 0. The ranks are not renewed."""
+def reweighted(within: Within, roots: OfPiece) -> tuple[Within, Floats]:
+    """Likewise, with each row's weight multiplied by the square of its `roots`, which may be 0."""
     pieces, notes = within.pieces.advance("weights", partial(_reweighted, roots))
     layout, system = replace(within.layout, weights=Term("number", value=1.0)), None
     if layout.others:
         names = ", ".join(effect.name for effect in (layout.leading, *layout.others) if effect)
         system = System(pieces, layout, [], sum(notes), names)
         system.solver.aim = within.aim
-    pieces, products, floors, _ = settled(pieces, system, within.noise**2, _NO_OVERLAPS)
-    root = _root(pieces, products)
-    return replace(within, pieces=pieces, layout=layout, system=system, root=root, noise=np.sqrt(floors))
+    pieces, products, _, _ = settled(pieces, system, within.noise**2, _NO_OVERLAPS)
+    return replace(within, pieces=pieces, layout=layout, system=system), products
 
 
 def _reweighted(roots: OfPiece, piece: Piece) -> tuple[Piece, int]:

@@ -92,8 +92,8 @@ def select(read: Read, request: Request) -> Sample:
         raise NoRows(f"the model has no usable rows: {listed or 'the data have none'}")
     for term, count in found["lacking"].items():
         raise PanelError(
-            f"{request.names[term]!r}, which groups the errors, is missing in {counted(count, 'row')} that the "
-            "model uses; fill it, or blank the outcome there"
+            f"{request.names[term]!r} is missing in {counted(count, 'row')} that the model uses, and it groups "
+            "the errors; fill it, or blank the outcome there"
         )
     levels = {}
     for factor, own in found["counts"].items():

@@ -28,18 +28,11 @@ class Equation:
 
 
 class Scores:
-    """Those of all the equations, stacked.
+    """Those of all the equations, stacked."""
 
-    With a `power`, squared residuals are over (1 - leverage)^power, where `hat` @ columns is an orthonormal basis of
-    the regressors. `unchecked` then has the squared influence of the rows whose leverage is 1.
-    """
-
-    def __init__(
-        self, within: Within, equations: Sequence[Equation], power: int = 0, hat: Any = None
-    ) -> None:
+    def __init__(self, within: Within, equations: Sequence[Equation]) -> None:
         self._layout, self._count = within.layout, sum(len(each.influence) for each in equations)
-        self._pieces, notes = within.pieces.advance("scores", partial(_scores, list(equations), power, hat))
-        self.unchecked: Floats = np.sum(notes, axis=0)
+        self._pieces = within.pieces.advance("scores", partial(_scores, list(equations)))[0]
 
     def by_row(self) -> Floats:
         return self._pieces.fold("meat", partial(np.zeros, (self._count, self._count)), _add_row_products)
@@ -80,20 +73,14 @@ class Scores:
         )
 
 
-def _scores(equations: list[Equation], power: int, hat: Any, piece: Piece) -> tuple[Piece, Floats]:
+def _scores(equations: list[Equation], piece: Piece) -> tuple[Piece, None]:
     columns = piece["columns"]
     scores = np.concatenate([each.influence for each in equations]) @ columns
-    unchecked, first = np.zeros(len(scores)), 0
-    if power:
-        counts = np.diff(piece["bounds"])
-        own = (1 / counts).repeat(counts) if piece["means"] else sum(each**2 for each in piece["basis"])
-        spare = 1 - own - np.square(hat @ columns).sum(axis=0)
-        unchecked = np.square(scores[:, spare <= 1e-10]).sum(axis=1)
-        scores /= np.where(spare > 1e-10, spare, np.inf) ** (power / 2)
+    first = 0
     for each in equations:
         scores[first : (first := first + len(each.influence))] *= each.residual @ columns
     levels = {key: codes for key, codes in piece.items() if isinstance(key, tuple)}
-    return levels | {"scores": scores}, unchecked
+    return levels | {"scores": scores}, None
 
 
 def _add_row_products(piece: Piece, products: Floats) -> None:

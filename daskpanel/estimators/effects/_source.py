@@ -63,16 +63,16 @@ class Source:
             raise PanelError(f"unit and time both name the column {time!r}")
         self.is_panel = isinstance(data, xr.Dataset)
         if self.is_panel:
-            self._panel = panel = require_dataset(data)
+            self.panel = panel = require_dataset(data)
             for option, name in zip(DIMENSIONS, (unit, time), strict=True):
                 if name in panel.data_vars:
                     raise PanelError(f"{option}={name!r} is a variable, but a panel has its own {option!r}")
             self.unit: str | None = unit or "unit"
             self.time: str | None = time or "time"
-            self._ids = dict(zip((*DIMENSIONS, self.unit, self.time), 2 * DIMENSIONS, strict=True))
+            self.ids = dict(zip((*DIMENSIONS, self.unit, self.time), 2 * DIMENSIONS, strict=True))
             kinds = {
-                str(name): panel[self._ids.get(str(name), name)].dtype
-                for name in (*self._ids, *panel.data_vars)
+                str(name): panel[self.ids.get(str(name), name)].dtype
+                for name in (*self.ids, *panel.data_vars)
             }
             self.names = list(kinds)
             self.text: dict[str, list[Any]] = {
@@ -127,7 +127,7 @@ class Source:
         """Different terms, tied to the data as a panel. In a table without ids, each row is a unit."""
         terms = [*numbers, *labels]
         if self.is_panel:
-            renamed = {name: f"@{dimension}" for name, dimension in self._ids.items()}
+            renamed = {name: f"@{dimension}" for name, dimension in self.ids.items()}
         elif self.unit and self.time:
             renamed = {name: f"{name}_" for name in DIMENSIONS} | {self.unit: UNIT, self.time: TIME}
         else:
@@ -136,7 +136,7 @@ class Source:
         own = self._own(numbers, labels, renamed)
         names = list(dict.fromkeys(name for term in terms for name in term.names))
         if self.is_panel:
-            panel = self._panel
+            panel = self.panel
         elif self.unit and self.time:
             panel = self.table.panel(
                 list(dict.fromkeys([self.unit, self.time, *names])), self.unit, self.time

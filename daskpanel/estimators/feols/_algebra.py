@@ -3,11 +3,13 @@
 A variable is any combination of the columns, given by its multipliers. Several are a (column, variable) matrix.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from daskpanel.estimators._linear import Flags, Floats
+from daskpanel.estimators.effects._levels import Factor, Keys
 from daskpanel.estimators.effects._scores import Equation
 from daskpanel.estimators.effects._within import Within
 
@@ -47,11 +49,16 @@ class Span:
 
 @dataclass(frozen=True)
 class Regression:
-    """`hat` @ columns is an orthonormal basis of the regressors, or of their fitted values under instruments."""
+    """`hat` @ columns is an orthonormal basis of the regressors, or of their fitted values under instruments.
+
+    `basis` is the same combination of the regressors themselves, and `instruments` an orthonormal basis of any such.
+    """
 
     estimates: Floats
     equation: Equation
     hat: Floats
+    basis: Floats
+    instruments: Floats
     span: Span
     squares: float
     exact: bool
@@ -63,6 +70,47 @@ class Regression:
     def of(self, chosen: slice) -> Equation:
         return Equation(self.equation.influence[chosen], self.equation.residual)
 
+    def coordinates(self, within: Within, influence: Floats) -> Floats:
+        """Estimates' influence, as combinations of `hat`."""
+        return (influence @ within.root.T) @ (self.hat @ within.root.T).T
+
+
+@dataclass(frozen=True)
+class Block:
+    """Equations whose estimates need a joint covariance, and a `regression` that has their regressors.
+
+    Without one, no correction is made for small samples or for leverage.
+    """
+
+    equations: Sequence[Equation]
+    regression: Regression | None
+
+    @property
+    def influence(self) -> Floats:
+        return np.concatenate([each.influence for each in self.equations])
+
+    @property
+    def residuals(self) -> Floats:
+        return np.array([each.residual for each in self.equations])
+
+    @property
+    def owners(self) -> Keys:
+        """Each estimate's equation."""
+        return np.arange(len(self.equations)).repeat([len(each.influence) for each in self.equations])
+
+
+@dataclass(frozen=True)
+class Part:
+    """One term of a robust covariance: `weight` times the `meat`, which sums the products of `count` groups' scores.
+
+    The groups are the combinations of the `factors`, or without any the rows.
+    """
+
+    factors: tuple[Factor, ...]
+    count: int
+    weight: float
+    meat: Floats
+
 
 def span_of(within: Within, variables: Floats) -> Span:
     return Span.of(within.root @ variables, within.noise @ np.abs(variables))
@@ -73,13 +121,16 @@ def regress(within: Within, y: Floats, x: Floats, instruments: Floats | None = N
     if instruments is None:
         span = span_of(within, x)
         hat, explained = (x @ span.mix).T, span.basis.T @ (within.root @ y)
+        used = hat[:0]
     else:
         first = span_of(within, instruments)
         span = Span.of(first.basis.T @ within.root @ x, within.noise @ np.abs(x))
-        hat = (instruments @ first.mix @ span.basis).T
+        used = (instruments @ first.mix).T
+        hat = span.basis.T @ used
         explained = span.basis.T @ (first.basis.T @ (within.root @ y))
     estimates = span.mix @ explained
     residual = y - x @ estimates
     length = np.linalg.norm(within.root @ residual)
     exact = bool(length <= within.noise @ np.abs(residual))
-    return Regression(estimates, Equation(span.mix @ hat, residual), hat, span, float(length**2), exact)
+    equation = Equation(span.mix @ hat, residual)
+    return Regression(estimates, equation, hat, (x @ span.mix).T, used, span, float(length**2), exact)

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
@@ -14,13 +13,17 @@ from daskpanel.estimators._corrections import cluster_factors, without_negative_
 from daskpanel.estimators._linear import Floats, long_run_products
 from daskpanel.estimators.effects._levels import Factor, Keys
 from daskpanel.estimators.effects._sample import Sample
-from daskpanel.estimators.effects._scores import Equation, Scores
+from daskpanel.estimators.effects._scores import Scores
 from daskpanel.estimators.effects._within import Within
+from daskpanel.estimators.feols._algebra import Block, Part
+from daskpanel.estimators.resampling._jackknife import jackknife_changes
+from daskpanel.estimators.resampling._leverage import adjusted_products
 
-_KINDS = ("iid", "HC0", "HC1", "HC2", "HC3", "CRV1", "driscoll-kraay", "newey-west")
+_KINDS = ("iid", "HC0", "HC1", "HC2", "HC3", "CRV1", "CRV3", "driscoll-kraay", "newey-west")
 _SPELLINGS = {kind.lower(): kind for kind in _KINDS} | {
     "hetero": "HC1",
     "cluster": "CRV1",
+    "jackknife": "CRV3",
     "dk": "driscoll-kraay",
     "nw": "newey-west",
 }
@@ -35,41 +38,35 @@ def kind_and_clusters(vcov: str | Mapping[str, str] | None, cluster: list[str]) 
                 "vcov as a dictionary has one entry, as in {'CRV1': 'a + b'}, and takes no cluster="
             )
         cluster, vcov = list(vcov.values()), next(iter(vcov))
-    if str(vcov).lower() in ("crv3", "jackknife"):
-        raise PanelError("feols has no cluster jackknife (CRV3); ols has it, for unit and period effects")
     default = "CRV1" if cluster else "iid"
     kind = default if vcov is None else one_of("vcov", _SPELLINGS.get(str(vcov).lower(), vcov), _KINDS)
-    if (kind == "CRV1") != bool(cluster):
+    if kind.startswith("CRV") != bool(cluster):
         raise PanelError(f"vcov={kind!r} {'takes no' if cluster else 'needs'} cluster=")
     return kind, cluster
 
 
 @dataclass(frozen=True)
 class Errors:
-    """`groups` are the clusters by name; or the time, and for Newey-West then the unit."""
+    """`groups` are the clusters by name; or the time, and for Newey-West then the unit.
+
+    With `net`, effects outside the clusters count in K only for what they add to a first effect that is nested.
+    """
 
     kind: str
     groups: dict[str, Factor]
     correction: str
     lags: int | None
-
-
-@dataclass(frozen=True)
-class Block:
-    """Equations whose estimates need a joint covariance. `slopes` is the rank of their regressors.
-
-    Without it, no small-sample correction is made.
-    """
-
-    equations: Sequence[Equation]
-    slopes: int | None
+    net: bool = False
 
 
 @dataclass(frozen=True)
 class Covariance:
+    """`raw` is the matrix before its repair, if it needed one."""
+
     matrix: Floats
     freedom: float
-    repaired: bool = False
+    parts: Sequence[Part] = ()
+    raw: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -90,7 +87,8 @@ class Inference:
     def _counts(self) -> dict[str, int]:
         counts = {name: len(self.sample.levels[factor]) for name, factor in self._clusters.items()}
         for name in (name for name, count in counts.items() if count < 2):
-            raise PanelError(f"there is only one level of {name!r}; these errors need at least two")
+            what = "level" if self.errors.kind in OVER_TIME else "cluster"
+            raise PanelError(f"there is only one {what} of {name!r}; these errors need at least two")
         return counts
 
     @cached_property
@@ -110,24 +108,25 @@ class Inference:
         loose = [each for each in loose if not any(ranks.is_nested(each, own) for own in clusters)]
         if len(loose) == len(effects):
             return self.within.rank
+        if self.errors.net and loose and effects[0] not in loose:
+            return self.within.rank - ranks.by_pairs(effects[:1]) + effects[0].constant
         constant = any(each.constant for each in effects) and not any(each.constant for each in loose)
         return min(ranks.by_pairs(loose) + constant, self.within.rank)
 
     @property
     def description(self) -> str:
         kind = self.errors.kind
-        if kind == "CRV1":
-            return "clustered by " + " and ".join(
-                f"{name} ({count:,})" for name, count in self._counts.items()
-            )
+        if kind.startswith("CRV"):
+            ways = " and ".join(f"{name} ({count:,})" for name, count in self._counts.items())
+            return "jackknife (CRV3), " * (kind == "CRV3") + f"clustered by {ways}"
         if kind in OVER_TIME:
             return f"{OVER_TIME[kind]}, {self._lags} lags"
         return kind if kind == "iid" else f"heteroskedasticity-robust ({kind})"
 
-    @property
-    def cautions(self) -> list[str]:
+    def cautions(self, instrumented: bool) -> list[str]:
+        advice = "" if instrumented else "; a wild bootstrap does better"
         return [
-            f"There are only {count} clusters of {name}, so these errors are unreliable."
+            f"There are only {count} clusters of {name}, so these errors are unreliable{advice}."
             for name, count in self._counts.items()
             if count < _FEW_CLUSTERS and self.errors.kind != "newey-west"
         ]
@@ -142,76 +141,85 @@ class Inference:
             )
         return left
 
-    def covariances(self, blocks: Sequence[Block], hat: Floats) -> list[Covariance]:
-        """From one pass over the rows. `hat` is the first block's basis, for leverage."""
-        kind, rows = self.errors.kind, self.sample.rows
+    def covariances(self, blocks: Sequence[Block]) -> list[Covariance]:
+        """The blocks share their passes over the rows."""
+        kind = self.errors.kind
         if kind == "iid":
             return [self._classical(block) for block in blocks]
-        power = {"HC2": 1, "HC3": 2}.get(kind, 0)
-        if power and (self.within.layout.others or len(blocks) > 1):
-            raise PanelError(f"vcov={kind!r} needs a model without instruments, and with at most one effect")
-        scores = Scores(self.within, [each for block in blocks for each in block.equations], power, hat)
-        terms, found, first = self._terms(scores), [], 0
-        for block in blocks:
-            own = slice(first, first := first + sum(len(each.influence) for each in block.equations))
-            meats = [meat[own, own] for meat, _, _ in terms]
-            if kind.startswith("HC"):
-                freedom = rows if block.slopes is None else self.freedom(block.slopes)
-                matrix = meats[0] * (rows / freedom if kind == "HC1" else 1)
-                # A row that is fitted exactly says nothing of its own variance.
-                whole = np.square(self.within.root @ block.equations[0].influence.T).sum(axis=0)
-                matrix[np.flatnonzero(power and scores.unchecked > 1e-9 * whole)] = np.nan
-                found.append(Covariance(matrix, freedom))
-                continue
-            factors, degrees = cluster_factors(
-                "none" if block.slopes is None else self.errors.correction,
-                rows,
-                (block.slopes or 0) + self._counted_effects,
-                [count for _, count, _ in terms],
-            )
-            parts = [factor * meat for factor, meat in zip(factors, meats, strict=True)]
-            matrix = np.tensordot([sign for _, _, sign in terms], parts, 1)
-            repaired = without_negative_part(matrix, np.sum(parts, axis=0)) if len(parts) > 1 else None
-            found.append(Covariance(matrix if repaired is None else repaired, degrees, repaired is not None))
-        return found
+        if kind in ("HC2", "HC3"):
+            found = adjusted_products(self.within, blocks, 1 if kind == "HC2" else 2)
+            return list(map(Covariance, found, map(self._freedom_of, blocks)))
+        if kind != "CRV3":
+            return self._sandwiches(blocks)
+        fitted, moments = ([each for each in blocks if bool(each.regression) == own] for own in (True, False))
+        jackknives, others = (
+            iter(self._jackknives(fitted)),
+            iter(self._sandwiches(moments) if moments else ()),
+        )
+        return [next(jackknives if block.regression else others) for block in blocks]
+
+    def _freedom_of(self, block: Block) -> int:
+        return self.freedom(block.regression.rank) if block.regression else self.sample.rows
 
     def _classical(self, block: Block) -> Covariance:
-        root, freedom = (
-            self.within.root,
-            self.sample.rows if block.slopes is None else self.freedom(block.slopes),
-        )
-        influence = np.concatenate([each.influence for each in block.equations]) @ root.T
-        residuals = np.concatenate(
-            [np.tile(root @ each.residual, (len(each.influence), 1)) for each in block.equations]
-        )
+        root, freedom = self.within.root, self._freedom_of(block)
+        influence, residuals = block.influence @ root.T, (block.residuals @ root.T)[block.owners]
         return Covariance((influence @ influence.T) * (residuals @ residuals.T) / freedom, freedom)
 
-    def _terms(self, scores: Scores) -> list[tuple[Floats, int, int]]:
-        """Each term's products of scores, its number of clusters, and its sign."""
-        kind, factors, rows = self.errors.kind, list(self.errors.groups.values()), self.sample.rows
+    def _jackknives(self, blocks: Sequence[Block]) -> list[Covariance]:
+        (by,), (count,) = self._clusters.values(), self._counts.values()
+        factor, freedom = (1.0, np.inf) if self.errors.correction == "none" else (1 - 1 / count, count - 1)
+        found = jackknife_changes(self.within, by, self.sample.levels[by].counts, blocks)
+        return [Covariance(factor * changes.T @ changes, freedom) for changes in found]
+
+    def _sandwiches(self, blocks: Sequence[Block]) -> list[Covariance]:
+        terms = self._terms(Scores(self.within, [each for block in blocks for each in block.equations]))
+        found, first, rows = [], 0, self.sample.rows
+        for block in blocks:
+            own = slice(first, first := first + len(block.owners))
+            if self._counts:
+                factors, freedom = cluster_factors(
+                    self.errors.correction if block.regression else "none",
+                    rows,
+                    (block.regression.rank if block.regression else 0) + self._counted_effects,
+                    [term.count for term in terms],
+                )
+            else:
+                freedom = self._freedom_of(block)
+                factors = [rows / freedom if self.errors.kind == "HC1" else 1.0]
+            parts = [
+                Part(term.factors, term.count, term.weight * factor, term.meat[own, own])
+                for term, factor in zip(terms, factors, strict=True)
+            ]
+            weights, meats = np.array([part.weight for part in parts]), [part.meat for part in parts]
+            raw, gross = np.tensordot([weights, np.abs(weights)], meats, 1)
+            repaired = without_negative_part(raw, gross) if len(parts) > 1 else None
+            found.append(
+                Covariance(raw, freedom, parts)
+                if repaired is None
+                else Covariance(repaired, freedom, parts, raw)
+            )
+        return found
+
+    def _terms(self, scores: Scores) -> list[Part]:
+        """Their weights are their signs."""
+        factors, rows = tuple(self.errors.groups.values()), self.sample.rows
         if not self._counts:
-            return [(scores.by_row(), rows, 1)]
+            return [Part((), rows, 1, scores.by_row())]
         if self.periods is not None:
-            if kind == "newey-west":
-                return [
-                    (
-                        scores.within_units(factors[1], factors[0], self.periods, self._lags),
-                        len(self.periods),
-                        1,
-                    )
-                ]
-            sums = scores.totals(factors)["sums"].T
-            series = np.zeros((self.periods.max() + 1, sums.shape[1]))
-            np.add.at(series, self.periods, sums)
-            return [(long_run_products(series, self._lags), len(self.periods), 1)]
-        found: list[Any] = []
+            return [Part(factors, len(self.periods), 1, self._over_time(scores, factors, self.periods))]
+        found = []
         for ways in range(1, len(factors) + 1):
             for chosen in combinations(factors, ways):
                 single = any(pair <= set(chosen) for pair in self.sample.keyed)
-                found.append(
-                    (
-                        *((scores.by_row(), rows) if single else scores.by_cluster(chosen)),
-                        1 if ways % 2 else -1,
-                    )
-                )
+                meat, count = (scores.by_row(), rows) if single else scores.by_cluster(chosen)
+                found.append(Part(chosen, count, 1 if ways % 2 else -1, meat))
         return found
+
+    def _over_time(self, scores: Scores, factors: Sequence[Factor], periods: Keys) -> Floats:
+        if self.errors.kind == "newey-west":
+            return scores.within_units(factors[1], factors[0], periods, self._lags)
+        sums = scores.totals(factors)["sums"].T
+        series = np.zeros((periods.max() + 1, sums.shape[1]))
+        np.add.at(series, periods, sums)
+        return long_run_products(series, self._lags)

@@ -1,126 +1,152 @@
-"""One model's result, from columns that have had their effects removed."""
+"""Fitting models: their sample, the removal of their effects, their coefficients and their covariance."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from daskpanel.engine._run import _serial_blas
 from daskpanel.estimators._linear import Floats
-from daskpanel.estimators.effects._layout import Column
-from daskpanel.estimators.effects._source import Read, Source
-from daskpanel.estimators.feols._algebra import Regression, regress
-from daskpanel.estimators.feols._covariance import Block, Covariance, Inference
-from daskpanel.estimators.feols._design import Design, Named, absorbed
+from daskpanel.estimators.effects._gradients import AIM
+from daskpanel.estimators.effects._inverse import EffectsInverse, Partition
+from daskpanel.estimators.effects._layout import Absorbed, Column
+from daskpanel.estimators.effects._levels import Factor, Keys
+from daskpanel.estimators.effects._sample import select
+from daskpanel.estimators.effects._source import Read, Source, Watch
+from daskpanel.estimators.effects._within import Within, remove_effects
+from daskpanel.estimators.feols._algebra import Block, Regression, regress
+from daskpanel.estimators.feols._covariance import OVER_TIME, Covariance, Inference
+from daskpanel.estimators.feols._design import Design, Named, absorbed, factor_of, needs
 from daskpanel.estimators.feols._instruments import Instrumented
-from daskpanel.estimators.feols._prediction import Predictor
-from daskpanel.estimators.feols._result import FeolsResult
-from daskpanel.results._coefficients import CoefficientResult, coefficient_table
-from daskpanel.terms._formula import Formula
+from daskpanel.estimators.feols._model import Model
+from daskpanel.panel._units import random_keys
+from daskpanel.terms._formula import Formula, Product
+
+_TWELVE_DIGITS = 1e-24
 
 
 @dataclass(frozen=True)
-class Fitting:
-    """`facts` are recorded with every result."""
+class Fit:
+    """It still holds the rows. `covariances` has the "fit"'s, and those that the tests of any instruments need."""
 
-    inference: Inference
-    columns: list[Column]
+    model: Model
     source: Source
     read: Read
-    facts: dict[str, Any]
+    inference: Inference
+    columns: list[Column]
+    design: Design
+    regression: Regression
+    instrumented: Instrumented | None
+    covariances: dict[Any, Covariance]
 
-    def _chosen(self, named: Named) -> Floats:
-        places = {column: i for i, column in enumerate(self.columns)}
-        return np.eye(len(places))[:, [places[column] for column in named.values()]]
+    @property
+    def covariance(self) -> Covariance:
+        return self.covariances["fit"]
 
-    def _occurring(self, named: Named) -> Named:
-        """Without the dummies of combinations that no row has."""
-        squares = dict(zip(self.columns, self.inference.within.squares, strict=True))
-        return {name: each for name, each in named.items() if squares[each] or len(each.dummies) < 2}
+    def random_keys(self, factor: Factor) -> Keys:
+        """Each level's key to the random streams. A panel's ids have the keys that all other estimators use."""
+        labels = self.inference.sample.levels[factor].index()
+        if isinstance(labels, pd.MultiIndex):
+            return np.arange(len(labels))
+        (term,), source = factor, self.source
+        dimension = source.ids.get(str(term.value)) if source.is_panel and term.operation == "name" else None
+        if dimension is None:
+            return random_keys(labels.to_numpy())
+        index = source.panel.get_index(dimension).sort_values()
+        places = index.get_indexer(labels)
+        return random_keys(index.to_numpy())[places] if dimension == "unit" else places
 
-    def result(self, formula: Formula, design: Design) -> FeolsResult:
-        within, sample = self.inference.within, self.inference.sample
-        design = Design(
-            design.y,
-            self._occurring(design.exogenous),
-            self._occurring(design.endogenous),
-            self._occurring(design.instruments),
-            design.coding,
-        )
-        y, regressors = self._chosen({"": design.y})[:, 0], design.regressors
-        first = design.exogenous | design.instruments
-        fit = regress(within, y, self._chosen(regressors), self._chosen(first) if design.endogenous else None)
-        self.inference.freedom(fit.rank)
-        blocks = {"fit": Block([fit.equation], fit.rank)}
-        if design.endogenous:
-            parts = map(self._chosen, (design.exogenous, design.endogenous, design.instruments))
-            instrumented = Instrumented(within, list(design.endogenous), fit, *parts)
-            blocks |= instrumented.blocks
-        found = dict(zip(blocks, self.inference.covariances(list(blocks.values()), fit.hat), strict=True))
-        about = self._about(formula, found["fit"]) | self._fit_statistics(formula, design.y, fit)
-        about |= design.coding
-        stages, tests, confidence_set = {}, None, None
-        if design.endogenous:
-            estimates = fit.estimates[[list(regressors).index(name) for name in design.endogenous]]
-            checks = instrumented.diagnostics(found, estimates, about["level"])
-            tests, confidence_set = pd.DataFrame(checks.tests), checks.confidence_set
-            for name, (stage, covariance) in zip(design.endogenous, checks.stages, strict=True):
-                own = self._about(formula, covariance) | {"title": "First stage", "y": name, "formula": None}
-                table, matrix = self._table(first, stage, covariance)
-                stages[name] = CoefficientResult(table, ("term",), own, matrix)
-            strengths = [row["statistic"] for row in checks.tests if row["test"] == "first stage"]
-            about |= {
-                "title": "Two-stage least squares",
-                "instrumented": list(design.endogenous),
-                "instruments": list(design.instruments),
-                "first_stage_f": float(np.min(strengths)),
-                "notes": about["notes"] + checks.cautions,
-            }
-        effects = [absorbed(effect) for effect in formula.effects]
-        predictor = Predictor.of(formula, regressors, fit, effects, within, sample, self.source, self.read)
-        table, matrix = self._table(regressors, fit, found["fit"])
-        return FeolsResult(table, ("term",), about, matrix, predictor, stages, tests, confidence_set)
 
-    def _table(self, named: Named, fit: Regression, covariance: Covariance) -> tuple[pd.DataFrame, Floats]:
-        within, chosen = self.inference.within, self._chosen(named)
-        gone = np.linalg.norm(within.root @ chosen, axis=0) <= within.noise @ chosen
-        status = np.select(
-            [fit.span.identified, gone & bool(within.effects)],
-            ["ok", "not identified: absorbed"],
-            "not identified: collinear",
-        )
-        matrix = covariance.matrix * (not fit.exact)
-        return coefficient_table(
-            list(named), fit.estimates, matrix, status, covariance.freedom, self.facts["level"]
-        )
+def chosen(columns: Sequence[Column], named: Named) -> Floats:
+    """As a (column, variable) matrix."""
+    places = {column: i for i, column in enumerate(columns)}
+    return np.eye(len(places))[:, [places[column] for column in named.values()]]
 
-    def _about(self, formula: Formula, covariance: Covariance) -> dict[str, Any]:
-        inference, sample = self.inference, self.inference.sample
-        repair = "The multi-way covariance had a negative eigenvalue, which was set to zero."
-        return self.facts | {
-            "title": "Least squares",
-            "formula": formula.name,
-            "y": formula.y.name,
-            "absorbed": [effect.name for effect in formula.effects],
-            "levels": [len(sample.levels[absorbed(effect).factor]) for effect in formula.effects] or None,
-            "absorbed_parameters": inference.within.rank,
-            "errors": inference.description,
-            "correction": inference.errors.correction if inference.errors.groups else None,
-            "freedom": float(covariance.freedom),
-            "rows_used": sample.rows,
-            "rows_left_out": sample.left_out,
-            "notes": inference.cautions + [repair] * covariance.repaired,
+
+def fit_model(
+    model: Model, source: Source | None = None, also: Sequence[Product] = (), watch: Watch | None = None
+) -> Fit:
+    """`also` are further ways of grouping rows, whose levels the fit keeps."""
+    source = source or model.source()
+    read = model.read(source, [model.formula], also, watch)
+    with _serial_blas:
+        return next(fit_models(model, [model.formula], source, read, also, last=True))
+
+
+def fit_models(
+    base: Model, formulas: Sequence[Formula], source: Source, read: Read, also: Sequence[Product], last: bool
+) -> Iterator[Fit]:
+    """Models with the same effects and the same rows share the work of removing the effects.
+
+    If this is the `last` use of what was read, it is freed.
+    """
+    batches: dict[Any, list[Formula]] = {}
+    for formula in formulas:
+        numbers, factors = needs(formula, source.text)
+        keys = {("number", each.term) for each in numbers} | {
+            ("label", each.term) for own in factors for each in own
         }
+        batches.setdefault((formula.effects, frozenset(keys & read.gaps)), []).append(formula)
+    for number, batch in enumerate(batches.values(), 1):
+        model, effects = replace(base, formula=batch[0]), list(map(absorbed, batch[0].effects))
+        request = model.request(source, read, batch, also)
+        sample = select(read, request)
+        if last and number == len(batches):
+            read.pieces.release()
+        designs = [Design.of(each, source.text, sample.levels) for each in batch]
+        columns = list(dict.fromkeys(column for design in designs for column in design.columns))
+        outcomes = [columns.index(design.y) for design in designs]
+        solving = _preferred(model, effects), _TWELVE_DIGITS if model.as_ols else AIM
+        within = remove_effects(
+            read, sample, effects, columns, outcomes, request.weights, request.groups, *solving
+        )
+        within = _exactly_counted(within) if model.errors.net else within
+        periods = (
+            source.periods(read, sample.levels[request.groups[0]].index())
+            if model.kind in OVER_TIME
+            else None
+        )
+        inference = Inference(model.errors, sample, within, periods)
+        for formula, design in zip(batch, designs, strict=True):
+            yield _fit(replace(model, formula=formula), source, read, inference, columns, design)
 
-    def _fit_statistics(self, formula: Formula, y: Column, fit: Regression) -> dict[str, Any]:
-        within, j = self.inference.within, self.columns.index(y)
-        total = within.spreads[j] if formula.has_constant else within.squares[j]
-        unexplained, left = fit.squares / total if total > 0 else np.nan, np.square(within.root[:, j]).sum()
-        scale = (self.inference.sample.rows - formula.has_constant) / self.inference.freedom(fit.rank)
-        return {
-            "r_squared": float(1 - unexplained),
-            "adjusted_r_squared": float(1 - unexplained * scale),
-            "within_r_squared": float(1 - fit.squares / left)
-            if formula.effects and left > within.noise[j] ** 2
-            else None,
-        }
+
+def _preferred(model: Model, effects: list[Absorbed]) -> list[Absorbed]:
+    """Leverages need an inverse for all effects but the leading one, which the jackknife wants within its clusters."""
+    if model.kind == "CRV3":
+        return [each for each in effects if set(factor_of(model.groups[0])) <= set(each.factor)]
+    return effects if model.kind in ("HC2", "HC3") else []
+
+
+def _exactly_counted(within: Within) -> Within:
+    if within.ranks.exact or not (partition := Partition.of(within)).affordable:
+        return within
+    leading = within.ranks.by_pairs([within.layout.leading] if within.layout.leading else [])
+    return replace(within, rank=leading + EffectsInverse.of(within, partition).rank)
+
+
+def _fit(
+    model: Model, source: Source, read: Read, inference: Inference, columns: list[Column], design: Design
+) -> Fit:
+    within = inference.within
+    squares = dict(zip(columns, within.squares, strict=True))
+    # The dummies of combinations that no row has are left out.
+    parts = [
+        {name: each for name, each in named.items() if squares[each] or len(each.dummies) < 2}
+        for named in (design.exogenous, design.endogenous, design.instruments)
+    ]
+    design = replace(design, exogenous=parts[0], endogenous=parts[1], instruments=parts[2])
+    first = chosen(columns, design.exogenous | design.instruments) if design.endogenous else None
+    regression = regress(
+        within, chosen(columns, {"": design.y})[:, 0], chosen(columns, design.regressors), first
+    )
+    inference.freedom(regression.rank)
+    blocks, instrumented = {"fit": Block([regression.equation], regression)}, None
+    if design.endogenous:
+        variables = (chosen(columns, each) for each in parts)
+        instrumented = Instrumented(within, list(design.endogenous), regression, *variables)
+        blocks |= instrumented.blocks
+    found = dict(zip(blocks, inference.covariances(list(blocks.values())), strict=True))
+    return Fit(model, source, read, inference, columns, design, regression, instrumented, found)

@@ -15,8 +15,8 @@ from daskpanel._errors import PanelError
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.effects._scores import Equation
 from daskpanel.estimators.effects._within import Within
-from daskpanel.estimators.feols._algebra import Regression, regress, span_of
-from daskpanel.estimators.feols._covariance import Block, Covariance
+from daskpanel.estimators.feols._algebra import Block, Regression, regress, span_of
+from daskpanel.estimators.feols._covariance import Covariance
 
 WEAK = 10.0  # Staiger and Stock's rule for the first-stage F
 Interval = tuple[float, float]
@@ -50,7 +50,7 @@ class Instrumented:
         # An orthonormal basis of what the instruments add to the exogenous regressors.
         self._added = added = (everything @ span.mix)[:, known:].T
         self._stages = [regress(within, own, everything) for own in endogenous.T]
-        self._endogenous, rank, count = endogenous, known + len(added), len(names)
+        self._endogenous, count = endogenous, len(names)
         if fit.rank < known + count:
             raise PanelError(
                 f"the instruments do not identify {', '.join(names)}: beyond the effects and the other regressors, "
@@ -59,19 +59,19 @@ class Instrumented:
         self.blocks: dict[Any, Block] = {}
         self._conditional = []
         for j, stage in enumerate(self._stages):
-            self.blocks["stage", j] = Block([stage.equation], rank)
+            self.blocks["stage", j] = Block([stage.equation], stage)
             others = np.hstack([exogenous, np.delete(endogenous, j, axis=1)])
             self._conditional.append(regress(within, endogenous[:, j], others, everything).equation.residual)
             left = regress(within, self._conditional[j], everything).equation.residual
-            self.blocks["strength", j] = Block([Equation(added, stage.equation.residual)], rank)
-            self.blocks["conditional", j] = Block([Equation(added, left)] * (count > 1), rank)
+            self.blocks["strength", j] = Block([Equation(added, stage.equation.residual)], stage)
+            self.blocks["conditional", j] = Block([Equation(added, left)] * (count > 1), stage)
         errors = np.array([stage.equation.residual for stage in self._stages]).T
         self._control = regress(within, fit.equation.residual, np.hstack([exogenous, endogenous, errors]))
-        self.blocks["endogeneity"] = Block([self._control.of(slice(-count, None))], self._control.rank)
+        self.blocks["endogeneity"] = Block([self._control.of(slice(-count, None))], self._control)
         self.blocks["moments"] = Block([Equation(added, fit.equation.residual)] * (len(added) > count), None)
         reduced = regress(within, fit.equation.residual, everything).equation.residual
         self.blocks["set"] = Block(
-            [Equation(added, reduced), Equation(added, errors[:, 0])] * (count == 1), rank
+            [Equation(added, reduced), Equation(added, errors[:, 0])] * (count == 1), self._stages[0]
         )
         self.blocks = {purpose: block for purpose, block in self.blocks.items() if block.equations}
 
@@ -171,6 +171,8 @@ def _accepted(outcome: Floats, regressor: Floats, covariance: Covariance, level:
     At a limit, c V(b) - g g' is singular. That is quadratic in b, so the limits are among a pencil's eigenvalues.
     """
     width, freedom = len(outcome), covariance.freedom
+    if not np.isfinite(covariance.matrix).all():
+        return [(-np.inf, np.inf)]
     critical = (
         special.chdtri(width, 1 - level)
         if np.isinf(freedom)

@@ -6,38 +6,24 @@ from typing import Any
 import pandas as pd
 
 from daskpanel._errors import PanelError
-from daskpanel._public import public
-from daskpanel.estimators.feols._prediction import Predictor
-from daskpanel.results._coefficients import CoefficientResult, RegressionResult
-from daskpanel.results._kept import kept
+from daskpanel.estimators.feols._model_result import ModelResult
+from daskpanel.results._coefficients import CoefficientResult
+from daskpanel.results._kept import Absent
 from daskpanel.results._summary import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FeolsResult(RegressionResult):
-    """A fit from a formula. It keeps its coefficients and effects, and none of the rows."""
+class FeolsResult(ModelResult):
+    """A fit from a formula. It refers to its data for the bootstraps, but takes no rows along when it is pickled."""
 
-    _predictor: Predictor
     _stages: dict[str, CoefficientResult]
     _tests: pd.DataFrame | None
     _confidence_set: list[tuple[float, float]] | None
 
-    @kept
-    def fixef(self) -> dict[str, pd.Series]:
-        """The effects by level, under names such as "fund", "style^month" and, for slopes, "fund[[market]]".
-
-        The first effect holds the constant. In each connected group, the first level of a later effect is 0.
-        """
-        return self._predictor.fixef()
-
-    @public
-    def predict(self, data: str | Any) -> pd.Series:
-        """The fitted values, effects included, for the rows of any table or panel.
-
-        They are NaN where a regressor is missing, or a level was not in the fit. For a panel, or a model with
-        lags, they are indexed by unit and time.
-        """
-        return self._predictor.predict(data)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {
+            "_model": Absent("this needs the data, which a pickled result does not hold; fit again")
+        }
 
     def first_stage(self) -> dict[str, CoefficientResult]:
         """By instrumented regressor, its regression on the instruments and the other regressors."""

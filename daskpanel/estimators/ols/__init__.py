@@ -1,1 +1,1 @@
-"""Internal: least squares with absorbed effects, clustered errors and cluster bootstraps."""
+"""Internal: least squares on a panel, as a front on the pipeline of `feols`."""

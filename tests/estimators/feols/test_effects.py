@@ -165,7 +165,7 @@ def test_collinear_regressors_have_no_estimate_and_change_no_other():
     ]
     assert_allclose(fit.se()["x"], dp.feols("y ~ x + z1 + z2 | fund + month", frame).se()["x"], rtol=1e-9)
     pooled = dp.feols("y ~ x + flat", frame).tidy()
-    assert pooled["status"].tolist() == ["not identified: collinear", "ok", "not identified: collinear"]
+    assert pooled["status"].tolist() == ["not identified: collinear", "ok", "not identified: absorbed"]
 
 
 def test_an_exact_fit_has_no_errors():

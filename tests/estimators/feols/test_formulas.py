@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import daskpanel as dp
-from daskpanel.estimators.feols import _feols
+from daskpanel.estimators.feols import _fit
 from tests.estimators.feols.rows import ragged
 
 FRAME = ragged().assign(
@@ -55,8 +55,8 @@ def test_effects_alone():
 
 
 def test_several_models_share_work_but_each_has_its_own_rows(monkeypatch):
-    remove, calls = _feols.remove_effects, []
-    monkeypatch.setattr(_feols, "remove_effects", lambda *given: calls.append(1) or remove(*given))
+    remove, calls = _fit.remove_effects, []
+    monkeypatch.setattr(_fit, "remove_effects", lambda *given: calls.append(1) or remove(*given))
     fits = dp.feols("c(y, d) ~ x + csw0(z1, v) | sw(fund, fund + month)", FRAME, cluster="fund")
     assert (len(fits), len(calls)) == (12, 4)
     assert list(fits)[:2] == ["y ~ x | fund", "y ~ x + z1 | fund"]
@@ -122,12 +122,10 @@ def test_a_bad_formula_is_pointed_at(formula, before, problem):
         ("y ~ x | month | d ~ market", {}, "instruments do not identify d"),
         ("y ~ x | id", {}, "no usable rows.*alone"),
         ("y ~ x", {"weights": "z1"}, "negative"),
-        ("y ~ x", {"cluster": "v"}, "'v', which groups the errors, is missing"),
-        ("y ~ x", {"cluster": "I(0 * x)"}, "only one level"),
+        ("y ~ x", {"cluster": "v"}, "'v' is missing in .* groups the errors"),
+        ("y ~ x", {"cluster": "I(0 * x)"}, "only one cluster"),
         ("y ~ x", {"cluster": "fund + month + desk + city + family"}, "up to 4"),
         ("y ~ x", {"cluster": "fund", "vcov": "iid"}, "takes no cluster"),
-        ("y ~ x", {"vcov": {"CRV3": "fund"}}, "no cluster jackknife"),
-        ("y ~ x | fund + month", {"vcov": "HC3"}, "at most one effect"),
         ("y ~ x", {"vcov": "NW", "time": "month"}, "needs time= and unit="),
         ("y ~ x", {"vcov": "DK", "time": "month", "lags": 24}, "not below the 24 periods"),
         ("y ~ x", {"lags": 2}, "lags applies"),

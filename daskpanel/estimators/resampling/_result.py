@@ -53,13 +53,10 @@ class Replicates:
         return (n0 + gap * n1) / np.sqrt(np.where(variances > _NO_VARIANCE * self.gross, variances, np.nan))
 
     def p_value(self, null: float) -> float:
-        """The share of |t*| at least |t|. Random draws are joined by the sample itself, so p is never zero."""
-        ratios, observed = np.abs(self.ratios(null)), abs(self.estimate - null) / self.error
-        valid, itself = np.count_nonzero(ratios >= 0), int(not self.enumerated)
-        if not valid or np.isnan(observed):
-            return np.nan
-        beyond = int(np.count_nonzero(ratios >= observed * (1 - _TIE) - _TIE))
-        return max(beyond + itself, 1) / int(valid + itself)
+        """The share of |t*| at least |t|."""
+        return share_beyond(
+            np.abs(self.ratios(null)), abs(self.estimate - null) / self.error, self.enumerated
+        )
 
     def limit(self, side: int, level: float) -> float:
         """The nearest null on this side that the test rejects; infinite if it rejects none."""
@@ -76,6 +73,15 @@ class Replicates:
             middle = (inside + outside) / 2
             inside, outside = (inside, middle) if rejects(middle) else (middle, outside)
         return self.estimate + side * outside * self.error
+
+
+def share_beyond(draws: Floats, observed: float, enumerated: bool) -> float:
+    """Random draws are joined by the sample itself, so the share is never zero. NaN draws are left out."""
+    valid, itself = np.count_nonzero(draws >= 0), int(not enumerated)
+    if not valid or np.isnan(observed):
+        return np.nan
+    beyond = int(np.count_nonzero(draws >= observed * (1 - _TIE) - _TIE))
+    return max(beyond + itself, 1) / int(valid + itself)
 
 
 def tabulate(replicates: Mapping[str, Replicates], nulls: Mapping[str, float], level: float) -> pd.DataFrame:
@@ -156,7 +162,7 @@ class BootstrapResult(TermResult):
 
     def plot_draws(self) -> "Figure":
         """Plot each term's bootstrap t ratios, with the sample's and the normal density."""
-        from daskpanel.estimators.ols._plots import plot_draws
+        from daskpanel.estimators.resampling._plots import plot_draws
 
         return plot_draws(self.draws(), self._table.set_index("term")["statistic"])
 
