@@ -63,7 +63,7 @@ _WORDS = {
     "reps": Meaning(1, MOST_REPLICATES),
     "banks families funds": Meaning(1, MOST_UNITS),
     "units": Meaning(1, MOST_UNITS, loose=True, nested=True),
-    "auxiliary_days history periods quarters window": Meaning(1, MOST_PERIODS),
+    "auxiliary_days history hold periods quarters rebalance window": Meaning(1, MOST_PERIODS),
     "months": Meaning(1, MOST_PERIODS, filled=True),
     "block lags": Meaning(0, MOST_PERIODS),
     "ar": Meaning(0, MOST_PERIODS, _FINITE, MOST_TERMS, nested=True),

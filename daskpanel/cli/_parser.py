@@ -7,6 +7,7 @@ from daskpanel._version import __version__
 from daskpanel.cli.options import _unit_fits
 from daskpanel.cli.options._feols import add_feols
 from daskpanel.cli.options._local_fits import add_bank_scale, add_local_poly
+from daskpanel.cli.options._portfolios import add_portfolios
 from daskpanel.cli.options._regressions import add_regression
 from daskpanel.cli.options._shared import (
     add_output,
@@ -73,6 +74,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add_feols(command("feols", "a regression from a formula, with any fixed effects and instruments"))
     add_regression(command("fama-macbeth", "the mean of period-by-period cross-sections"), ols=False)
+    add_portfolios(command("portfolios", "sort funds into portfolios, and find their alphas"))
 
     add_local_poly(command("local-poly", "nearest-neighbour kernel regression"))
     for name, (purpose, add_options) in _unit_fits.COMMANDS.items():

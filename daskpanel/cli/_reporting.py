@@ -12,7 +12,7 @@ from daskpanel.results import _export
 from daskpanel.results._report import Section, report_html
 from daskpanel.results._summary import Summary
 
-_TABLES = ("bands", "unit_coefficients", "estimates", "intervals")
+_TABLES = ("bands", "unit_coefficients", "estimates", "intervals", "series")
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def fit_and_report(make: Callable[[xr.Dataset, Namespace], Fitted], arguments: N
         fit, out = fitted.result, paths.pop("out", None)
         summaries = [fit.summary(), *fitted.summaries]
         if out is not None and out.suffix == ".html":
-            section = Section(vars(arguments).get("y", "Coverage"))
+            section = Section(vars(arguments).get("y") or vars(arguments).get("returns") or "Coverage")
             for summary in summaries:
                 section.summary(summary)
             section.figure(fit.plot(), fitted.caption)

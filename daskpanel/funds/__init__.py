@@ -8,10 +8,15 @@ from daskpanel.funds._filters import PASSIVE_NAMES, filter_sample
 from daskpanel.funds._quintiles import size_quintiles
 from daskpanel.funds._returns import compound, returns_from_navs
 from daskpanel.funds._timing import TIMING_TERMS, timing_model, timing_terms
+from daskpanel.funds.sorts._alphas import PortfolioAlphas
+from daskpanel.funds.sorts._portfolios import portfolios
+from daskpanel.funds.sorts._result import Portfolios
 
 __all__ = [
     "PASSIVE_NAMES",
     "TIMING_TERMS",
+    "PortfolioAlphas",
+    "Portfolios",
     "combine_classes",
     "compound",
     "family_size",
@@ -19,6 +24,7 @@ __all__ = [
     "flows",
     "garch_screen",
     "longest_lived_mean",
+    "portfolios",
     "read_crsp",
     "returns_from_navs",
     "size_quintiles",

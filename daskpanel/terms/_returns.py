@@ -9,7 +9,7 @@ from daskpanel.terms._evaluator import Evaluator
 from daskpanel.terms._language import Term
 
 # A return is seldom much smaller than the interest rate or benchmark that is taken from it.
-_SUSPECT_DEDUCTION = 4.0
+SUSPECT_DEDUCTION = 4.0
 
 
 def measure_returns(
@@ -43,5 +43,5 @@ def return_mismatches(label: str, measured: Mapping[str, Any]) -> list[str]:
     returns = measured["returns"]["y"]
     name = label if not measured["deducted"] else label.split("-")[0].strip()
     found = unit_mismatch(name, returns, measured["factors"])
-    found = found or unit_mismatch(name, returns, measured["deducted"], (0, _SUSPECT_DEDUCTION))
+    found = found or unit_mismatch(name, returns, measured["deducted"], (0, SUSPECT_DEDUCTION))
     return [found] if found else []

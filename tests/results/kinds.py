@@ -28,6 +28,10 @@ def _quantiles(panel):
     return dp.coef_quantiles(panel, "y", "f1", tau=panel.attrs["tau"], reps=40, min_periods=8)
 
 
+def _sorted(panel):
+    return dp.funds.portfolios(panel, "y", "lag(y)", groups=2, where="lag(size)")
+
+
 KINDS = {
     "info": (funds, dp.info),
     "one_step": (
@@ -44,6 +48,8 @@ KINDS = {
     "coef_quantiles": (funds, _quantiles),
     "overlap_ols": (funds, lambda panel: dp.overlap_ols(panel, "y", "f1", auxiliary="old", reps=40)),
     "local_poly": (funds, lambda panel: dp.local_poly(panel, "y", ["size", "flow"])),
+    "portfolios": (funds, _sorted),
+    "alphas": (funds, lambda panel: _sorted(panel).alphas("f1")),
     "cost_function": (_banks, _cost),
     "expansion_path": (_banks, lambda panel: _cost(panel).expansion_path(reps=40)),
     "bank": (_banks, lambda panel: _cost(panel).bank(2, reps=40)),

@@ -52,6 +52,12 @@ def _errors(about: About, labels: Labels) -> tuple[str, str]:
     return _capital(", ".join(map(labels.group, split(ways, " and ")))), _capital(how)
 
 
+def _statistic(value: float | None, places: int, p_value: bool) -> Cell:
+    if value is None:
+        return Cell()
+    return Cell("<0.001") if p_value and value < 0.001 else Numbers(places).cell(value)
+
+
 def footer(
     abouts: Sequence[About], labels: Labels, statistics: Sequence[str], samples: bool
 ) -> tuple[dict[str, list[Cell]], dict[str, list[Cell]]]:
@@ -75,7 +81,7 @@ def footer(
         "p-values test": [about.get("null") or "" for about in abouts],
     }
     numbers = {
-        heading: [Cell() if about.get(key) is None else Numbers(places).cell(about[key]) for about in abouts]
+        heading: [_statistic(about.get(key), places, key.endswith("p_value")) for about in abouts]
         for key, heading, places in map(STATISTICS.__getitem__, statistics)
     }
     return (

@@ -91,7 +91,9 @@ def matrix(grid: pd.DataFrame, labels: Labels, style: Style) -> Panel:
         cells = [_matrix_cells(each, scale, style) for each in values]
         lines.append(Line(term, _pair(labels.term(term), cells), ", ".join(map(labels.name, titles))))
     return Panel(
-        [*map(spanning, outer), _head(inner, grid.attrs.get("corner", ""))], lines, estimates=estimates
+        [*map(spanning, outer), _head(inner, labels.name(grid.attrs.get("corner", "")))],
+        lines,
+        estimates=estimates,
     )
 
 

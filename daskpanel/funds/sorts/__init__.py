@@ -1,0 +1,1 @@
+"""Portfolios of funds sorted on their characteristics."""
