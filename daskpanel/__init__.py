@@ -12,6 +12,8 @@ TYPE_CHECKING = False  # type checkers take this as true; importing `typing` for
 if TYPE_CHECKING:
     from daskpanel import banks, funds, simulate
     from daskpanel.engine._cluster import connect
+    from daskpanel.estimators.binned._binscatter import binscatter
+    from daskpanel.estimators.binned._result import BinscatterResult
     from daskpanel.estimators.descriptive._info import PanelInfo, info
     from daskpanel.estimators.descriptive._normality import moments
     from daskpanel.estimators.fama_macbeth._fama_macbeth import FamaMacBethResult, fama_macbeth
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
 del TYPE_CHECKING
 
 _HOMES = {
+    "BinscatterResult": "estimators.binned._result",
     "BootstrapResult": "estimators.resampling._result",
     "FamaMacBethResult": "estimators.fama_macbeth._fama_macbeth",
     "FeolsResult": "estimators.feols._result",
@@ -64,6 +67,7 @@ _HOMES = {
     "SlopeResult": "estimators.slopes._result",
     "UnitOlsResult": "estimators.units._unit_ols_result",
     "append": "store._append",
+    "binscatter": "estimators.binned._binscatter",
     "coef_quantiles": "estimators.quantiles._coef_quantiles",
     "connect": "engine._cluster",
     "evaluate": "terms._evaluate",
@@ -98,6 +102,7 @@ _HOMES = {
 _SUBPACKAGES = ("banks", "funds", "simulate")
 
 __all__ = [
+    "BinscatterResult",
     "BootstrapResult",
     "FamaMacBethResult",
     "FeolsResult",
@@ -115,6 +120,7 @@ __all__ = [
     "__version__",
     "append",
     "banks",
+    "binscatter",
     "coef_quantiles",
     "connect",
     "evaluate",

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from daskpanel._public._limits import (
     MOST_CHARACTERS,
     MOST_DIGITS,
+    MOST_DUMMIES,
     MOST_ITEMS,
     MOST_PERIODS,
     MOST_POINTS,
@@ -69,6 +70,7 @@ _WORDS = {
     "ar": Meaning(0, MOST_PERIODS, _FINITE, MOST_TERMS, nested=True),
     "threads workers": Meaning(1, MOST_WORKERS),
     "digits": Meaning(1, MOST_DIGITS),
+    "bins": Meaning(2, MOST_DUMMIES),
     "decimals": Meaning(0, MOST_DIGITS),
     "column_groups": Meaning(1, MOST_POINTS),
     "regressors": Meaning(1, MOST_TERMS),

@@ -13,6 +13,7 @@ from daskpanel.cli._parser import build_parser
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 # The modules that hold several commands. Any other command's module is named after it.
 _FAMILIES = {
+    "binscatter": "feols",
     **dict.fromkeys(("one-step", "two-step", "recursive-iv"), "slopes"),
     **dict.fromkeys(("ols", "fama-macbeth"), "regressions"),
     **dict.fromkeys(("unit-ols", "ivx"), "unit_fits"),

@@ -73,6 +73,7 @@ def build_parser() -> argparse.ArgumentParser:
         command("ols", "least squares with absorbed effects, clustered errors and bootstraps"), ols=True
     )
     add_feols(command("feols", "a regression from a formula, with any fixed effects and instruments"))
+    add_feols(command("binscatter", "an outcome's means in bins of a regressor, net of effects"), binned=True)
     add_regression(command("fama-macbeth", "the mean of period-by-period cross-sections"), ols=False)
     add_portfolios(command("portfolios", "sort funds into portfolios, and find their alphas"))
 

@@ -6,12 +6,20 @@ from typing import Any
 import daskpanel
 from daskpanel._errors import PanelError
 from daskpanel.cli._files import cluster, file_name, given, open_panel, output_paths, write_result
+from daskpanel.engine._storage import Location
 from daskpanel.results import _export
 from daskpanel.results._report import Section, report_html
 from daskpanel.results._summary import Summary, Table
 
 _BOOTSTRAP_OPTIONS = ("reps", "by", "null")
-TABLE_FORMATS = {".tex": "latex", ".md": "markdown", ".txt": "text"}
+TABLE_FORMATS = {".tex": "latex", ".md": "markdown", ".txt": "text", ".docx": None, ".xlsx": None}
+
+
+def write_side_by_side(results: list[Any], out: Location) -> None:
+    if format := TABLE_FORMATS[out.suffix]:
+        _export.write_text(daskpanel.table(results, format=format) + "\n", out)
+    else:
+        daskpanel.table(results, path=[out])  # type: ignore[list-item]
 
 
 def _regression(arguments: Namespace) -> None:
@@ -39,9 +47,7 @@ def _regression(arguments: Namespace) -> None:
     if report:
         _export.write_text(report_html(file_name(arguments.source), [section]), paths["out"])
     elif "out" in paths and paths["out"].suffix in TABLE_FORMATS:
-        _export.write_text(
-            daskpanel.table(results, format=TABLE_FORMATS[paths["out"].suffix]) + "\n", paths["out"]
-        )
+        write_side_by_side(results, paths["out"])
     elif "out" in paths:
         write_result(results[-1], paths["out"], arguments)
     if "plot" in paths:

@@ -5,27 +5,34 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
+from daskpanel.engine._blocks import Blocks, reduce_blocks
 
 _DIGIT_BITS = 16
 _MOST_GATHERED = 1_000_000
 _SIGN = np.uint64(1 << 63)
 
-Values = Callable[[Block], NDArray[np.float64]]
+Values = Callable[[Any], NDArray[np.float64]]
 
 
 def exact_quantiles(blocks: Blocks, values: Values, levels: Sequence[float]) -> NDArray[np.float64]:
-    """`numpy.quantile` of the finite `values(block)` over all blocks; NaN if there are none.
+    """`numpy.quantile` of the finite `values(block)` over all blocks; NaN if there are none."""
+    return searched_quantiles(partial(reduce_blocks, "quantiles", blocks), values, levels)
+
+
+def searched_quantiles(
+    reduced: Callable[[Any], Any], values: Values, levels: ArrayLike
+) -> NDArray[np.float64]:
+    """The same for any parts, where `reduced(step)` merges `step(part)` over them.
 
     Floats are mapped to integers in the same order. Each pass counts the next 16 bits of those that
     could still be a wanted order statistic, until they are few enough to gather.
     """
-    found = reduce_blocks("quantiles", blocks, partial(_narrow, values, 0, {0: False}))
+    found = reduced(partial(_narrow, values, 0, {0: False}))
     total = int(found[0].sum())
     if total == 0:
-        return np.full(len(levels), np.nan)
+        return np.full(np.shape(levels), np.nan)
     positions = (total - 1) * np.asarray(levels)
     ranks = np.stack([np.floor(positions), np.ceil(positions)]).astype(np.int64)
 
@@ -45,7 +52,7 @@ def exact_quantiles(blocks: Blocks, values: Values, levels: Sequence[float]) -> 
             gather[longer] = bool(counts[digit] <= _MOST_GATHERED)
         if bits == 64 or not searches:
             break
-        found = reduce_blocks("quantiles", blocks, partial(_narrow, values, bits, gather))
+        found = reduced(partial(_narrow, values, bits, gather))
     keys.update({rank: prefix for rank, (prefix, _) in searches.items()})
 
     ordered = np.array([[keys[rank] for rank in row] for row in ranks.tolist()], dtype=np.uint64)
@@ -53,7 +60,7 @@ def exact_quantiles(blocks: Blocks, values: Values, levels: Sequence[float]) -> 
     return low + (high - low) * (positions - ranks[0])
 
 
-def _narrow(values: Values, bits: int, gather: dict[int, bool], block: Block) -> dict[int, Any]:
+def _narrow(values: Values, bits: int, gather: dict[int, bool], block: Any) -> dict[int, Any]:
     """For each prefix of `bits` bits: the keys that have it, or the counts of their next digit."""
     numbers = values(block)
     raw = numbers[np.isfinite(numbers)].view(np.uint64)

@@ -141,6 +141,7 @@ SPECIAL = {
 # The call that makes each kind of result.
 MAKERS = {
     "BankProfile": "CostFunction.bank",
+    "BinscatterResult": "binscatter",
     "BootstrapResult": "OlsResult.bootstrap",
     "CostFunction": "banks.cost_function",
     "EquityTest": "CostFunction.equity_test",

@@ -41,6 +41,7 @@ KINDS = {
     "recursive_iv": (funds, lambda panel: dp.recursive_iv(panel, "y", "lag(size)", reps=40)),
     "ols": (funds, lambda panel: dp.ols(panel, "y", "flow")),
     "feols": (funds, lambda panel: dp.feols("y ~ size | unit + family^time | flow ~ lag(flow)", panel)),
+    "binscatter": (funds, lambda panel: dp.binscatter("y ~ size + flow | unit", panel, bins=5)),
     "bootstrap": (funds, lambda panel: dp.ols(panel, "y", "flow", cluster="family").bootstrap(reps=40)),
     "fama_macbeth": (funds, lambda panel: dp.fama_macbeth(panel, "y", "flow")),
     "unit_ols": (funds, lambda panel: dp.unit_ols(panel, "y", "f1", window=30, step=5)),

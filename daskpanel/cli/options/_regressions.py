@@ -3,6 +3,7 @@
 import argparse
 
 from daskpanel.cli.options._shared import (
+    REGRESSIONS,
     add_list,
     add_model,
     add_output,
@@ -35,6 +36,6 @@ def add_regression(parser: argparse.ArgumentParser, ols: bool) -> None:
     else:
         model.add_argument("--lags", type=int, metavar="N", help="Newey-West lags (default: 3)")
         model.add_argument("--min-periods", type=int, metavar="N", help="rows a unit needs for its loadings")
-    add_output(parser, "the estimates: .csv, .parquet, .zarr, a .tex, .md or .txt table, or an .html report")
+    add_output(parser, REGRESSIONS)
     add_running(parser)
     add_reading(parser)

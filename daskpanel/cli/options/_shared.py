@@ -7,6 +7,9 @@ if TYPE_CHECKING:
     from typing import Any
 
 ESTIMATES = "the estimates: .csv, .parquet, .zarr, or an .html report"
+REGRESSIONS = (
+    "the estimates: .csv, .parquet, .zarr, a .tex, .md, .txt, .docx or .xlsx table, or an .html report"
+)
 # Passed on to `read` under the same names.
 READ_OPTIONS = (
     *("unit", "time", "freq", "date_format", "duplicates", "columns", "text", "numbers"),
