@@ -138,6 +138,7 @@ def test_frames_are_tables_too():
         ["Size", "1,200", "0.000", "0.500"],
         ["flow", "3", "2.500", ""],
     ]
+    assert rows(frame, drop=["SD", "size"]) == [["", "N", "Mean"], ["flow", "3", "2.500"]]
     assert [row[0] for row in rows(pd.concat({"Old": frame, "New": frame}), keep="flow")[1:]] == [
         *("Old", "flow", "New", "flow")
     ]

@@ -57,10 +57,10 @@ def binscatter(
     texts = [formula, *clusters, *filter(None, (weights, where))]
     source = Source(data, set().union(*map(words, texts)), unit, time)
     (line, *_), several = parse_formula(formula, source.names)
-    x, *others = line.x[0] if line.x else [None]
+    first = line.x[0] if line.x else ()
     if several or line.endogenous or not line.has_constant:
         raise PanelError("the formula must be one model, with a constant or effects, and without instruments")
-    if x is None or others or is_categorical(x, source.text):
+    if len(first) != 1 or is_categorical(x := first[0], source.text):
         raise PanelError("the formula's first regressor is the one to bin, so it must be one term of numbers")
     weight, condition = (
         Variable(text, parse_term(text, source.names)) if text else None for text in (weights, where)
@@ -100,7 +100,7 @@ def binscatter(
         "slope_error": float(linear.se()[x.name]),
         "notes": steps._about["notes"],
     }
-    for note in about["notes"]:
+    for note in steps._about["notes"]:
         warn(note)
     return BinscatterResult(table, ("bin",), about)
 

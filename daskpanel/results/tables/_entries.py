@@ -114,4 +114,4 @@ class Style:
             f"{'*' * count} p \N{LESS-THAN OR EQUAL TO} {level:g}"
             for count, level in enumerate(self.levels, 1)
         ]
-        return " ".join(filter(None, [BELOW.get(self.below or ""), marks and ", ".join(marks) + "."]))
+        return " ".join(filter(None, [BELOW.get(self.below or ""), ", ".join(marks) + "." * bool(marks)]))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from daskpanel._errors import PanelError
-from daskpanel.results._labels import Labels, Names
+from daskpanel.results._labels import Labels, Names, listed
 from daskpanel.results.tables._entries import Entry, Style, column_name, entries
 from daskpanel.results.tables._footer import footer
 from daskpanel.results.tables._sheet import Cell, Numbers, Row, spanning
@@ -26,13 +26,14 @@ class Line:
 
 @dataclass(frozen=True)
 class Panel:
-    """`described` and `statistics` are the rows of its foot, by heading."""
+    """`described` and `statistics` are the rows of its foot, by heading. `dropped` are columns that it has lost."""
 
     heads: list[Row]
     lines: list[Line]
     described: dict[str, list[Cell]] = field(default_factory=dict)
     statistics: dict[str, list[Cell]] = field(default_factory=dict)
     estimates: bool = False
+    dropped: Sequence[str] = ()
 
 
 def _pair(name: str, cells: Sequence[tuple[Cell, Cell]]) -> list[Row]:
@@ -68,15 +69,17 @@ def side_by_side(
     return Panel(heads, lines, *footer(abouts, labels, statistics, samples), estimates=True)
 
 
-def matrix(grid: pd.DataFrame, labels: Labels, style: Style) -> Panel:
+def matrix(grid: pd.DataFrame, labels: Labels, style: Style, drop: Names) -> Panel:
     """A frame as it stands. Outer levels of its index become titles, and those of its columns span them.
 
     A cell may hold a row of `tidy`, as a dictionary, which is shown as an estimate.
     """
-    if grid.empty:
-        raise PanelError("one of the results is a frame without values")
     if isinstance(grid.index, pd.RangeIndex) and grid.index.name is None and grid.shape[1] > 1:
         grid = grid.iloc[:, 1:].set_axis(pd.Index(grid.iloc[:, 0]))
+    dropped = [name for name in listed(drop) if name in list(grid.columns)]
+    grid = grid.drop(columns=dropped) if dropped else grid
+    if grid.empty:
+        raise PanelError("one of the results is a frame without values, or drop leaves it no column")
     *outer, inner = (
         [labels.term(str(name)) for name in grid.columns.get_level_values(level)]
         for level in range(grid.columns.nlevels)
@@ -94,6 +97,7 @@ def matrix(grid: pd.DataFrame, labels: Labels, style: Style) -> Panel:
         [*map(spanning, outer), _head(inner, labels.name(grid.attrs.get("corner", "")))],
         lines,
         estimates=estimates,
+        dropped=dropped,
     )
 
 
@@ -136,7 +140,9 @@ def arranged(
 ) -> list[Row]:
     """The panels one below another. Headings that all of them share stand once, at the top."""
     terms = list(dict.fromkeys(line.term for panel in panels.values() for line in panel.lines))
-    feet = [name for panel in panels.values() for name in (*panel.described, *panel.statistics)]
+    feet = [
+        name for panel in panels.values() for name in (*panel.described, *panel.statistics, *panel.dropped)
+    ]
     places = {name: place for place, name in enumerate(labels.chosen(terms, keep, drop, order, feet))}
     shared = next(iter(panels.values())).heads
     shared = shared if all(panel.heads == shared for panel in panels.values()) else []

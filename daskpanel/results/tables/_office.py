@@ -58,7 +58,7 @@ def as_word(sheet: Sheet) -> bytes:
         for first, cell in row.placed():
             box = boxes[first].merge(boxes[first + cell.span - 1]) if cell.span > 1 else boxes[first]
             paragraph = box.paragraphs[0]
-            paragraph.alignment = WD_ALIGN_PARAGRAPH[_side(sheet, first, cell).upper()]
+            paragraph.alignment = getattr(WD_ALIGN_PARAGRAPH, _side(sheet, first, cell).upper())
             paragraph.paragraph_format.space_before = Pt(0 if row.kind == "below" else 2)
             paragraph.add_run(_storable(cell.typeset)).italic = row.kind == "title"
             if cell.stars:

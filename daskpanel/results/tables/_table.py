@@ -91,7 +91,7 @@ def table(
             error.
         journal: Lay the table out as journals do. Panels, a dictionary of labels and any later option imply it.
         keep: Show only these terms, in this order. A variable stands for all its dummies, and * for any text.
-        drop: Leave out these terms, or rows of the foot.
+        drop: Leave out these terms, rows of the foot, or columns of a descriptive table.
         order: Put these terms first.
         below: Under each estimate: "std_error", "t", "p_value", "interval" or None.
         decimals: In place of `digits`. With neither there are three, or more where an error would show as zero.
@@ -112,7 +112,7 @@ def table(
     one_of("format", format, _FORMATS)
     renamed = labels if isinstance(labels, Mapping) else None
     panels = _panels(results, None if isinstance(labels, Mapping) else labels)
-    abouts = {
+    abouts: dict[str, list[Any]] = {
         title: [{} if _is_frame(each) else each.to_xarray().attrs for _, each in columns]
         for title, columns in panels.items()
     }
@@ -145,7 +145,7 @@ def table(
             titled = bool(title or column_groups)
             panel = side_by_side(own, abouts[title], names, naming, style, wanted, titled)
         else:
-            panel = matrix(grid, naming, style)
+            panel = matrix(grid, naming, style, drop)
         made[title] = extended(panel, extra_rows or {}, column_groups or {}, style.numbers)
     estimates = any(panel.estimates for panel in made.values())
     paragraphs = list(map(str, listed(notes))) or [""]

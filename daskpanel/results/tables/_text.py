@@ -40,7 +40,7 @@ def _aligned(sheet: Sheet) -> dict[tuple[int, int], Cell]:
         for first, cell in row.placed():
             if cell.value is not None and "." in cell.text:
                 columns.setdefault(first, {})[number] = cell.shown.partition(".")
-    found = {}
+    found: dict[tuple[int, int], Cell] = {}
     for first, parts in columns.items():
         left, right = (max(len(each[side]) for each in parts.values()) for side in (0, 2))
         found |= {(number, first): Cell(f"{a:>{left}}.{b:<{right}}") for number, (a, _, b) in parts.items()}
