@@ -14,8 +14,11 @@ if TYPE_CHECKING:
     from daskpanel.engine._cluster import connect
     from daskpanel.estimators.binned._binscatter import binscatter
     from daskpanel.estimators.binned._result import BinscatterResult
+    from daskpanel.estimators.descriptive._correlate import Correlations, correlate
+    from daskpanel.estimators.descriptive._describe import Description, describe
     from daskpanel.estimators.descriptive._info import PanelInfo, info
     from daskpanel.estimators.descriptive._normality import moments
+    from daskpanel.estimators.descriptive._to_frame import to_frame
     from daskpanel.estimators.fama_macbeth._fama_macbeth import FamaMacBethResult, fama_macbeth
     from daskpanel.estimators.feols._feols import feols
     from daskpanel.estimators.feols._result import FeolsResult
@@ -55,6 +58,8 @@ del TYPE_CHECKING
 _HOMES = {
     "BinscatterResult": "estimators.binned._result",
     "BootstrapResult": "estimators.resampling._result",
+    "Correlations": "estimators.descriptive._correlate",
+    "Description": "estimators.descriptive._describe",
     "FamaMacBethResult": "estimators.fama_macbeth._fama_macbeth",
     "FeolsResult": "estimators.feols._result",
     "IvxResult": "estimators.units._ivx_result",
@@ -70,6 +75,8 @@ _HOMES = {
     "binscatter": "estimators.binned._binscatter",
     "coef_quantiles": "estimators.quantiles._coef_quantiles",
     "connect": "engine._cluster",
+    "correlate": "estimators.descriptive._correlate",
+    "describe": "estimators.descriptive._describe",
     "evaluate": "terms._evaluate",
     "fama_macbeth": "estimators.fama_macbeth._fama_macbeth",
     "feols": "estimators.feols._feols",
@@ -96,6 +103,7 @@ _HOMES = {
     "save": "store._save",
     "set_calendar": "panel._trading",
     "table": "results.tables._table",
+    "to_frame": "estimators.descriptive._to_frame",
     "two_step": "estimators.slopes._two_step",
     "unit_ols": "estimators.units._unit_ols",
 }
@@ -104,6 +112,8 @@ _SUBPACKAGES = ("banks", "funds", "simulate")
 __all__ = [
     "BinscatterResult",
     "BootstrapResult",
+    "Correlations",
+    "Description",
     "FamaMacBethResult",
     "FeolsResult",
     "IvxResult",
@@ -123,6 +133,8 @@ __all__ = [
     "binscatter",
     "coef_quantiles",
     "connect",
+    "correlate",
+    "describe",
     "evaluate",
     "fama_macbeth",
     "feols",
@@ -151,6 +163,7 @@ __all__ = [
     "set_calendar",
     "simulate",
     "table",
+    "to_frame",
     "two_step",
     "unit_ols",
 ]

@@ -66,7 +66,7 @@ _WORDS = {
     "units": Meaning(1, MOST_UNITS, loose=True, nested=True),
     "auxiliary_days history hold periods quarters rebalance window": Meaning(1, MOST_PERIODS),
     "months": Meaning(1, MOST_PERIODS, filled=True),
-    "block lags": Meaning(0, MOST_PERIODS),
+    "block delay lags": Meaning(0, MOST_PERIODS),
     "ar": Meaning(0, MOST_PERIODS, _FINITE, MOST_TERMS, nested=True),
     "threads workers": Meaning(1, MOST_WORKERS),
     "digits": Meaning(1, MOST_DIGITS),

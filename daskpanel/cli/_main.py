@@ -18,6 +18,7 @@ _FAMILIES = {
     **dict.fromkeys(("ols", "fama-macbeth"), "regressions"),
     **dict.fromkeys(("unit-ols", "ivx"), "unit_fits"),
     **dict.fromkeys(("coef-quantiles", "timing"), "quantiles"),
+    **dict.fromkeys(("describe", "correlate"), "describe"),
     **dict.fromkeys(("demo", "replicate"), "studies"),
 }
 _KEYWORD = re.compile(r"(?<![\w'\"`-])([a-z_]+)=(True|\[[^\]]*\])?")

@@ -5,6 +5,7 @@ import argparse
 from daskpanel._secrets import redacted
 from daskpanel._version import __version__
 from daskpanel.cli.options import _unit_fits
+from daskpanel.cli.options._describe import add_description
 from daskpanel.cli.options._feols import add_feols
 from daskpanel.cli.options._local_fits import add_bank_scale, add_local_poly
 from daskpanel.cli.options._portfolios import add_portfolios
@@ -63,6 +64,8 @@ def build_parser() -> argparse.ArgumentParser:
     info.add_argument("source", metavar="PANEL", help="a store, or a file with --unit and --time")
     add_output(info, "each variable's counts: .csv, .parquet, .zarr, or an .html report")
     add_reading(info)
+    add_description(command("describe", "counts, means, deviations and percentiles of terms"), pairs=False)
+    add_description(command("correlate", "a table of correlations"), pairs=True)
 
     for name, purpose in SLOPE_COMMANDS.items():
         add_slopes(command(name, purpose), one_step=name == "one-step")

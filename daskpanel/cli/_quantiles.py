@@ -43,7 +43,7 @@ def _timing(panel: xr.Dataset, arguments: Namespace) -> Fitted:
     )
     timed = funds.timing_terms(panel, market=factors[0], **series)
     alphas = daskpanel.unit_ols(
-        timed, arguments.y, [*factors, *funds.TIMING_TERMS], min_periods=arguments.min_periods
+        timed, arguments.y, [*factors, *funds.TIMING_TERMS], **given(arguments, "min_periods", "where")
     )
     return _quantiles(fit, ks_summary(alphas, "intercept"))
 

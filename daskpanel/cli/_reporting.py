@@ -39,7 +39,8 @@ def fit_and_report(make: Callable[[xr.Dataset, Namespace], Fitted], arguments: N
         fit, out = fitted.result, paths.pop("out", None)
         summaries = [fit.summary(), *fitted.summaries]
         if out is not None and out.suffix == ".html":
-            section = Section(vars(arguments).get("y") or vars(arguments).get("returns") or "Coverage")
+            titles = [*map(vars(arguments).get, ("y", "returns")), "terms" in arguments and "Terms", "Coverage"]
+            section = Section(str(next(filter(None, titles))))
             for summary in summaries:
                 section.summary(summary)
             section.figure(fit.plot(), fitted.caption)

@@ -19,7 +19,7 @@ def ks_summary(fit: Any, term: str) -> Summary:
 
 
 def _unit_ols(panel: xr.Dataset, arguments: Namespace) -> Fitted:
-    options = given(arguments, "window", "step", "min_periods", "vcov", "lags", "where", "level")
+    options = given(arguments, "window", "step", "expanding", "min_periods", "vcov", "lags", "where", "level")
     streamed = bool(arguments.window) and str(arguments.out).lower().rstrip("/").endswith(".zarr")
     options |= {"store": arguments.out, "overwrite": arguments.overwrite} if streamed else {}
     fit = daskpanel.unit_ols(panel, arguments.y, arguments.x or (), **options)

@@ -32,6 +32,13 @@ def lazy_blocks(
     )
 
 
+def lazy_frame(name: str, blocks: Blocks, step: Callable[[Block], Any], empty: Any) -> Any:
+    """The Dask frame with the partitions `step(block)`, whose columns are those of `empty`."""
+    import dask.dataframe
+
+    return dask.dataframe.from_delayed(blocks.tasks(name, step), meta=empty)
+
+
 def lazy_value(
     name: str, read: Callable[[], NDArray[Any]], shape: tuple[int, ...], dtype: np.dtype[Any]
 ) -> Any:

@@ -62,7 +62,7 @@ class Tiling:
         gap: int = 0,
     ) -> None:
         self._sample, self._windows = sample, windows
-        cells, chosen, step = sample.cells, chosen or range(windows.count), windows.step
+        cells, chosen, step = windows.placed(sample.cells), chosen or range(windows.count), windows.step
         (units, periods), firsts, ends = cells.shape, cells.firsts, cells.firsts + cells.lengths
         self._whole = windows.width == periods
         early, late = (
@@ -96,8 +96,10 @@ class Tiling:
         self._skipped = (low - origins) // step * (not self._whole)
         self._origins = origins[edges]
         self._firsts = (self._origins // step - chosen.start) * (not self._whole)
-        rows = cells.offsets[:-1] if cells is sample.frame else cells.shared_with(sample.frame)[3]
-        self._stretches = np.column_stack([places, cells.lengths, rows, firsts])
+        rows = (
+            cells.offsets[:-1] if sample.cells is sample.frame else sample.cells.shared_with(sample.frame)[3]
+        )
+        self._stretches = np.column_stack([places, cells.lengths, rows, sample.cells.firsts])
         place_zero = self._slots[:-1].repeat(LANES)[: len(low)] - origins
         self._lanes = np.column_stack([head[order], tail[order], low, high, place_zero])
 

@@ -10,9 +10,10 @@ import xarray as xr
 from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel.engine._grids import some_units
 from daskpanel.panel._attributes import Record
-from daskpanel.panel._calendar import Calendar, period_labels, period_numbers
+from daskpanel.panel._calendar import FREQUENCIES, Calendar, period_labels, period_numbers
 from daskpanel.panel._checks import require_dataset
 from daskpanel.panel._dates import parse_times
+from daskpanel.panel._delay import carried, latest_reports
 from daskpanel.panel._exact import extended, positions_of
 from daskpanel.panel._magnitudes import FACTOR_NAME, log_magnitude, unit_mismatch
 from daskpanel.panel._missing import is_missing
@@ -24,7 +25,7 @@ _UNITS_SAMPLED = 500
 _FEWEST_DATES_THAT_FIX_A_FREQUENCY = 3
 
 
-def joined(panel: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
+def joined(panel: xr.Dataset, other: xr.Dataset, delay: int | None = None) -> xr.Dataset:
     """Both sides have been checked."""
     clashes = [name for name in other.data_vars if name in panel.data_vars]
     if clashes:
@@ -33,10 +34,14 @@ def joined(panel: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
         )
     counts = Record()
     problems: list[str] = []
-    if "time" in other.dims:
+    if delay is not None and "time" not in other.dims:
+        raise PanelError("delay needs dates on the other side, which has only units")
+    if "time" in other.dims and delay is None:
         other = _match_periods(panel, other, counts, problems)
     if "unit" in other.dims:
         other = _match_units(require_dataset(panel), other, counts, problems)
+    if delay is not None:
+        other = _match_reports(panel, other, delay, counts, problems)
     if problems:
         warn(f"join: {'; '.join(problems)}")
     _check_magnitudes(panel, other)
@@ -54,8 +59,13 @@ def _match_periods(
         freq = theirs = "yearly"
     too_few_to_tell = len(stamps) < _FEWEST_DATES_THAT_FIX_A_FREQUENCY and "integer" not in (freq, theirs)
     if freq != theirs and not (too_few_to_tell and len(set(period_numbers(stamps, freq))) == len(stamps)):
+        longer = freq != "integer" and (
+            theirs == "integer" or FREQUENCIES.index(theirs) < FREQUENCIES.index(freq)
+        )
         raise PanelError(
-            f"the panel is {freq} but the other side is {theirs}; bring it to the panel's frequency first "
+            f"the panel is {freq} but the other side is {theirs}; "
+            + "give delay=, the periods that pass until a report is known, or " * longer
+            + "bring it to the panel's frequency first "
             "(daskpanel.funds.compound does that for returns), "
             "or give freq when building it if that was inferred wrongly"
         )
@@ -72,12 +82,37 @@ def _match_periods(
     if "unit" not in other.dims:
         series = [~is_missing(other[name].to_numpy()) for name in other.data_vars if other[name].ndim]
         present = present[np.any(series, axis=0)] if series else present
-    lacking = np.setdiff1d(np.arange(len(ours)), present)
-    counts.update(periods_without_match=len(lacking), other_periods_unused=int((~found).sum()))
-    if len(lacking):
-        labels = listing(period_labels(ours[lacking[:6]], freq))
-        problems.append(f"no match for {counted(len(lacking), 'period')} of the panel ({labels})")
+    _count_periods(
+        ours, freq, np.setdiff1d(np.arange(len(ours)), present), int((~found).sum()), counts, problems
+    )
     return extended(other, "time", np.arange(len(ours)))
+
+
+def _match_reports(
+    panel: xr.Dataset, other: xr.Dataset, delay: int, counts: dict[str, int], problems: list[str]
+) -> xr.Dataset:
+    time, reported = panel["time"], other["time"]
+    sources = latest_reports(time, reported, delay)
+    if (sources < 0).all():
+        spans = [
+            " to ".join(period_labels(each.to_numpy()[[0, -1]], each.attrs["freq"]))
+            for each in (time, reported)
+        ]
+        raise PanelError(
+            f"no period matches with delay={delay}: the panel runs from {spans[0]} and the other side from {spans[1]}"
+        )
+    unused = len(reported) - len(np.unique(sources[sources >= 0]))
+    _count_periods(time.to_numpy(), time.attrs["freq"], np.flatnonzero(sources < 0), unused, counts, problems)
+    return carried(panel, other, sources)
+
+
+def _count_periods(
+    times: Any, freq: str, lacking: Any, unused: int, counts: dict[str, int], problems: list[str]
+) -> None:
+    counts.update(periods_without_match=len(lacking), other_periods_unused=unused)
+    if len(lacking):
+        labels = listing(period_labels(times[lacking[:6]], freq))
+        problems.append(f"no match for {counted(len(lacking), 'period')} of the panel ({labels})")
 
 
 def _match_units(

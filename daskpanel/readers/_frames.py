@@ -125,6 +125,17 @@ def frame_batch(frame: pd.DataFrame, unit: str | Sequence[str] | None, time: str
         _ids([_labels(_plain(frame[name])) for name in names]) if names else None,
         _labels(_plain(frame[time])),
         {name: _values(column) for name, column in columns.items() if name not in unusable},
+        {name: {"categorical": 1} for name, column in columns.items() if _holds_codes(column)},
+    )
+
+
+def _holds_codes(column: pd.Series) -> bool:
+    """Whether it is a Categorical of numbers, with more of them than one dummy stands for."""
+    kind = column.dtype
+    return (
+        isinstance(kind, pd.CategoricalDtype)
+        and kind.categories.dtype.kind in "iuf"
+        and len(kind.categories) > 2
     )
 
 

@@ -13,7 +13,7 @@ from daskpanel.readers._frames import from_frame
 
 
 @public
-def join(panel: xr.Dataset, other: Any) -> xr.Dataset:
+def join(panel: xr.Dataset, other: Any, *, delay: int | None = None) -> xr.Dataset:
     """Add the variables of `other`, matched by period and by unit.
 
     The result keeps the units and the calendar of `panel`. Dates match by the period that they fall in,
@@ -24,9 +24,12 @@ def join(panel: xr.Dataset, other: Any) -> xr.Dataset:
         panel: A panel.
         other: A Dataset or a named DataArray over `time`, `unit` or both; or a pandas Series or DataFrame
             with dates, or unit ids, as its index.
+        delay: Carry reports of longer periods, such as quarters, into the panel. A report is known this many of the
+            panel's periods after its own period ends, and holds until the next is due. With `delay=2` a first
+            quarter fills May to July. In a daily panel the delay counts calendar days.
     """
     panel = checked(require_dataset(panel, needs=("time",)))
-    return joined(panel, _as_dataset(other, panel))
+    return joined(panel, _as_dataset(other, panel), delay)
 
 
 def _as_dataset(other: Any, panel: xr.Dataset) -> xr.Dataset:

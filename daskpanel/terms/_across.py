@@ -49,7 +49,7 @@ Reply = tuple[Values, list[Any]]  # its numbers, and remarks for the caller
 
 @dataclass(frozen=True)
 class _Trip:
-    """With `levels`, the homes report each group's moments and quantiles in place of an answer."""
+    """With `levels`, the homes report each group's quantiles, and the blocks keep nothing."""
 
     evaluator: Evaluator
     term: Term
@@ -195,10 +195,10 @@ def over_groups(evaluator: Evaluator, blocks: Blocks, term: Term, stored: bool) 
 
 
 def group_quantiles(
-    evaluator: Evaluator, blocks: Blocks, x: Term, by: tuple[Term, ...], levels: Sequence[float], stored: bool
+    evaluator: Evaluator, blocks: Blocks, median: Term, levels: Sequence[float], stored: bool
 ) -> list[tuple[Groups, Values]]:
-    """For each home, its groups and their quantiles by (level, group)."""
-    trip = _Trip(evaluator, Term("median", (x, Term("by", by))), len(blocks), levels)
+    """For each home, its groups and their quantiles by (level, group). The term says of what, and in which groups."""
+    trip = _Trip(evaluator, median, len(blocks), levels)
     return trip.made(blocks, stored)[1]["remarks"]
 
 

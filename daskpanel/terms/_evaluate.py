@@ -1,5 +1,6 @@
 """Tying terms to a panel."""
 
+import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,16 +16,16 @@ from daskpanel._public import public
 from daskpanel.engine._arrays import lazy_blocks
 from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
 from daskpanel.engine._cells import Cells
-from daskpanel.engine._grids import first_values
+from daskpanel.engine._chunks import Chunks
+from daskpanel.engine._grids import contents, first_values, lazy_grid
 from daskpanel.engine._packed import Packed
 from daskpanel.engine._quantiles import exact_quantiles
-from daskpanel.engine._tokens import token
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
+from daskpanel.panel._rows import MADE, ROWS, rows_variable, warn_if_padded
 from daskpanel.panel._units import random_keys
 from daskpanel.terms._across import over_groups
-from daskpanel.terms._evaluator import MADE, ROWS, Evaluator, Limits, Values, evaluate_columns
+from daskpanel.terms._evaluator import Evaluator, Limits, Values, evaluate_columns
 from daskpanel.terms._language import Condition, Term, parse_term
-from daskpanel.terms._rows import rows_variable, warn_if_padded
 from daskpanel.terms._tree import OVER_GROUPS, OVER_TIME, SUMMARIES, TIME, UNIT, needs_other_rows
 
 
@@ -59,8 +60,12 @@ def bind_terms(
     numbers: int,
     where: Condition | None = None,
     limits: Limits | None = None,
+    modelled: bool = True,
 ) -> Binding:
-    """`bind` for parsed terms, of which the first `numbers` must be numbers. `limits` are those of an earlier fit."""
+    """`bind` for parsed terms, of which the first `numbers` must be numbers, and are `modelled` as quantities.
+
+    `limits` are those of an earlier fit.
+    """
     every = (*terms, where.term) if where else terms
     nodes = list(dict.fromkeys(node for term in every for node in term.walk()))
     names = list(dict.fromkeys(name for term in every for name in term.names))
@@ -72,6 +77,12 @@ def bind_terms(
         for name in term.numeric_names(numbers <= i < len(terms)):
             if name != TIME:  # as a number, it counts periods
                 _require_numbers(panel["unit" if name == UNIT else name])
+    for name in (term.origin for term in terms[:numbers] if modelled and term.origin in panel.data_vars):
+        if panel[name].attrs.get("categorical") and panel[name].dtype.kind == "f":
+            warn(
+                f"{name!r} was a Categorical, but its codes enter as one quantity, with one slope. For a dummy of "
+                f"each code write 'i({name})', and for the quantity '1 * {name}', which in a formula goes in I()"
+            )
     warn_if_padded(whole, [name for node in nodes if needs_other_rows(node) for name in node.names])
     variables = {str(name): each.variable for name, each in panel.data_vars.items()} | ids
     dimensions = {name: tuple(map(str, each.dims)) for name, each in variables.items()}
@@ -87,11 +98,15 @@ def bind_terms(
 
 def _only(panel: xr.Dataset, names: Iterable[str]) -> xr.Dataset:
     coordinates = {dimension: panel[dimension] for dimension in DIMENSIONS}
-    return checked(xr.Dataset({name: panel[name].variable for name in names}, coordinates))
+    return checked(xr.Dataset({name: panel.variables[name] for name in names}, coordinates))
 
 
 def _made_name(node: Term) -> str:
-    return f"{MADE}{token(node)}" if node.operation in OVER_GROUPS else MADE
+    return (
+        f"{MADE}{hashlib.sha256(repr(node).encode()).hexdigest()[:24]}"
+        if node.operation in OVER_GROUPS
+        else MADE
+    )
 
 
 @dataclass(frozen=True)
@@ -196,9 +211,15 @@ def evaluate_rows(evaluator: Evaluator, label: str, term: Term, frame: pd.DataFr
 @public
 def evaluate(panel: xr.Dataset, term: str) -> xr.DataArray:
     """A term's values as the estimators see them: lazy, over units and periods, and NaN where unusable."""
-    bound = bind(panel, [term])
-    step = partial(_finite_values, bound.evaluator, bound.terms[0])
-    values = lazy_blocks("evaluate", bound.blocks, step, bound.evaluator.periods)
+    panel = require_dataset(panel)
+    parsed = parse_term(term, [str(name) for name in panel.data_vars])
+    bound = bind_terms(panel, (parsed,), 1, modelled=False)
+    made = contents(bound.panel[name]) if (name := bound.evaluator.made.get(parsed)) else None
+    if isinstance(made, Chunks):
+        values = lazy_grid("evaluate", made)
+    else:
+        step = partial(_finite_values, bound.evaluator, parsed)
+        values = lazy_blocks("evaluate", bound.blocks, step, bound.evaluator.periods)
     return xr.DataArray(values, {name: bound.panel[name] for name in DIMENSIONS}, DIMENSIONS, term)
 
 

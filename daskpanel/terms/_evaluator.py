@@ -18,6 +18,7 @@ from daskpanel.engine._blocks import Block
 from daskpanel.engine._cells import Cells
 from daskpanel.engine._packed import Packed, coded
 from daskpanel.kernels._series import carry_gaps
+from daskpanel.panel._rows import MADE, ROWS
 from daskpanel.terms._comparisons import MIRRORED, SIGNS, Coded, by_row, calendar_part, with_labels, with_text
 from daskpanel.terms._histories import carried, rolling
 from daskpanel.terms._language import Condition
@@ -25,9 +26,6 @@ from daskpanel.terms._tree import COMPARISONS, OVER_GROUPS, OVER_TIME, TIME, Ter
 
 Values = NDArray[np.float64]
 Limits = dict[Term, tuple[float, float]]
-
-MADE = "@@"  # begins the name of a variable that `bind` has made
-ROWS = f"{MADE}rows"  # 1 where any of the panel's variables holds something
 
 
 def _flags(test: Callable[..., Any], *operands: Values) -> Values:
@@ -204,7 +202,7 @@ class Evaluator:
             )
         operation, operands = term.operation, term.operands
         if operation == "number":
-            return np.full(1, term.value)
+            return np.full(1, term.value, np.float64)
         if operation in COMPARISONS and any(
             each.operation == "text" or self.kind(each, block) not in "biuf" for each in operands
         ):

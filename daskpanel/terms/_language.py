@@ -36,6 +36,8 @@ FUNCTIONS = {
     for function in functions.split()
 }
 _QUOTED, _BRACKETED, _NAME = map(re.compile, (r"""`[^`]*`|'[^']*'|"[^"]*\"""", r"\([^()]*\)", r"\b[^\W\d]"))
+_PRODUCT = re.compile(r"\s*[^\W\d]\w*(\s*\*\s*[^\W\d]\w*)+\s*")
+_NO_INTERCEPT = re.compile(r"\s*(?:([^\W\d]\w*)\s*(?:-\s*1|\+\s*0)|(?:-\s*1|0)\s*\+\s*([^\W\d]\w*))\s*")
 _TOKEN = (
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d][\w%s]*)"
     r"""|`(?P<quoted>[^`]+)`|(?P<text>'[^']*'|"[^"]*")|(?P<sign>\*\*|[<>=!]=|[-+*/(),=<>^])|(?P<other>\S))"""
@@ -72,18 +74,33 @@ def term_list(option: str, terms: Terms) -> list[str]:
 
 
 def regressor_list(option: str, terms: Terms) -> list[str]:
-    """`term_list`, with a warning for "a + b", which in other packages' formulas is two regressors."""
+    """`term_list`, with a warning for arithmetic that in a formula, as in R, would be something else."""
     listed = term_list(option, terms)
-    for text in (text for text in listed if isinstance(text, str)):
-        outer, count = _QUOTED.sub("x", text), 1
-        while count:
-            outer, count = _BRACKETED.subn("x", outer)
-        if sum(bool(_NAME.search(part)) for part in outer.split("+")) > 1:
+    texts = [text for text in listed if isinstance(text, str)]
+    for text in texts:
+        if misread := _as_in_formulas(text, {"".join(each.split()) for each in texts}):
             warn(
-                f"{text!r} in {option} is one regressor, a sum. For several, give a list (on the command line, "
-                "with commas); if you mean the sum, put it in parentheses"
+                f"{text!r} in {option} is one regressor, {misread}; if you mean it so, put it in parentheses"
             )
     return listed
+
+
+def _as_in_formulas(text: str, others: set[str]) -> str | None:
+    # Whatever is quoted or in brackets becomes a name of the same length.
+    outer, count = _QUOTED.sub(lambda found: "x" * len(found[0]), text), 1
+    while count:
+        outer, count = _BRACKETED.subn(lambda found: "x" * len(found[0]), outer)
+    if sum(bool(_NAME.search(part)) for part in outer.split("+")) > 1:
+        return "a sum. For several, give a list (on the command line, with commas)"
+    if found := _NO_INTERCEPT.fullmatch(outer):
+        rest = text[slice(*found.span(found.lastindex or 0))]
+        return f"and the intercept stays. To drop that, write feols({f'y ~ 0 + {rest}'!r}, ...)"
+    if _PRODUCT.fullmatch(outer):
+        parts = [text[slice(*found.span())] for found in re.finditer(r"\w+", outer)]
+        if not {"".join(part.split()) for part in parts} <= others and len(set(parts)) > 1:
+            meant = f"{[*parts, text]!r}, or feols({f'y ~ {text}'!r}, ...)"
+            return f"a product without its parts. For those too, give {meant}"
+    return None
 
 
 def refuse_repeats(labels: Sequence[object]) -> None:
@@ -100,6 +117,13 @@ def parse_term(text: object, variables: Collection[str], *, in_formula: bool = F
     if not isinstance(text, str):
         raise PanelError(f"a term is text, such as 'lag(log(tna))', not a {type(text).__name__}")
     return Term("name", value=text) if text in variables else _Parser(text, variables, in_formula).whole()
+
+
+def parse_groups(text: str, variables: Collection[str]) -> tuple[Term, ...]:
+    """The parts of what `by=` takes, such as `style^year(time)`."""
+    if text in variables or "^" not in _QUOTED.sub("", text):
+        return (parse_term(text, variables),)
+    return _Parser(text, variables, False).groups()
 
 
 class _Parser:
@@ -155,7 +179,12 @@ class _Parser:
         return term
 
     def whole(self) -> Term:
-        term = self._either()
+        return self._ended(self._either())
+
+    def groups(self) -> tuple[Term, ...]:
+        return self._ended(self._groups()).operands
+
+    def _ended(self, term: Term) -> Term:
         if self._next < len(self._tokens):
             self._unexpected("an operator")
         for node in Term("", (term,)).walk():

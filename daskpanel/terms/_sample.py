@@ -18,21 +18,36 @@ from daskpanel.terms._language import Term
 
 @dataclass(frozen=True)
 class Windows:
-    """`count` windows of `width` periods, `step` apart from the first period on. One may be the whole sample."""
+    """`count` windows of `width` periods, `step` apart from the first period on. One may be the whole sample.
+
+    With a `lead` they begin that many periods before the calendar, so that the first ones are shorter.
+    """
 
     width: int
     step: int
     count: int
+    lead: int = 0
 
     @classmethod
-    def over(cls, periods: int, width: int | None = None, step: int = 1) -> "Windows":
+    def over(
+        cls, periods: int, width: int | None = None, step: int = 1, shortest: int | None = None
+    ) -> "Windows":
+        """Windows of at least `shortest` periods come before the whole ones, which end where they otherwise do."""
         width = width or periods
-        return cls(width, min(step, periods), max(periods - width, 0) // step + 1)
+        lead = (width - (shortest or width)) // step * step
+        return cls(width, min(step, periods), max(periods + lead - width, 0) // step + 1, lead)
 
     @property
     def ends(self) -> Ints:
         """Each window's last period."""
-        return self.step * np.arange(self.count) + self.width - 1
+        return self.step * np.arange(self.count) + self.width - 1 - self.lead
+
+    def placed(self, cells: Cells) -> Cells:
+        """The cells on a calendar that begins with the first window."""
+        if not self.lead:
+            return cells
+        shape = cells.shape[0], cells.shape[1] + self.lead
+        return Cells(shape, cells.starts + (cells.owners + 1) * self.lead, cells.lengths)
 
 
 class Sample:
@@ -128,7 +143,7 @@ class Sample:
 
     def account(self, windows: Windows, min_periods: int) -> dict[str, Any]:
         """The rows and units that enter some window, and the other rows by their reason."""
-        cells = self.cells
+        cells = windows.placed(self.cells)
         inside, used, units = count_coverage(
             cells.stretch_bounds,
             cells.firsts,

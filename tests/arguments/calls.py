@@ -89,6 +89,7 @@ SPECIAL = {
     "coef_quantiles": lambda: {"x": ["mktrf"], "tau": [0.3, 0.5]},
     "combine_classes": lambda: {"panel": classes()},
     "compound": lambda: {"freq": "quarterly", "percent": True},
+    "correlate": lambda: {"terms": ["ret", "tna"]},
     "cost_function": lambda: {
         "panel": banks(),
         "cost": "cost",
@@ -143,6 +144,8 @@ MAKERS = {
     "BankProfile": "CostFunction.bank",
     "BinscatterResult": "binscatter",
     "BootstrapResult": "OlsResult.bootstrap",
+    "Correlations": "correlate",
+    "Description": "describe",
     "CostFunction": "banks.cost_function",
     "EquityTest": "CostFunction.equity_test",
     "ExpansionPath": "CostFunction.expansion_path",

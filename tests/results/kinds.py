@@ -34,6 +34,8 @@ def _sorted(panel):
 
 KINDS = {
     "info": (funds, dp.info),
+    "describe": (funds, lambda panel: dp.describe(panel, ["y", "lag(size)"], by="family > 5", where="y < 9")),
+    "correlate": (funds, lambda panel: dp.correlate(panel, ["y", "size", "flow"])),
     "one_step": (
         funds,
         lambda panel: dp.one_step(panel, "y", "flow", window=30, step=5, reps=40, unit_coefficients=True),

@@ -28,6 +28,9 @@ def _add_min_periods(model: "Any") -> None:
 def _unit_ols(parser: argparse.ArgumentParser) -> None:
     model = add_model(parser, False, _REGRESSORS, None)
     add_windows(model, "coefficients + 1")
+    model.add_argument(
+        "--expanding", action="store_true", help="start at --min-periods, with shorter windows"
+    )
     model.add_argument("--vcov", metavar="KIND", help="iid (default), HC0 to HC3, or newey-west")
     model.add_argument("--lags", type=int, metavar="N", help="for newey-west")
     model.add_argument(

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from daskpanel.engine._packed import Packed
 from daskpanel.panel._calendar import period_labels
 from daskpanel.panel._checks import checked, require_dataset
 from daskpanel.panel._missing import TEXT_KINDS, is_missing
+from daskpanel.panel._rows import warn_if_padded
 from daskpanel.results._base import Shown
 from daskpanel.results._summary import Summary, Table
 
@@ -31,14 +32,15 @@ def info(panel: xr.Dataset) -> "PanelInfo":
     """Describe a panel's coverage, gaps and missing values. It reads every chunk of a store, and so verifies it.
 
     A row is a unit and period where any variable over both holds something. A gap is a period without a row
-    between a unit's first and last.
+    between a unit's first and last. A variable that is filled in before births and after deaths makes no rows.
     """
     panel = checked(require_dataset(panel, needs=()))
     wide = {str(name): variable for name, variable in panel.data_vars.items() if variable.ndim == 2}
     found: dict[str, Any] = {"variables": {}, "by_period": {}}
     coverage = xr.Dataset(coords={name: panel[name] for name in panel.dims})
     if wide:
-        found = reduce_blocks("describe", Blocks(wide, np.arange(panel.sizes["unit"])), _describe_block)
+        step = partial(_describe_block, warn_if_padded(panel))
+        found = reduce_blocks("describe", Blocks(wide, np.arange(panel.sizes["unit"])), step)
         by_unit = {name: ("unit", np.concatenate(parts)) for name, parts in found["by_unit"].items()}
         coverage = coverage.assign(by_unit | {"n_units": ("time", found["units"])})
     rows = []
@@ -72,10 +74,11 @@ def info(panel: xr.Dataset) -> "PanelInfo":
     return PanelInfo(pd.DataFrame(rows), coverage, dict(panel.attrs))
 
 
-def _describe_block(block: Block) -> dict[str, Any]:
+def _describe_block(padded: list[str], block: Block) -> dict[str, Any]:
     variables: Mapping[str, Packed] = {name: each.on(each.support) for name, each in block.variables.items()}
     known = {name: each.cells.where(each.known) for name, each in variables.items()}
-    present = reduce(operator.or_, known.values())
+    present = reduce(operator.or_, (cells for name, cells in known.items() if name not in padded))
+    known |= {name: known[name] & present for name in padded}
     rows, bounds = present.by_unit, present.stretch_bounds
     gaps, alive = np.zeros_like(rows), np.flatnonzero(rows)
     life = (present.starts + present.lengths)[bounds[alive + 1] - 1] - present.starts[bounds[alive]]

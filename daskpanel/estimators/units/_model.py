@@ -85,6 +85,11 @@ class UnitModel:
 
     def about(self, audit: Mapping[str, Any]) -> dict[str, Any]:
         """What every summary needs, from the merged audits. Warns of percent beside decimals."""
+        if self.evaluator.where and not audit["rows"]:
+            reasons = "; ".join(
+                f"{count:,} where {reason}" for reason, count in audit["left_out"].items() if count
+            )
+            raise PanelError(f"the model has no usable rows: {reasons}")
         notes = return_mismatches(self.labels[-1], audit["magnitudes"])
         for note in notes:
             warn(note)
@@ -130,6 +135,7 @@ def specify(
     *,
     window: int | None = None,
     step: int = 1,
+    expanding: bool = False,
     others: Sequence[str] = (),
     where: str | None = None,
 ) -> tuple[UnitModel, Binding]:
@@ -149,6 +155,6 @@ def specify(
         raise PanelError(f"{len(labels)} coefficients and their errors need more than {span}")
     if least > width:
         raise PanelError(f"min_periods={least} is more than {span}")
-    windows = Windows.over(periods, width, step)
+    windows = Windows.over(periods, width, step, max(least, len(labels)) if expanding else None)
     terms = bound.terms[: len(labels)]
     return UnitModel(bound.evaluator, labels, terms, max(least, len(labels)), windows), bound

@@ -49,6 +49,7 @@ def unit_ols(
     window: int | None = None,
     min_periods: int | None = None,
     step: int = 1,
+    expanding: bool = False,
     vcov: str = "iid",
     lags: int | None = None,
     where: str | None = None,
@@ -62,6 +63,7 @@ def unit_ols(
         window: Calendar periods in a rolling window; by default the whole sample.
         min_periods: The rows that a fit needs; by default one more than its coefficients.
         step: Periods between windows.
+        expanding: Start at the panel's period number `min_periods`, with windows that grow until they are whole.
         vcov: "iid"; White's "HC0" to "HC3"; or "newey-west", which like HC1 is scaled by n/(n - k).
         lags: For "newey-west", in calendar periods; by default floor(4 (T/100)^(2/9)), with T the window or,
             without one, the unit's rows.
@@ -75,11 +77,15 @@ def unit_ols(
     window = None if window is None else whole_number("window", window, 2)
     if window is None and step != 1:
         raise PanelError("step moves a rolling window; give window too")
+    if window is None and expanding:
+        raise PanelError("expanding lets a rolling window start short; give window too")
     if lags is not None and vcov != "newey-west":
         raise PanelError("lags applies to vcov='newey-west'")
     panel = with_units(panel)
     destination = Destination.for_result(store, overwrite, panel)
-    model, bound = specify(panel, y, regressors, min_periods, window=window, step=step, where=where)
+    model, bound = specify(
+        panel, y, regressors, min_periods, window=window, step=step, expanding=expanding, where=where
+    )
     width = model.windows.width
     errors = vcov
     if vcov != "newey-west":
@@ -114,7 +120,7 @@ def unit_ols(
         "step": step,
         "level": level,
         "freq": time.attrs["freq"],
-    }
+    } | ({"expanding": True} if expanding else {})
     work = _Work(model, _COVARIANCES[vcov], lags)
     if destination is None:
         found = reduce_blocks("unit-ols", blocks, work)

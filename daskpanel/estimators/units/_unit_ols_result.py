@@ -144,7 +144,7 @@ class UnitOlsResult(UnitResult):
         if about["window"]:
             facts["Windows"] = (
                 f"{self._data.sizes['time']:,} of {about['window']} periods, {about['step']} apart"
-            )
+            ) + "; the first are shorter" * bool(about.get("expanding"))
             caption += (
                 f", in the window to {period_labels(self._last['time'].to_numpy()[None], about['freq'])[0]}"
             )

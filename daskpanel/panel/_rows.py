@@ -16,7 +16,9 @@ from daskpanel.engine._packed import Packed
 from daskpanel.engine._scratch import Outcome, kept
 from daskpanel.panel._checks import DIMENSIONS, checked
 from daskpanel.panel._missing import is_missing
-from daskpanel.terms._evaluator import MADE
+
+MADE = "@@"  # begins the name of a variable that is ours, not the user's
+ROWS = f"{MADE}rows"  # the name of what `rows_variable` gives
 
 _UNITS_SAMPLED, _WITNESSES = 200, 8
 
