@@ -90,7 +90,7 @@ def memory() -> None:
                 start, before = time.perf_counter(), sum(client.run(_cpu).values())
                 fit = dp.fama_macbeth(panel, "y", term)
                 print(
-                    f"a regression on {term}, {fit.tidy()['n_rows'].iloc[0]:,} rows: "
+                    f"a regression on {term}, {fit.nobs:,} rows: "
                     f"{time.perf_counter() - start:.0f} s, {sum(client.run(_cpu).values()) - before:.0f} CPU s "
                     f"in the workers, whose peak is {max(client.run(peak_memory_mb).values()):,.0f} MB"
                 )

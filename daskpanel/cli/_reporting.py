@@ -39,7 +39,11 @@ def fit_and_report(make: Callable[[xr.Dataset, Namespace], Fitted], arguments: N
         fit, out = fitted.result, paths.pop("out", None)
         summaries = [fit.summary(), *fitted.summaries]
         if out is not None and out.suffix == ".html":
-            titles = [*map(vars(arguments).get, ("y", "returns")), "terms" in arguments and "Terms", "Coverage"]
+            titles = [
+                *map(vars(arguments).get, ("y", "returns")),
+                "terms" in arguments and "Terms",
+                "Coverage",
+            ]
             section = Section(str(next(filter(None, titles))))
             for summary in summaries:
                 section.summary(summary)

@@ -131,7 +131,7 @@ def _warn_if_thinned(recorded: object, freq: str) -> None:
         warn(
             f"the panel was {recorded}, but its dates are now {freq}, and so are its lags and windows. If you "
             f"resampled it, confirm with panel['time'].attrs['freq'] = {freq!r}. If you selected periods and "
-            f"want {recorded} lags, blank the other periods of y with where instead"
+            f"want {recorded} lags, select them with an estimator's where= instead"
         )
 
 
