@@ -132,7 +132,7 @@ class _Trip:
             for source, target in zip(piece.columns, columns, strict=True):
                 copy_rows(source, origins, target, places, lengths)
         found, remarks = self._computed(groups, bounds, *columns)
-        replies = []
+        replies: list[Reply] = []
         for piece, own, (origins, places, lengths) in zip(pieces, codes, moves, strict=True):
             reply = found[own] if function in SUMMARIES else np.empty(len(piece.columns[0]))
             if function not in SUMMARIES:

@@ -77,7 +77,7 @@ def bind_terms(
         for name in term.numeric_names(numbers <= i < len(terms)):
             if name != TIME:  # as a number, it counts periods
                 _require_numbers(panel["unit" if name == UNIT else name])
-    for name in (term.origin for term in terms[:numbers] if modelled and term.origin in panel.data_vars):
+    for name in (str(term.origin) for term in terms[:numbers] if modelled and term.origin in panel.data_vars):
         if panel[name].attrs.get("categorical") and panel[name].dtype.kind == "f":
             warn(
                 f"{name!r} was a Categorical, but its codes enter as one quantity, with one slope. For a dummy of "

@@ -238,7 +238,8 @@ class Evaluator:
                 f"in {term}, {side} holds text or dates, and {other} is a number; put a label or a date in quotes, "
                 "as in time >= '2000-01', or compare year() of a date"
             )
-        return with_labels(term, *(self.labels(each, block, cells) for each in term.operands), freq)
+        left, right = (self.labels(each, block, cells) for each in term.operands)
+        return with_labels(term, left, right, freq)
 
     def _over_time(self, term: Term, block: Block, cells: Cells) -> Values:
         operation, k, (x,) = term.operation, int(term.value or 0), term.operands

@@ -174,5 +174,5 @@ def grouped(
         groups = Groups(labels, table.unit, table.time)
     own = np.split(origins, np.cumsum([len(cut[0]) for cut in cuts[:-1]], dtype=np.int64))
     return groups, [
-        Runs(cells, *cut[:2], each, step) for cells, cut, each in zip(sets, cuts, own, strict=True)
+        Runs(cells, cut[0], cut[1], each, step) for cells, cut, each in zip(sets, cuts, own, strict=True)
     ]

@@ -203,7 +203,8 @@ class _Parser:
     def _negation(self) -> Term:
         if "not" not in self._variables and self._take("not"):
             return Term("not", (self._nested(self._negation),))
-        left, found = self._sum(), []
+        left = self._sum()
+        found: list[Term] = []
         while sign := self._take(*COMPARISONS):
             if found and any(node.operation == "and" for node in left.walk()):
                 self._fail("join these comparisons with and")  # the middle of a chain is evaluated twice

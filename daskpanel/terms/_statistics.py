@@ -13,7 +13,7 @@ from daskpanel.terms._evaluator import Values
 _SMALL = 40
 
 
-def merged(parts: Sequence[Values], places: Sequence[Ints], groups: int) -> Values:
+def merged(parts: Sequence[Values | Sequence[Values]], places: Sequence[Ints], groups: int) -> Values:
     """The blocks' moments, as `kernels.add_moments` gives them, brought to one value in each group and added."""
     found = np.zeros((4, groups))
     for (own, weight, first, second), at in zip(parts, places, strict=True):
