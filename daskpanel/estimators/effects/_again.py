@@ -9,11 +9,10 @@ import numpy as np
 
 from daskpanel.engine._pieces import Piece, Pieces
 from daskpanel.estimators._linear import Floats
-from daskpanel.estimators.effects._layout import projected
+from daskpanel.estimators.effects._layout import absorbed_from, projected
 from daskpanel.estimators.effects._matrices import leading_basis, other_terms
 from daskpanel.estimators.effects._system import System
 from daskpanel.estimators.effects._within import Within, settled
-from daskpanel.kernels._absorb import absorb
 from daskpanel.kernels._moments import LEVEL_TOLERANCE
 from daskpanel.terms._language import Term
 
@@ -50,15 +49,13 @@ def reweighted(within: Within, roots: OfPiece) -> tuple[Within, Floats]:
 def _reweighted(roots: OfPiece, piece: Piece) -> tuple[Piece, int]:
     own = roots(piece)
     basis, columns = leading_basis(piece) * own, piece["columns"] * own
-    if len(basis):
-        absorb(piece["bounds"], len(basis), basis, np.zeros(1))
     piece = piece | {
         "means": False,
         "basis": basis,
         "factors": other_terms(piece)[1] * own,
         "columns": columns,
     }
-    projected(piece, columns)
+    absorbed_from(piece, columns)
     return piece, len(own)
 
 

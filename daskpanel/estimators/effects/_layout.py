@@ -204,9 +204,11 @@ class _Rows:
             out *= self.levels(factor) == level
 
     def terms(self, layout: Layout, effect: Absorbed, roots: Floats | None) -> Floats:
-        found = np.ones((len(effect.terms), self.count))
+        found = np.empty((len(effect.terms), self.count))
         for term, out in zip(effect.terms, found, strict=True):
-            if term is not None:
+            if term is None:
+                out[:] = 1
+            else:
                 np.subtract(self.values(("number", term)), layout.centre(effect, term), out=out)
         if roots is not None:
             found *= roots
@@ -244,12 +246,8 @@ def _arranged(
         )
         note["rank"], note["triangles"] = len(bounds) - 1, None
         if not layout.plain:
-            own = rows.terms(layout, layout.leading, roots)
-            piece["basis"] = basis = own.copy()
-            note["rank"] = absorb(bounds, len(own), basis, np.zeros(1))
-            note["triangles"] = triangles = np.zeros((len(bounds) - 1, len(own), len(own)))
-            for a, b in zip(*np.triu_indices(len(own)), strict=True):
-                triangles[:, a, b] = np.add.reduceat(basis[a] * own[b], bounds[:-1])
+            piece["basis"] = rows.terms(layout, layout.leading, roots)
+            return piece, note | absorbed_from(piece, values)
     return piece, note | {"overlaps": projected(piece, values)}
 
 
@@ -280,6 +278,14 @@ def _other_effects(layout: Layout, rows: _Rows, roots: Floats | None) -> Piece:
         "codes": codes,
         "factors": np.concatenate([rows.terms(layout, each, roots) for each in layout.others]),
     }
+
+
+def absorbed_from(piece: Piece, columns: Floats) -> dict[str, Any]:
+    """Make the piece's basis orthonormal, and do what `projected` does."""
+    groups, terms = len(piece["bounds"]) - 1, len(piece["basis"])
+    triangles, overlaps = np.zeros((groups, terms, terms)), np.zeros((len(columns), groups, terms))
+    rank = absorb(piece["bounds"], piece["basis"], columns, triangles, overlaps)
+    return {"rank": rank, "triangles": triangles.swapaxes(1, 2), "overlaps": overlaps}
 
 
 def projected(piece: Piece, columns: Floats) -> Floats:
