@@ -96,7 +96,7 @@ _WORDS = {
     "price smoothing": Meaning(items=MOST_POINTS),
     "sizes": Meaning(items=MOST_POINTS, nested=True),
     # Terms, labels and other text
-    "absorb auxiliary auxiliary_x characteristics cluster discrete factors fixed outputs prices x": Meaning(
+    "absorb attrition auxiliary auxiliary_x characteristics cluster discrete factors fixed outputs prices x": Meaning(
         items=MOST_TERMS
     ),
     "bank base_period excluded_ioc reference sheet": Meaning(loose=True),

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from daskpanel.engine._cells import Cells, Ints, running
 from daskpanel.estimators._bands import Band, Bands, by_lifetime
@@ -28,6 +29,7 @@ class Tile:
     """Its windows begin at the slots `starts`, and have `width` slots.
 
     In a tiling by the calendar they are these of the `windows`, and a slot of one is that of its `periods`.
+    `units` are the positions in the block of the lanes in use, and `places` the period in each (slot, lane), or -1.
     """
 
     values: Floats
@@ -35,6 +37,8 @@ class Tile:
     width: int
     windows: slice
     periods: slice
+    units: Ints
+    places: NDArray[np.int32]
 
 
 Fill = Callable[[Tile, int, Floats], None]  # writes a tile's results to [window, result, number, lane]
@@ -111,6 +115,7 @@ class Tiling:
         room, indices = aligned_lanes(most, 1 + len(labels) + spare), np.empty(2 * most * LANES, np.int32)
         starts = windows.step * np.arange(self._counts.max(initial=1))
         counts, firsts, origins = self._counts.tolist(), self._firsts.tolist(), self._origins.tolist()
+        units = self.spells.owners[self._order]
         for start, stop in pairwise(edges):
             size, lanes = slots[stop] - slots[start], self._lanes[start * LANES : stop * LANES].copy()
             values, index = room[:size], indices[: 2 * size * LANES].reshape(2, -1)
@@ -121,11 +126,14 @@ class Tiling:
                 (gather_series if series else gather_column)(
                     sample.values[label], index[int(series)], column, values
                 )
+            places = index[1].reshape(-1, LANES)
             for i in range(start, stop):
-                own = values[slots[i] - slots[start] : slots[i + 1] - slots[start]]
+                part = slice(slots[i] - slots[start], slots[i + 1] - slots[start])
+                own, owners = values[part], units[i * LANES : (i + 1) * LANES]
                 width, origin = (len(own), origins[i]) if self._whole else (windows.width, 0)
                 covered = slice(firsts[i], firsts[i] + counts[i])
-                yield Tile(own, starts[: counts[i]], width, covered, slice(origin, origin + width))
+                periods = slice(origin, origin + width)
+                yield Tile(own, starts[: counts[i]], width, covered, periods, owners, places[part])
 
     def by_spell(self, labels: Sequence[str], sizes: Sequence[int], fill: Fill) -> list[Floats]:
         """Each unit's results by row of `spells`, in arrays with these numbers of columns."""

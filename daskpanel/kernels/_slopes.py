@@ -17,6 +17,7 @@ from daskpanel.kernels._moments import (
     run_moments,
     solve_loadings,
 )
+from daskpanel.kernels._period_scores import Sink, collect_scores, row_statistics, score_room
 
 # Columns of `counts`. The last is followed by one more for each further regressor.
 UNITS, ROWS, FREEDOM, SHORT_UNITS, INFORMATIVE = range(5)
@@ -44,17 +45,19 @@ def slope_statistics(
     within: Floats3,
     residual: Floats3,
     counts: Floats2,
+    sink: Sink,
 ) -> None:
     """Each unit's Q = X'MX and S = X'My in each window, with M removing its intercept and factors.
 
     `statistics[window]` gets the upper triangle of Q, by rows, and then S. The rest are sums over units,
     added to: `within`, the centred cross-products of the regressors; `residual`, the cross-products under
-    M of all columns after the factors (both as upper triangles); and `counts`.
+    M of all columns after the factors (both as upper triangles); and `counts`. The `sink` gets each row's share
+    of `statistics`.
     """
     tile, out = as_lanes(values), as_lanes(statistics)
     columns, k, x = tile.shape[1], within.shape[1], factors + 1
     run = run_buffer(tile, starts, width)
-    floors, varies = lane_vector(columns), lane_vector(columns)
+    floors, varies, room = lane_vector(columns), lane_vector(columns), score_room(sink, width)
     first = 0
     while first < len(starts):
         count = run_moments(tile, starts, first, width, run)
@@ -85,6 +88,9 @@ def slope_statistics(
                 for b in range(a, x + k):
                     out[w, entry, number] = moments[a, b]
                     entry += 1
+            if sink[0][w] >= 0:
+                row_statistics(tile, starts[w], width, factors, moments, varies, room)
+                collect_scores(room, w, sink)
         first += count
 
 

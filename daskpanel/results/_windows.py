@@ -2,12 +2,20 @@
 
 `estimate` runs over windows and `deviations` over (window, replicate); both are NaN where there is no
 inference. A unit has the same bootstrap weight in every window, so the draws carry the dependence between
-windows, however much they overlap.
+windows, however much they overlap. `freedom` is that of each window's error, and infinite for the normal.
 """
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
-from daskpanel.results._inference import Floats, bootstrap_error, largest_ratios, normal_inference, tail_share
+from daskpanel.results._inference import (
+    Floats,
+    bootstrap_error,
+    largest_ratios,
+    normal_inference,
+    student_inference,
+    tail_share,
+)
 
 # Windows with the very same rows differ by rounding error alone, which must not be tested.
 _SAME_WINDOW = 1e-9
@@ -28,19 +36,25 @@ def independent_differences(
 
 
 def joint_differences(
-    estimate: Floats, deviations: Floats, reference: int, level: float
+    estimate: Floats, deviations: Floats, reference: int, level: float, freedom: Floats | float = np.inf
 ) -> dict[str, Floats]:
     """Each window less the reference, with the error of that difference in the joint draws."""
     contrasts = deviations - deviations[reference]
     error = _contrast_error(contrasts, deviations)
-    table = normal_inference(estimate - estimate[reference], error, level)
+    table = student_inference(estimate - estimate[reference], error, level, freedom)
     return table | {"p_adjusted": tail_share(largest_ratios(contrasts, error), np.abs(table["statistic"]))}
 
 
-def simultaneous_band(estimate: Floats, deviations: Floats, level: float) -> dict[str, Floats]:
-    """estimate +- c error, with c the `level` quantile of the largest standardised deviation."""
+def simultaneous_band(
+    estimate: Floats, deviations: Floats, level: float, freedom: Floats | float = np.inf
+) -> dict[str, Floats]:
+    """estimate +- c error, with c the `level` quantile of the largest standardised deviation.
+
+    With finite freedom, c moves to the same tail probability of Student's t.
+    """
     error = bootstrap_error(deviations)
     critical = np.quantile(largest_ratios(deviations, error), level, method="inverted_cdf")
+    critical = np.where(np.isfinite(freedom), -stdtrit(freedom, ndtr(-critical)), critical)
     return {
         "estimate": estimate,
         "std_error": error,

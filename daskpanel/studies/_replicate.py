@@ -11,6 +11,7 @@ from daskpanel.studies import (
     _cluster_checks,
     _overlap_tables,
     _quantile_tables,
+    _real_funds,
     _scale_checks,
     _scale_tables,
 )
@@ -18,6 +19,7 @@ from daskpanel.studies import (
 STUDIES = {
     **_scale_tables.STUDIES,
     **_scale_checks.STUDIES,
+    **_real_funds.STUDIES,
     **_bank_checks.STUDIES,
     **_cluster_checks.STUDIES,
     **_quantile_tables.STUDIES,

@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, warn
 from daskpanel.estimators._linear import Floats, Inverse, diagonals
+from daskpanel.estimators.slopes._closures import closure_caution, closure_evidence
 from daskpanel.estimators.slopes._model import Model
 from daskpanel.estimators.slopes._result import SlopeResult
+from daskpanel.estimators.slopes._shocks import shared_shocks
 from daskpanel.kernels._slopes import INFORMATIVE, ROWS, SHORT_UNITS, UNITS
 from daskpanel.panel._calendar import period_labels
-from daskpanel.results._inference import basic_interval, normal_inference
+from daskpanel.results._inference import basic_interval, student_inference
 from daskpanel.terms._returns import return_mismatches
 
 OK = "ok"
@@ -26,6 +28,7 @@ NO_VARIANCE = "no standard error: variance not positive"
 NOT_IDENTIFIED = (NO_UNITS, ABSORBED, COLLINEAR)
 
 FEW_UNITS = 10
+_CORRECTION = "for the number of clusters, with Student's t"
 _EXPLANATIONS = {
     ABSORBED: "{term} is not identified{where}: it has no variation beyond the intercepts and factors.",
     COLLINEAR: "{term} is not identified{where}: it is collinear with other regressors.",
@@ -56,15 +59,18 @@ def finish(
     *,
     method: str,
     covariance: Floats,
-    errors: str,
-    correction: str = "none",
+    errors: str | None = None,
+    correction: str | None = None,
     interval: str = "normal",
     extras: Mapping[str, Floats] | None = None,
     notes: Sequence[str] = (),
+    cautions: Sequence[str] = (),
     units: pd.DataFrame | None = None,
+    attrition: Mapping[str, Any] | None = None,
 ) -> SlopeResult:
+    """`errors` and `correction` describe a covariance other than the clustered one. `cautions` are also warned of."""
     work, counts, audit, draws = model.whole, fit["counts"], fit["audit"], fit["draws"]
-    terms = work.labels[work.factors : -1]
+    terms, clustering, freedom = work.regressors, work.clustering, fit["freedom"][:, None]
     left_out = {reason: count for reason, count in audit["left_out"].items() if count}
     _refuse_unusable(model, audit["units"], left_out)
 
@@ -74,14 +80,19 @@ def finish(
     status[(status == OK) & ~(diagonals(covariance) > (1e-13 * estimate) ** 2)] = NO_VARIANCE
     sound = status == OK
     covariance = np.where(sound[:, :, None] & sound[:, None, :], covariance, np.nan)
-    table = normal_inference(estimate, np.sqrt(diagonals(covariance)), model.level)
+    table = student_inference(estimate, np.sqrt(diagonals(covariance)), model.level, freedom)
+    beside = {} if clustering.plain else {"df": freedom, "unit_error": np.sqrt(diagonals(fit["by_unit"]))}
+    extras = {**beside, **(extras or {})}
     if draws is not None:
         draws[~sound] = np.nan
         if interval == "basic":
             table["conf_low"], table["conf_high"] = basic_interval(estimate, draws, model.level)
 
     few = np.isin(status, (OK, NO_VARIANCE)) & (fit["effective_units"] < FEW_UNITS)
-    cautions = _cautions(model, terms, few, audit["magnitudes"])
+    shocks, on_shocks = shared_shocks(model, {**fit, "status": status})
+    closures = closure_evidence(audit["closures"], work.freq)
+    on_closures = [closure_caution(closures)] if closures["selective"] and attrition is None else []
+    cautions = [*_cautions(model, terms, few, audit["magnitudes"]), *cautions, *on_shocks, *on_closures]
     for caution in cautions:
         warn(caution)
     grid = ("time", "term")
@@ -92,7 +103,7 @@ def finish(
             name: ("time", counts[:, j].astype(np.int64))
             for name, j in (("n_units", UNITS), ("n_rows", ROWS))
         }
-        | {name: (grid, np.where(sound, values, np.nan)) for name, values in (extras or {}).items()}
+        | {name: (grid, np.where(sound, values, np.nan)) for name, values in extras.items()}
         | {
             "n_short_units": ("time", counts[:, SHORT_UNITS].astype(np.int64)),
             "covariance": ((*grid, "other_term"), covariance),
@@ -100,7 +111,7 @@ def finish(
         {"time": window_coordinates(model)}
         | {name: np.array(terms, dtype=object) for name in ("term", "other_term")},
     )
-    freq = model.panel["time"].attrs["freq"]
+    freq, periods = work.freq, np.count_nonzero(audit["closures"]["lives"]["rows"])
     data.attrs = {
         "method": method,
         "y": work.labels[-1],
@@ -111,8 +122,10 @@ def finish(
         "window": model.window,
         "step": model.step,
         "min_periods": work.min_periods,
-        "errors": errors,
-        "correction": correction,
+        "errors": errors or clustering.describe(audit["units"], periods),
+        "correction": correction or ("none" if clustering.plain else _CORRECTION),
+        "cluster": [name for name in (clustering.across, "time" * clustering.time) if name],
+        "lags": clustering.lags,
         "interval": interval,
         "level": model.level,
         "reps": None if draws is None else draws.shape[-1],
@@ -121,6 +134,8 @@ def finish(
         "rows_left_out": left_out,
         "units_used": audit["units"],
         "units_left_out": model.panel.sizes["unit"] - audit["units"],
+        "evidence": {"shocks": shocks, "closures": closures},
+        "attrition": attrition,
         "notes": [*_status_notes(model, terms, status), *cautions, *notes],
     }
     return SlopeResult(data, draws, units)

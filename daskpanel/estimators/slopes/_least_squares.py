@@ -9,6 +9,7 @@ from daskpanel.estimators._bands import Bands
 from daskpanel.estimators._linear import Floats, Inverse, diagonals, invert, mirrored
 from daskpanel.estimators._tiling import Tile
 from daskpanel.estimators.slopes._model import Pass
+from daskpanel.estimators.slopes._scores import PeriodSums
 from daskpanel.kernels._moments import RANK_TOLERANCE
 from daskpanel.kernels._slopes import INFORMATIVE, slope_statistics
 from daskpanel.kernels._tiles import next_changes
@@ -19,39 +20,48 @@ def statistic_count(k: int) -> int:
     return k * (k + 1) // 2 + k
 
 
-def unit_statistics(work: Pass, block: Block, *, changes: bool = False) -> tuple[dict[str, Any], Bands]:
+def unit_statistics(work: Pass, block: Block) -> tuple[dict[str, Any], Bands]:
     """The block's totals, and its units' statistics.
 
-    `totals["residual"]` covers the regressors, y and, with `changes`, each regressor's next change.
+    `totals["residual"]` covers the regressors, y and each regressor's next change.
     """
     k, windows, sample = work.k, len(work.chosen), work.sample(block)
-    spare = k if changes else 0
     within = np.zeros((windows, k, k))
-    residual = np.zeros((windows, k + 1 + spare, k + 1 + spare))
+    residual = np.zeros((windows, 2 * k + 1, 2 * k + 1))
     counts = np.zeros((windows, INFORMATIVE + k))
+    by_period = PeriodSums(work, block, statistic_count(k), calendar=work.clustering.time)
 
     def fill(tile: Tile, number: int, out: Floats) -> None:
-        if changes:
-            next_changes(tile.values, 1 + work.factors, 1 + len(work.labels), k)
-        sums = within[tile.windows], residual[tile.windows], counts[tile.windows]
+        next_changes(tile.values, 1 + work.factors, 1 + len(work.labels), k)
+        sums = within[tile.windows], residual[tile.windows], counts[tile.windows], by_period.sink(tile)
         slope_statistics(
             tile.values, number, tile.starts, tile.width, work.factors, work.min_periods, out, *sums
         )
 
-    statistics = work.tiling(sample).by_band(work.labels, statistic_count(k), fill, spare)
+    tiling = work.tiling(sample, calendar=work.clustering.time)
+    statistics = tiling.by_band(work.labels, statistic_count(k), fill, k)
     totals = {
         "within": mirrored(within),
         "residual": mirrored(residual),
         "counts": counts,
         "root": statistics.root(),
+        "by_cluster": work.clustering.sums(statistics, block.keys),
+        "by_period": by_period.totals,
         "audit": work.audit(sample),
     }
     return totals, statistics
 
 
-def invert_residual_products(totals: dict[str, Any], k: int) -> Inverse:
-    """Invert the pooled Q. Rounding in it is relative to the regressors before the factors were removed."""
-    return invert(totals["residual"][:, :k, :k], RANK_TOLERANCE * diagonals(totals["within"]))
+def solve_one_step(totals: dict[str, Any], k: int) -> tuple[Inverse, Floats]:
+    """Rounding in the pooled Q is relative to the regressors before the factors were removed."""
+    inverse = invert(totals["residual"][:, :k, :k], RANK_TOLERANCE * diagonals(totals["within"]))
+    return inverse, np.einsum("wab,wb->wa", inverse.matrix, totals["residual"][:, :k, k])
+
+
+def score_maps(slopes: Floats) -> Floats:
+    """By (window, term, statistic): takes statistics to the scores S - Q slopes."""
+    q, s = unpack(np.eye(statistic_count(slopes.shape[1])), slopes.shape[1])
+    return s.T - np.einsum("mab,wb->wam", q, slopes)
 
 
 def unpack(packed: Floats, k: int) -> tuple[Floats, Floats]:

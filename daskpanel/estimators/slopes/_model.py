@@ -1,6 +1,6 @@
 """The data arguments that the three estimators share, checked and tied to a panel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,10 @@ from daskpanel._options import whole_number
 from daskpanel._public._limits import check_size
 from daskpanel.engine._blocks import Block, Blocks
 from daskpanel.engine._resources import block_bytes, cut
+from daskpanel.estimators._linear import Flags
 from daskpanel.estimators._tiling import Tiling
+from daskpanel.estimators.slopes._closures import survey_closures
+from daskpanel.estimators.slopes._clusters import Clustering, choose_clusters
 from daskpanel.terms._evaluate import bind
 from daskpanel.terms._evaluator import Evaluator
 from daskpanel.terms._language import Term, Terms, regressor_list
@@ -31,10 +34,31 @@ class Pass:
     min_periods: int
     windows: Windows
     chosen: range
+    freq: str
+    clustering: Clustering
+    closure_terms: tuple[tuple[str, Term], ...]
 
     @property
     def k(self) -> int:
         return len(self.terms) - self.factors - 1
+
+    @property
+    def regressors(self) -> tuple[str, ...]:
+        return self.labels[self.factors : -1]
+
+    @property
+    def rolling(self) -> bool:
+        return self.windows.width < self.evaluator.periods
+
+    @property
+    def apart(self) -> Flags:
+        """Which of the chosen windows belong to a set that does not overlap. Assumptions are tested on these."""
+        return np.array(self.chosen) % -(-self.windows.width // self.windows.step) == 0
+
+    @property
+    def by_period(self) -> Flags:
+        """In which of the chosen windows scores are summed by period."""
+        return self.apart | self.clustering.time
 
     def sample(self, block: Block) -> Sample:
         order = [-1, *range(self.factors, self.factors + self.k), *range(self.factors)]
@@ -42,8 +66,7 @@ class Pass:
 
     def tiling(self, sample: Sample, *, calendar: bool = False) -> Tiling:
         """Gaps keep a slot, so that no change is taken across one."""
-        rolling = self.windows.width < self.evaluator.periods
-        return Tiling(sample, self.windows, self.chosen, calendar=calendar or rolling, gap=1)
+        return Tiling(sample, self.windows, self.chosen, calendar=calendar or self.rolling, gap=1)
 
     def audit(self, sample: Sample) -> dict[str, Any]:
         """The block's share of the account of the sample. Only the first pass keeps it."""
@@ -51,7 +74,8 @@ class Pass:
             return {}
         factors = dict(zip(self.labels, self.terms[: self.factors], strict=False))
         sizes = measure_returns(self.evaluator, sample.block, self.terms[-1], factors)
-        return sample.account(self.windows, self.min_periods) | {"magnitudes": sizes}
+        closures = survey_closures(sample, [*factors, self.labels[-1]], self.freq)
+        return sample.account(self.windows, self.min_periods) | {"magnitudes": sizes, "closures": closures}
 
 
 @dataclass(frozen=True)
@@ -79,9 +103,10 @@ class Model:
 
         `statistics` is how many numbers a task holds per window and unit, or per window and replicate,
         and at `least` this many times per window.
-        `fit` returns arrays with windows on their first axis, and the "audit".
+        `fit` returns arrays with windows on their first axis, lists, and the "audit".
         """
-        windows, units = self.whole.windows, self.blocks.largest
+        windows, units, clustering = self.whole.windows, self.blocks.largest, self.whole.clustering
+        least = max(least, max(clustering.count, 1) * (windows.width if clustering.time else 1))
         # Bands hold up to about twice the windows in which their units have rows.
         held = min(
             units * windows.count, 2 * (int(self.blocks.rows.max()) + units * windows.width) // windows.step
@@ -92,10 +117,13 @@ class Model:
         parts = [fit(replace(self.whole, chosen=chosen)) for chosen in cut(range(windows.count), passes)]
         if len(parts) == 1:
             return parts[0]
-        return {
-            key: np.concatenate([part[key] for part in parts]) if isinstance(value, np.ndarray) else value
-            for key, value in parts[0].items()
-        }
+        return {key: _joined([part[key] for part in parts]) for key in parts[0]}
+
+
+def _joined(parts: list[Any]) -> Any:
+    if isinstance(parts[0], list):
+        return [item for part in parts for item in part]
+    return np.concatenate(parts) if isinstance(parts[0], np.ndarray) else parts[0]
 
 
 def specify(
@@ -109,7 +137,10 @@ def specify(
     reps: int | None,
     level: float,
     seed: int,
-    where: str | None = None,
+    where: str | None,
+    cluster: Terms,
+    lags: int | None,
+    closure_terms: Sequence[str] = (),
 ) -> Model:
     regressors, loaded = regressor_list("x", x), regressor_list("factors", factors)
     if not regressors:
@@ -121,13 +152,14 @@ def specify(
         raise PanelError("step moves a rolling window; give window too")
 
     labels = (*loaded, *regressors, y)
-    bound = bind(panel, labels, where=where)
-    repeated = [label for i, label in enumerate(labels) if bound.terms[i] in bound.terms[:i]]
+    bound = bind(panel, (*labels, *closure_terms), where=where)
+    terms = bound.terms[: len(labels)]
+    repeated = [label for i, label in enumerate(labels) if terms[i] in terms[:i]]
     if repeated:
         raise PanelError(
             f"the model names {listing(map(repr, repeated))} more than once among y, x and factors"
         )
-    if bound.evaluator.spans(bound.terms[-1]) != {"unit", "time"}:
+    if bound.evaluator.spans(terms[-1]) != {"unit", "time"}:
         raise PanelError(f"y ({y!r}) must vary over both units and periods")
 
     periods = bound.evaluator.periods
@@ -145,8 +177,20 @@ def specify(
         raise PanelError(f"min_periods={min_periods} is more than {span}")
     windows = Windows.over(periods, width, step)
     check_size("the draws", windows=windows.count, terms=len(regressors), reps=reps or 0)
+    clustering = choose_clusters(panel, cluster, lags, width)
+    if clustering.time:
+        check_size("two-way errors", clusters=clustering.count, periods=width, sums=len(regressors) + 1)
     # A single row says nothing about a slope, so no unit enters with fewer than two.
     whole = Pass(
-        bound.evaluator, labels, bound.terms, len(loaded), max(min_periods, 2), windows, range(windows.count)
+        bound.evaluator,
+        labels,
+        terms,
+        len(loaded),
+        max(min_periods, 2),
+        windows,
+        range(windows.count),
+        bound.panel["time"].attrs["freq"],
+        clustering,
+        tuple(zip(closure_terms, bound.terms[len(labels) :], strict=True)),
     )
     return Model(bound.panel, bound.blocks, whole, window and width, step, reps, level, seed)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskpanel._errors import warn
+from daskpanel._errors import PanelError
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.engine._resumable import resumable
@@ -18,17 +18,22 @@ from daskpanel.engine._storage import PathLike
 from daskpanel.estimators._bands import Bands
 from daskpanel.estimators._linear import Floats, Inverse, diagonals, invert, mirrored
 from daskpanel.estimators._tiling import Tile
+from daskpanel.estimators.slopes._attrition import WEIGHT_COLUMNS, Survival, fit_survival
+from daskpanel.estimators.slopes._feedback import timing_cautions
 from daskpanel.estimators.slopes._finish import ABSORBED, FEW_UNITS, NOT_IDENTIFIED, finish, identification
 from daskpanel.estimators.slopes._model import Model, Pass, specify
 from daskpanel.estimators.slopes._result import SlopeResult
-from daskpanel.estimators.slopes._scores import bootstrap_influences
+from daskpanel.estimators.slopes._scores import PeriodSums, bootstrap_influences
+from daskpanel.estimators.slopes._shocks import clustered
 from daskpanel.kernels._lanes import LANES
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
 from daskpanel.kernels._recursive import instrument_scores, period_moments
 from daskpanel.kernels._slopes import INFORMATIVE
-from daskpanel.terms._language import Terms
+from daskpanel.terms._language import Terms, regressor_list
+from daskpanel.terms._sample import Sample
 
 _WEAK_F = 10.0
+_WEIGHTS_SHOWN, _HEAVY_WEIGHT = 5, 100.0
 
 
 @public
@@ -42,6 +47,9 @@ def recursive_iv(
     window: int | None = None,
     step: int = 1,
     min_periods: int | None = None,
+    cluster: Terms = "unit",
+    lags: int | None = None,
+    attrition: bool | Terms = False,
     reps: int | None = 5000,
     where: str | None = None,
     level: float = 0.95,
@@ -52,42 +60,62 @@ def recursive_iv(
 
     y and x at t are replaced by their errors of prediction from the unit's later rows, regressed on an
     intercept and the factors, over sqrt(1 + leverage). No earlier shock is left in such an error, so x at t,
-    and x at t less its mean up to t, are valid instruments. They are centred by period, the first stage is
-    pooled, and errors are clustered by unit. x must be known before y's period: "lag(log(tna))".
+    and x at t less its mean up to t, are valid instruments. They are centred by period, and the first
+    stage is pooled. x must be known before y's period: "lag(log(tna))".
 
-    The arguments are those of `one_step`. `reps` and `seed` serve only the inference across windows.
+    The other arguments are those of `one_step`. `reps` and `seed` serve only the inference across windows.
+
+    Args:
+        attrition: Allow for units that close after bad returns, by weighting later rows with the inverse of
+            their estimated chance of survival. True takes a logit of closing on the regressors and on trailing
+            abnormal returns. A list gives the logit's terms, as they stand in a row after which the unit may close.
     """
-    model = specify(panel, y, x, factors, window, step, min_periods, reps, level, seed, where)
-    k = model.whole.k
-    fit = model.in_passes(
-        partial(_fit, model), 2 * k, least=2 * model.whole.windows.width
-    )  # the period means
+    terms = [] if isinstance(attrition, bool) else regressor_list("attrition", attrition)
+    if not terms and not isinstance(attrition, bool):
+        raise PanelError("attrition needs at least one term; True gives the default closure model")
+    model = specify(
+        panel, y, x, factors, window, step, min_periods, reps, level, seed, where, cluster, lags, terms
+    )
+    survival, record, cautions = fit_survival(model) if terms or attrition else (None, None, [])
+    k, period_means = model.whole.k, 2 * model.whole.windows.width
+    fit = model.in_passes(partial(_fit, model, survival), 2 * k, least=period_means)
+    if record is not None:
+        record["largest_weights"] = _largest_weights(model, fit["largest"])
+        if any(each["weight"] > _HEAVY_WEIGHT for each in record["largest_weights"]):
+            cautions.append(
+                f"A survival weight exceeds {_HEAVY_WEIGHT:g}: a unit lived on where the closure model all but "
+                "rules it out. Its rows may sway the estimate."
+            )
     weak = (fit["first_stage_f"] < _WEAK_F) & ~np.isin(fit["status"], NOT_IDENTIFIED)
-    notes = [
-        f"Each unit's last {model.whole.factors + 1} usable rows serve only to predict its earlier ones."
-    ]
     if k > 1 and (fit["effective_units"] < FEW_UNITS).any():
-        notes.append(
+        cautions.append(
             "A regressor varies in few units, which can inflate every first-stage F; "
             "try the model without it."
         )
     if weak.any():
         where = f" in {weak.any(axis=1).sum():,} of {len(weak):,} windows" if model.window else ""
-        notes.append(
+        cautions.append(
             f"The instruments are weak{where} (first-stage F below {_WEAK_F:g}), so intervals may not cover."
         )
-    result = finish(
+    return finish(
         model,
         fit,
         method="recursive IV",
         covariance=fit["covariance"],
-        errors="clustered by unit",
         extras={"first_stage_f": fit["first_stage_f"]},
-        notes=notes,
+        notes=[
+            f"Each unit's last {model.whole.factors + 1} usable rows serve only to predict its earlier ones."
+        ],
+        cautions=[*cautions, *timing_cautions(model, fit)],
+        attrition=record,
     )
-    for caution in notes[1:]:
-        warn(caution)
-    return result
+
+
+def _largest_weights(model: Model, found: list[tuple[float, int]]) -> list[dict[str, Any]]:
+    """From (weight, unit's position) pairs, in which a unit may recur."""
+    largest = {unit: weight for weight, unit in sorted(found)}
+    units = sorted(largest, key=lambda unit: (-round(largest[unit], 9), unit))[:_WEIGHTS_SHOWN]
+    return [{"unit": str(model.panel["unit"].to_numpy()[unit]), "weight": largest[unit]} for unit in units]
 
 
 @dataclass(frozen=True)
@@ -106,16 +134,30 @@ class _PeriodMoments:
         return _PeriodMoments(means, self.products + other.products + between)
 
 
-def _moments(work: Pass, block: Block) -> dict[str, Any]:
-    windows, size, sample = len(work.chosen), 3 * work.k + 2, work.sample(block)
+def _sample(work: Pass, survival: Survival | None, block: Block) -> tuple[Sample, tuple[str, ...]]:
+    """With the labels of its tiles' columns."""
+    sample = work.sample(block)
+    if survival is None:
+        return sample, work.labels
+    survival.add_weights(sample)
+    return sample, (*work.labels, *WEIGHT_COLUMNS)
+
+
+def _moments(work: Pass, survival: Survival | None, block: Block) -> dict[str, Any]:
+    windows, size, (sample, labels) = len(work.chosen), 3 * work.k + 2, _sample(work, survival, block)
+    weights, largest = np.empty((windows, LANES)), np.zeros(len(block.keys))
     means = np.zeros((windows, work.windows.width, size))
     products = np.zeros((windows, size, size))
     counts = np.zeros((windows, INFORMATIVE + 3 * work.k))
-    for tile in work.tiling(sample, calendar=True).tiles(work.labels):
+    for tile in work.tiling(sample, calendar=True).tiles(labels):
         sums = means[tile.windows, tile.periods], products[tile.windows], counts[tile.windows]
-        period_moments(tile.values, tile.starts, tile.width, work.factors, work.min_periods, *sums)
+        period_moments(tile.values, tile.starts, tile.width, work.factors, work.min_periods, *sums, weights)
+        if survival is not None:
+            np.maximum.at(largest, tile.units, weights[: len(tile.starts), : len(tile.units)].max(axis=0))
     moments = _PeriodMoments(means, mirrored(products[:, 1:, 1:]))
-    return {"moments": moments, "counts": counts, "audit": work.audit(sample)}
+    heaviest = np.argsort(-largest, kind="stable")[:_WEIGHTS_SHOWN]
+    pairs = [(float(largest[unit]), block.start + int(unit)) for unit in heaviest if largest[unit] > 0]
+    return {"moments": moments, "counts": counts, "largest": pairs, "audit": work.audit(sample)}
 
 
 @dataclass(frozen=True)
@@ -164,22 +206,31 @@ def _solve(moments: _PeriodMoments, k: int) -> _Solution:
     )
 
 
-def _scores(work: Pass, means: Floats, solution: _Solution, block: Block) -> tuple[dict[str, Floats], Bands]:
-    k = work.k
+def _scores(
+    work: Pass, survival: Survival | None, means: Floats, solution: _Solution, block: Block
+) -> tuple[dict[str, Any], Bands]:
+    k, (sample, labels) = work.k, _sample(work, survival, block)
+    by_period, timing = PeriodSums(work, block, 2 * k, calendar=True), np.zeros((len(work.chosen), k, 4))
     first_stage = np.zeros((len(work.chosen), k, 2 * k, 2 * k))
 
     def fill(tile: Tile, number: int, out: Floats) -> None:
         windows, scores = tile.windows, np.empty((len(out), (1 + k) * 2 * k, LANES))
         given = means[windows, tile.periods], solution.combinations[windows]
-        instrument_scores(
-            tile.values, tile.starts, tile.width, work.factors, work.min_periods, *given, scores
-        )
+        sums = scores, timing[windows], by_period.sink(tile)
+        instrument_scores(tile.values, tile.starts, tile.width, work.factors, work.min_periods, *given, *sums)
         by_residual = scores.reshape(len(out), 1 + k, 2 * k, LANES)
         out[:, :, number] = solution.weights[windows] @ by_residual[:, 0]
         first_stage[windows] += by_residual[:, 1:] @ by_residual[:, 1:].swapaxes(2, 3)
 
-    influence = work.tiling(work.sample(block), calendar=True).by_band(work.labels, k, fill)
-    return {"covariance": influence.products(), "first_stage": first_stage}, influence
+    influence = work.tiling(sample, calendar=True).by_band(labels, k, fill)
+    totals = {
+        "by_unit": influence.products(),
+        "by_cluster": work.clustering.sums(influence, block.keys),
+        "by_period": by_period.totals,
+        "first_stage": first_stage,
+        "timing": timing,
+    }
+    return totals, influence
 
 
 def _first_stage_f(solution: _Solution, score_products: Floats) -> Floats:
@@ -194,18 +245,30 @@ def _first_stage_f(solution: _Solution, score_products: Floats) -> Floats:
     return statistics
 
 
-def _fit(model: Model, work: Pass) -> dict[str, Any]:
-    totals = reduce_blocks("recursive-iv", model.blocks, partial(_moments, work))
+def _fit(model: Model, survival: Survival | None, work: Pass) -> dict[str, Any]:
+    totals = reduce_blocks("recursive-iv", model.blocks, partial(_moments, work, survival))
     solution = _solve(totals["moments"], work.k)
-    step = partial(_scores, work, totals["moments"].means, solution)
+    step = partial(_scores, work, survival, totals["moments"].means, solution)
     sums, draws = bootstrap_influences("recursive-iv-errors", model, step)
     counts, squares, fourths = np.split(totals["counts"], [-2 * work.k, -work.k], axis=1)
     status = identification(counts, solution.inverse)
     status[solution.absorbed & (counts[:, INFORMATIVE:] > 0)] = ABSORBED
+    errors = clustered(
+        model,
+        work,
+        by_unit=sums["by_unit"],
+        by_cluster=sums["by_cluster"],
+        by_period=sums["by_period"],
+        maps=solution.weights,
+        counts=counts,
+        draws=draws,
+        spent=0,
+    )
     return {
+        **errors,
         "slopes": solution.slopes,
-        "draws": draws,
-        "covariance": sums["covariance"],
+        "timing": sums["timing"],
+        "largest": totals["largest"],
         "first_stage_f": _first_stage_f(solution, sums["first_stage"]),
         "status": status,
         "counts": counts,

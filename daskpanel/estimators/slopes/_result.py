@@ -86,9 +86,11 @@ class SlopeResult(Shown):
         position, coverage = self._window_position(reference), self._level(level)
         estimate, error = self._data["estimate"].to_numpy(), self._data["std_error"].to_numpy()
         if method == "joint":
-            draws = self._draws()
+            draws, freedom = self._draws(), self._freedom
             table = self._by_term(
-                lambda j: _windows.joint_differences(estimate[:, j], draws[:, j], position, coverage)
+                lambda j: _windows.joint_differences(
+                    estimate[:, j], draws[:, j], position, coverage, freedom[:, j]
+                )
             )
         else:
             table = self._by_term(
@@ -109,7 +111,10 @@ class SlopeResult(Shown):
         """Simultaneous bands: for each term, they cover the slopes of all windows at once."""
         self._require_windows()
         estimate, draws, coverage = self._data["estimate"].to_numpy(), self._draws(), self._level(level)
-        return self._by_term(lambda j: _windows.simultaneous_band(estimate[:, j], draws[:, j], coverage))
+        freedom = self._freedom
+        return self._by_term(
+            lambda j: _windows.simultaneous_band(estimate[:, j], draws[:, j], coverage, freedom[:, j])
+        )
 
     def constancy_test(self) -> pd.DataFrame:
         """For each term, test that its slope is the same in all windows.
@@ -184,6 +189,12 @@ class SlopeResult(Shown):
     @property
     def _rolling(self) -> bool:
         return self._data.attrs["window"] is not None
+
+    @property
+    def _freedom(self) -> Floats:
+        """Of Student's t, by (window, term)."""
+        data = self._data
+        return data["df"].to_numpy() if "df" in data else np.full(data["estimate"].shape, np.inf)
 
     def _level(self, level: float | None) -> float:
         return self._data.attrs["level"] if level is None else level

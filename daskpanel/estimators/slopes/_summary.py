@@ -13,6 +13,7 @@ def summarise(data: xr.Dataset, tidy: pd.DataFrame, constancy: pd.DataFrame | No
     about = data.attrs
     rolling = about["window"] is not None
     short = f"fewer than {about['min_periods']} usable periods{' in every window' if rolling else ''}"
+    interval = "Student's t" if "df" in tidy and about["interval"] == "normal" else about["interval"]
     facts = {
         "Outcome": about["y"],
         "Per unit": ", ".join(["intercept", *about["factors"]]),
@@ -25,12 +26,12 @@ def summarise(data: xr.Dataset, tidy: pd.DataFrame, constancy: pd.DataFrame | No
         "Rows": account(about["rows_used"], about["rows_left_out"]),
         "Errors": f"{about['errors']}; small-sample correction: {about['correction']}",
         "Bootstrap": f"{counted(about['reps'], 'replicate')}, seed {about['seed']}" if about["reps"] else "",
-        "Intervals": f"{100 * about['level']:g}%, {about['interval']}",
+        "Intervals": f"{100 * about['level']:g}%, {interval}",
     }
-    if about["reps"] and "bootstrap" not in about["errors"]:
+    if about["reps"] and "bootstrap" not in about["errors"] and interval != "basic":
         facts["Bootstrap"] += ", for inference across windows only"
 
-    hidden = ["n_rows", "clustered_error", "feedback_correlation"]
+    hidden = ["n_rows", "df", "unit_error", "clustered_error", "feedback_correlation"]
     hidden += ["status"] * bool((tidy["status"] == "ok").all()) + ["n_units"] * (not rolling)
     shown = tidy.drop(columns=hidden, errors="ignore")
     caption = ""
@@ -50,5 +51,13 @@ def summarise(data: xr.Dataset, tidy: pd.DataFrame, constancy: pd.DataFrame | No
                 constancy, "Test that the slope is the same in all windows (largest |t| against their mean)"
             )
         )
+    if attrition := about.get("attrition"):
+        facts["Closures"] = f"{attrition['closures']:,} in {attrition['rows']:,} rows at risk"
+        if attrition["terms"]:
+            closing = pd.DataFrame(attrition["terms"]).eval("statistic = estimate / std_error")
+            tables += [
+                Table(closing, "Closure model: a logit of a row's being its unit's last"),
+                Table(pd.DataFrame(attrition["largest_weights"]), "Largest survival weights"),
+            ]
     title = f"{about['method'][0].upper()}{about['method'][1:]} estimates"
     return Summary(title, {name: value for name, value in facts.items() if value}, tables, about["notes"])

@@ -13,16 +13,19 @@ from daskpanel.engine._storage import PathLike
 from daskpanel.estimators._bands import Bands
 from daskpanel.estimators._linear import Floats, invert, mirrored
 from daskpanel.estimators._tiling import Tile
+from daskpanel.estimators.slopes._feedback import feedback_notes, measure_feedback
 from daskpanel.estimators.slopes._finish import finish, identification
 from daskpanel.estimators.slopes._least_squares import (
     effective_units,
-    invert_residual_products,
+    score_maps,
+    solve_one_step,
     statistic_count,
     unit_statistics,
 )
 from daskpanel.estimators.slopes._model import Model, Pass, specify
 from daskpanel.estimators.slopes._result import SlopeResult
 from daskpanel.estimators.slopes._scores import bootstrap_influences
+from daskpanel.estimators.slopes._shocks import clustered
 from daskpanel.kernels._slopes import ROWS, UNITS, two_step_residuals
 from daskpanel.terms._language import Terms
 
@@ -43,6 +46,8 @@ def two_step(
     window: int | None = None,
     step: int = 1,
     min_periods: int | None = None,
+    cluster: Terms = "unit",
+    lags: int | None = None,
     reps: int | None = 5000,
     where: str | None = None,
     level: float = 0.95,
@@ -56,20 +61,24 @@ def two_step(
 
         sum_i (T_i - 1)/(T_i - 2) [N/(N - n - k) sum_t x x' u^2 - (sum_t x x')(sum_t u^2)/(T_i - 1)^2],
 
-    which is theirs when all T_i are equal, and an extension otherwise.
+    which is theirs when all T_i are equal, and an extension otherwise. It takes rows as independent; any
+    `cluster` but "unit" replaces it.
 
     The arguments are those of `one_step`. `reps` and `seed` serve only the inference across windows.
     """
-    model = specify(panel, y, x, factors, window, step, min_periods, reps, level, seed, where)
+    model = specify(panel, y, x, factors, window, step, min_periods, reps, level, seed, where, cluster, lags)
     fit = model.in_passes(partial(_fit, model), statistic_count(model.whole.k))
+    notes = feedback_notes(model, fit, "two-step") or [_NOTE] * bool(model.whole.factors)
+    if not model.whole.clustering.plain:
+        return finish(model, fit, method="two-step", covariance=fit["covariance"], notes=notes)
     return finish(
         model,
         fit,
         method="two-step",
-        covariance=fit["covariance"],
+        covariance=fit["stock_watson"],
         errors="Stock-Watson",
         correction="N / (N - units - regressors), and Stock and Watson's for fixed T",
-        notes=[_NOTE] if model.whole.factors else [],
+        notes=notes,
     )
 
 
@@ -77,15 +86,16 @@ def _totals(work: Pass, block: Block) -> dict[str, Any]:
     return unit_statistics(work, block)[0]
 
 
-def _residuals(work: Pass, slopes: Floats, bread: Floats, block: Block) -> tuple[Floats, Bands]:
+def _residuals(work: Pass, slopes: Floats, bread: Floats, block: Block) -> tuple[dict[str, Floats], Bands]:
     middle = np.zeros((len(work.chosen), 3, work.k, work.k))
 
     def fill(tile: Tile, number: int, out: Floats) -> None:
         options = tile.starts, tile.width, work.factors, work.min_periods
         two_step_residuals(tile.values, number, *options, slopes[tile.windows], out, middle[tile.windows])
 
-    scores = work.tiling(work.sample(block)).by_band(work.labels, work.k, fill)
-    return mirrored(middle), scores.transformed(bread)
+    influence = work.tiling(work.sample(block)).by_band(work.labels, work.k, fill).transformed(bread)
+    by_cluster = work.clustering.sums(influence, block.keys)
+    return {"middle": mirrored(middle), "by_unit": influence.products(), "by_cluster": by_cluster}, influence
 
 
 def _fit(model: Model, work: Pass) -> dict[str, Any]:
@@ -94,18 +104,34 @@ def _fit(model: Model, work: Pass) -> dict[str, Any]:
     counts = totals["counts"]
     # A regressor that the factors explain still gets a number from the second step, but one that says
     # nothing about its slope. So identification is judged, and such a regressor dropped, as in one step.
-    judged = invert_residual_products(totals, k)
+    judged, joint = solve_one_step(totals, k)
     bread = invert(totals["within"] * judged.kept[:, :, None] * judged.kept[:, None, :]).matrix
     slopes = np.einsum("wab,wb->wa", bread, totals["residual"][:, :k, k])
-    middle, draws = bootstrap_influences("two-step-errors", model, partial(_residuals, work, slopes, bread))
+    sums, draws = bootstrap_influences("two-step-errors", model, partial(_residuals, work, slopes, bread))
+    # The estimate is bread X'My, so a period's shock enters through the one-step scores.
+    errors = clustered(
+        model,
+        work,
+        by_unit=sums["by_unit"],
+        by_cluster=sums["by_cluster"],
+        by_period=totals["by_period"],
+        maps=bread @ score_maps(joint),
+        counts=counts,
+        draws=draws,
+        spent=work.factors + 1,
+    )
+    middle = sums["middle"]
     freedom = counts[:, ROWS] - counts[:, UNITS] - judged.kept.sum(axis=1)
     inflation = counts[:, ROWS] / np.where(freedom > 0, freedom, np.nan)
     return {
         "slopes": slopes,
-        "draws": draws,
-        "covariance": bread @ (inflation[:, None, None] * middle[:, 0] - middle[:, 1] + middle[:, 2]) @ bread,
+        "stock_watson": bread
+        @ (inflation[:, None, None] * middle[:, 0] - middle[:, 1] + middle[:, 2])
+        @ bread,
         "status": identification(counts, judged),
         "counts": counts,
         "effective_units": effective_units(totals, k),
         "audit": totals["audit"],
+        **errors,
+        **measure_feedback(totals, judged, joint),
     }
