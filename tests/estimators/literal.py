@@ -71,15 +71,57 @@ def recursive_rows(rows, x, factors):
 
 def recursive_iv(rows, x, factors):
     """The slopes, and each unit's influence on them."""
-    table = recursive_rows(rows, x, factors)
+    slopes, by_row = instrumented(recursive_rows(rows, x, factors), x)
+    by_unit = by_row.groupby("fund").sum()
+    return slopes, dict(zip(by_unit.index, by_unit.to_numpy(), strict=True))
+
+
+def instrumented(table, x):
+    """The slopes from transformed rows, and each row's influence on them."""
     centred = table.drop(columns=["fund", "t"]) - table.drop(columns="fund").groupby("t").transform("mean")
     z = centred.filter(regex=r"^z\d").to_numpy()
     fitted = z @ np.linalg.lstsq(z, centred[x], rcond=None)[0]
     bread = np.linalg.inv(fitted.T @ table[x].to_numpy())
     slopes = bread @ fitted.T @ table["y"].to_numpy()
-    scores = (
-        pd.DataFrame(fitted * (centred["y"] - centred[x] @ slopes).to_numpy()[:, None])
-        .groupby(table["fund"])
-        .sum()
-    )
-    return slopes, dict(zip(scores.index, scores.to_numpy() @ bread.T, strict=True))
+    scores = fitted * (centred["y"] - centred[x] @ slopes).to_numpy()[:, None]
+    return slopes, pd.DataFrame(scores @ bread.T, pd.MultiIndex.from_frame(table[["fund", "t"]]))
+
+
+def influences(estimator, rows, x, factors):
+    """Each row's influence on the slopes, and each unit's."""
+    if estimator == "recursive_iv":
+        by_row = instrumented(recursive_rows(rows, x, factors), x)[1]
+        return by_row, by_row.groupby("fund").sum()
+    effects, values = dummy_design(rows, [], factors), rows[[*x, "y"]].to_numpy()
+    net = values - effects @ np.linalg.lstsq(effects, values, rcond=None)[0]
+    residuals = net[:, -1] - net[:, :-1] @ one_step(rows, x, factors)[: len(x)]
+    centred = (rows[x] - rows.groupby("fund")[x].transform("mean")).to_numpy()
+    design = net[:, :-1] if estimator == "one_step" else centred
+    scores = net[:, :-1] * residuals[:, None] @ np.linalg.inv(design.T @ design)
+    by_row = pd.DataFrame(scores, pd.MultiIndex.from_frame(rows[["fund", "t"]]))
+    if estimator == "one_step":
+        return by_row, by_row.groupby("fund").sum()
+    return by_row, pd.DataFrame(two_step(rows, x, factors)[2]).T
+
+
+def survival_rows(rows, x, factors, min_periods):
+    """`recursive_rows` as weighted sums of the changes in each error as later rows arrive.
+
+    A row's `chance` is that of the unit's outliving it, and `usual` is that by the regressors alone.
+    """
+    table, largest = recursive_rows(rows, x, factors).set_index(["fund", "t"]), {}
+    table[[*x, "y"]] = 0.0
+    for fund, own in rows.groupby("fund"):
+        design, values = own_design(own, factors), own[[*x, "y"]].to_numpy()
+        for t, (period, usual) in enumerate(zip(own["t"], own["usual"], strict=True)):
+            before, total = 0.0, 0.0
+            for s in range(max(t, min_periods - 1), len(own)):
+                weight = usual ** (s - t) / own["chance"].to_numpy()[t:s].prod()
+                largest[fund] = max(largest.get(fund, 0), weight)
+                if s - t >= design.shape[1]:
+                    later = design[t] @ np.linalg.pinv(design[t + 1 : s + 1])
+                    error = (values[t] - later @ values[t + 1 : s + 1]) / np.sqrt(1 + later @ later)
+                    before, total = error, total + weight * (error - before)
+            if (fund, period) in table.index:
+                table.loc[(fund, period), [*x, "y"]] = total
+    return table.reset_index(), largest
