@@ -19,13 +19,14 @@ _ROTATION_TOLERANCE = 1e-20
 
 @helper
 def _prediction_errors(
-    tile: Lanes, start: int, last: int, factors: int, shares: Lanes, rows: Lanes, floors: Lanes
+    tile: Lanes, start: int, last: int, factors: int, shares: Lanes, rows: Lanes, floors: Lanes, tape: Lanes
 ) -> Lanes:
     """Predict x and y from the unit's later rows up to `last`; add `shares` of the errors over sqrt(1 + leverage).
 
     Going back in time, each row is rotated into the triangular factor of the later ones (Gentleman's
     Givens rotations without square roots). What is left of it is that scaled error. A row that raises
     the rank cannot be predicted: its weight falls to zero, and it is not used. Returns the usable rows.
+    Unless it is empty, `tape[t]` gets what `_transposed` needs.
     """
     columns, x = factors + len(floors) + 2, factors + 1
     target = rows.shape[1] - columns
@@ -49,12 +50,17 @@ def _prediction_errors(
             cosine, sine = where(turns, before * inverse, 1.0), weight * lead * inverse
             upper[j, j] = pivot * turns
             weight *= cosine
+            if len(tape):
+                tape[t, 3 * j - 1], tape[t, 3 * j], tape[t, 3 * j + 1] = lead, cosine, sine
             for a in range(j + 1, columns):
                 value = row[a]
                 row[a] = value - lead * upper[j, a]
                 upper[j, a] = cosine * upper[j, a] + sine * value
         rows[t, 0] = weight > 0.0
-        scale = root(weight) * shares[t]
+        scale = root(weight)
+        if len(tape):
+            tape[t, 0], tape[t, 1] = share, scale
+        scale *= shares[t]
         for j in range(x, columns):
             rows[t, target + j] += row[j] * scale
     for a in range(len(floors)):
@@ -64,7 +70,14 @@ def _prediction_errors(
 
 @helper
 def _survival_errors(
-    tile: Lanes, start: int, factors: int, min_periods: int, rows: Lanes, floors: Lanes, largest: Lanes
+    tile: Lanes,
+    start: int,
+    factors: int,
+    min_periods: int,
+    rows: Lanes,
+    floors: Lanes,
+    largest: Lanes,
+    tape: Lanes,
 ) -> Lanes:
     """`_prediction_errors` as it would be if closures had depended on no shock from t on.
 
@@ -90,7 +103,7 @@ def _survival_errors(
             most = where(enough * (weight > most), weight, most)
             weights[t] = where(present, weight * step * tile[start + t, columns - 1], weight)
             shares[t] = (weight - weights[t]) * enough
-        _prediction_errors(tile, start, s, factors, shares, rows, floors)
+        _prediction_errors(tile, start, s, factors, shares, rows, floors, tape)
     largest[0] = most
     return count
 
@@ -105,6 +118,7 @@ def _transform(
     counts: Floats2,
     w: int,
     scratch: Lanes,
+    tape: Lanes,
 ) -> None:
     """Fill `rows` for the window that begins at `start`, and add to `counts[w]`.
 
@@ -120,9 +134,9 @@ def _transform(
         for a in range(1 + 2 * k, rows.shape[1]):
             rows[t, a] = 0.0
     if tile.shape[1] > x + k + 1:
-        periods = _survival_errors(tile, start, factors, min_periods, rows, floors, scratch)
+        periods = _survival_errors(tile, start, factors, min_periods, rows, floors, scratch, tape)
     else:
-        periods = _prediction_errors(tile, start, len(rows) - 1, factors, scratch, rows, floors)
+        periods = _prediction_errors(tile, start, len(rows) - 1, factors, scratch, rows, floors, tape)
     enough = admit_units(periods, min_periods, counts, w)
     for a in range(k):
         squares = spread(0.0)
@@ -168,9 +182,9 @@ def period_moments(
     """
     tile, columns = as_lanes(values), means.shape[2]
     rows, scratch = lane_matrix(width, columns), as_lanes(np.ones((width, LANES)))
-    shift = np.empty(columns)
+    shift, tape = np.empty(columns), lane_matrix(0, 1)
     for w in range(len(starts)):
-        _transform(tile, starts[w], factors, min_periods, rows, counts, w, scratch)
+        _transform(tile, starts[w], factors, min_periods, rows, counts, w, scratch, tape)
         as_lanes(largest)[w] = scratch[0]
         inside = lane_matrix(columns, columns)
         for t in range(width):
@@ -190,6 +204,23 @@ def period_moments(
         for a in range(1, columns):
             for b in range(1, a + 1):
                 products[w, b, a] += total(inside[b, a])
+
+
+@helper
+def _transposed(tape: Lanes, rows: Lanes, count: int) -> None:
+    """The errors are C y for a matrix C with orthonormal rows. Turn each of the first columns v into C'v."""
+    factors = tape.shape[1] // 3
+    state = lane_matrix(count, factors + 1)
+    for t in range(len(rows)):
+        for a in range(count):
+            value = rows[t, a] * tape[t, 1]
+            for j in range(factors, 0, -1):
+                held = state[a, j]
+                state[a, j] = tape[t, 3 * j] * held - tape[t, 3 * j - 1] * value
+                value += tape[t, 3 * j + 1] * held
+            value += state[a, 0] * tape[t, 0]
+            state[a, 0] -= value
+            rows[t, a] = value
 
 
 @helper
@@ -220,6 +251,7 @@ def instrument_scores(
     combinations: InFloats3,
     scores: Floats3,
     timing: Floats3,
+    by_shock: Floats3,
     sink: Sink,
 ) -> None:
     """Each unit's sum of instruments times residuals, all centred by period.
@@ -228,6 +260,9 @@ def instrument_scores(
     `scores[window, 2k r + instrument, lane]` becomes the sum. The `sink` gets each row's share of those for
     residual 0. In its windows `timing[window, regressor]` gains the sums of that residual's square, of its
     products with the regressor's change into the row and out of it, and of the first change's square.
+
+    A row's error holds later periods' shocks too. Unless it is empty, `by_shock[window, period]` gains the same
+    scores, divided by the period of the shock and not of the row.
     """
     tile, out, columns = as_lanes(values), as_lanes(scores), means.shape[2]
     k, room = columns // 3, score_room(sink, width)
@@ -235,7 +270,8 @@ def instrument_scores(
     residuals, by_row = lane_vector(width), as_lanes(room)
     counts = np.zeros((1, INFORMATIVE + 3 * k))
     for w in range(len(starts)):
-        _transform(tile, starts[w], factors, min_periods, rows, counts, 0, scratch)
+        tape = lane_matrix(width if len(by_shock) else 0, 3 * factors + 2)
+        _transform(tile, starts[w], factors, min_periods, rows, counts, 0, scratch, tape)
         for j in range(out.shape[1]):
             out[w, j] = 0.0
         for t in range(width):
@@ -255,3 +291,10 @@ def instrument_scores(
                     by_row[t, j] = rows[t, 1 + j] * residuals[t]
             collect_scores(room, w, sink)
             _add_timing(tile, starts[w], factors + 1, residuals, rows, timing[w])
+        if len(by_shock):
+            for t in range(width):
+                rows[t, 0] = residuals[t]
+            _transposed(tape, rows, 1 + 2 * k)
+            for t in range(width):
+                for j in range(2 * k):
+                    by_shock[w, sink[6] + t, j] += total(rows[t, 0] * rows[t, 1 + j])

@@ -78,13 +78,33 @@ def recursive_iv(rows, x, factors):
 
 def instrumented(table, x):
     """The slopes from transformed rows, and each row's influence on them."""
+    slopes, weights, residuals = _two_stages(table, x)
+    return slopes, pd.DataFrame(weights * residuals[:, None], pd.MultiIndex.from_frame(table[["fund", "t"]]))
+
+
+def _two_stages(table, x):
     centred = table.drop(columns=["fund", "t"]) - table.drop(columns="fund").groupby("t").transform("mean")
     z = centred.filter(regex=r"^z\d").to_numpy()
     fitted = z @ np.linalg.lstsq(z, centred[x], rcond=None)[0]
     bread = np.linalg.inv(fitted.T @ table[x].to_numpy())
     slopes = bread @ fitted.T @ table["y"].to_numpy()
-    scores = fitted * (centred["y"] - centred[x] @ slopes).to_numpy()[:, None]
-    return slopes, pd.DataFrame(scores @ bread.T, pd.MultiIndex.from_frame(table[["fund", "t"]]))
+    return slopes, fitted @ bread.T, (centred["y"] - centred[x] @ slopes).to_numpy()
+
+
+def by_shock(rows, x, factors):
+    """The IV estimator's influence by the period of the shock: weights and residuals are taken back to the rows."""
+    table, parts = recursive_rows(rows, x, factors), []
+    _, weights, residuals = _two_stages(table, x)
+    for fund, own in rows.groupby("fund"):
+        design, kept = own_design(own, factors), (table["fund"] == fund).to_numpy()
+        transform = np.eye(kept.sum(), len(own))
+        for t, row in enumerate(transform):
+            row[t + 1 :] = -design[t] @ np.linalg.pinv(design[t + 1 :])
+            row /= np.linalg.norm(row)
+        parts.append(
+            pd.DataFrame(transform.T @ weights[kept] * (residuals[kept] @ transform)[:, None], own["t"])
+        )
+    return pd.concat(parts).groupby("t").sum()
 
 
 def influences(estimator, rows, x, factors):

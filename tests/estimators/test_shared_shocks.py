@@ -80,8 +80,12 @@ def test_errors_and_draws_equal_the_literal_ones(estimator, across, time, lags, 
                 left / np.sum(np.bartlett(2 * lags + 3) ** 2),
             )
             freedom = 1 / np.max((1 - share) ** 2 / freedom + share**2 / spans)
-            signs = wild_weights("rademacher", 0, 2**40 + np.arange(40), range(4))
-            moving = sum(signs[series.index + lag] for lag in range(lags + 1)) / np.sqrt(lags + 1)
+            if estimator is dp.recursive_iv:
+                series = literal.by_shock(rows, X, FACTORS)
+                shares, axes = scipy.linalg.eigh(excess, bartlett(series, lags))
+                shared = series @ (axes * np.sqrt(shares * (shares > 1e-12)) @ np.linalg.inv(axes))
+            normal = wild_weights("normal", 0, 2**40 + np.arange(40), range(4))
+            moving = sum(normal[series.index + lag] for lag in range(lags + 1)) / np.sqrt(lags + 1)
             draws = draws + shared.to_numpy().T @ moving
             assert np.trace(excess) > 0
         joint = bool(window) or estimator is dp.one_step
@@ -159,7 +163,7 @@ def test_a_unit_lies_in_the_cluster_of_its_last_label_or_in_its_own():
     [
         ({"cluster": ["unit", "family"]}, "one of each"),
         ({"cluster": []}, "one of each"),
-        ({"cluster": "f1"}, "same for all units"),
+        ({"cluster": "time / 3"}, "same for all units"),
         ({"cluster": "family * 0"}, "at least two"),
         ({"cluster": "famly"}, "family"),
         ({"lags": 2}, "errors by time"),

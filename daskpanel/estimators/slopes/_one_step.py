@@ -132,6 +132,7 @@ def _fit(model: Model, work: Pass) -> dict[str, Any]:
     inverse, slopes = solve_one_step(totals, k)
     maps = inverse.matrix @ score_maps(slopes)
     influence = maps @ totals["root"].rows.swapaxes(1, 2)
+    feedback = measure_feedback(totals, inverse, slopes)
     errors = clustered(
         model,
         work,
@@ -142,6 +143,7 @@ def _fit(model: Model, work: Pass) -> dict[str, Any]:
         counts=totals["counts"],
         draws=draws,
         spent=work.factors + 1,
+        bias=feedback["bias"],
     )
     return {
         "slopes": slopes,
@@ -150,5 +152,5 @@ def _fit(model: Model, work: Pass) -> dict[str, Any]:
         "effective_units": effective_units(totals, k),
         "audit": totals["audit"],
         **errors,
-        **measure_feedback(totals, inverse, slopes),
+        **feedback,
     }

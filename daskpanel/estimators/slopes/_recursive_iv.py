@@ -207,16 +207,17 @@ def _solve(moments: _PeriodMoments, k: int) -> _Solution:
 
 
 def _scores(
-    work: Pass, survival: Survival | None, means: Floats, solution: _Solution, block: Block
+    work: Pass, survival: Survival | None, means: Floats, solution: _Solution, joint: bool, block: Block
 ) -> tuple[dict[str, Any], Bands]:
     k, (sample, labels) = work.k, _sample(work, survival, block)
     by_period, timing = PeriodSums(work, block, 2 * k, calendar=True), np.zeros((len(work.chosen), k, 4))
     first_stage = np.zeros((len(work.chosen), k, 2 * k, 2 * k))
+    by_shock = np.zeros((len(work.chosen) * (joint and work.clustering.time), work.windows.width, 2 * k))
 
     def fill(tile: Tile, number: int, out: Floats) -> None:
         windows, scores = tile.windows, np.empty((len(out), (1 + k) * 2 * k, LANES))
         given = means[windows, tile.periods], solution.combinations[windows]
-        sums = scores, timing[windows], by_period.sink(tile)
+        sums = scores, timing[windows], by_shock[windows], by_period.sink(tile)
         instrument_scores(tile.values, tile.starts, tile.width, work.factors, work.min_periods, *given, *sums)
         by_residual = scores.reshape(len(out), 1 + k, 2 * k, LANES)
         out[:, :, number] = solution.weights[windows] @ by_residual[:, 0]
@@ -226,7 +227,7 @@ def _scores(
     totals = {
         "by_unit": influence.products(),
         "by_cluster": work.clustering.sums(influence, block.keys),
-        "by_period": by_period.totals,
+        "by_period": by_period.totals | {"by_shock": by_shock},
         "first_stage": first_stage,
         "timing": timing,
     }
@@ -248,7 +249,7 @@ def _first_stage_f(solution: _Solution, score_products: Floats) -> Floats:
 def _fit(model: Model, survival: Survival | None, work: Pass) -> dict[str, Any]:
     totals = reduce_blocks("recursive-iv", model.blocks, partial(_moments, work, survival))
     solution = _solve(totals["moments"], work.k)
-    step = partial(_scores, work, survival, totals["moments"].means, solution)
+    step = partial(_scores, work, survival, totals["moments"].means, solution, bool(model.joint_reps))
     sums, draws = bootstrap_influences("recursive-iv-errors", model, step)
     counts, squares, fourths = np.split(totals["counts"], [-2 * work.k, -work.k], axis=1)
     status = identification(counts, solution.inverse)

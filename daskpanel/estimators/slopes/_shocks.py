@@ -38,16 +38,19 @@ def clustered(
     counts: Floats,
     draws: Floats | None,
     spent: int,
+    bias: Floats | float = 0.0,
 ) -> dict[str, Any]:
     """Each window's `covariance`, its degrees of `freedom`, its `draws`, and what `shared_shocks` needs.
 
     Args:
         by_unit: The covariance clustered by unit.
         by_cluster: The influences by (window, term, cluster), if the clusters are a variable's.
-        by_period: The totals of `PeriodSums`.
+        by_period: The totals of `PeriodSums`. Where a row's score holds other periods' shocks, `by_shock` has
+            the sums by the period of the shock, which is what overlapping windows share.
         maps: Take a row's statistics to its influence.
         draws: Under the clusters' weights. They are changed in place.
         spent: How many periods' worth of a shared shock the fit takes out of the residuals.
+        bias: A bound on the slopes' bias, which moves the periods' scores without any shared shock.
     """
     clustering, wanted = work.clustering, work.by_period
     covariance, groups = by_unit, counts[:, UNITS]
@@ -55,7 +58,10 @@ def clustered(
         covariance, groups = by_cluster @ by_cluster.swapaxes(1, 2), by_cluster.any(axis=1).sum(axis=1)
     series = by_period["sums"] @ maps[wanted].swapaxes(1, 2)
     periods = by_period["sums"].any(axis=2).sum(axis=1)
-    found = _evidence(wanted, series, covariance[wanted], periods - spent - 1)
+    drift = (
+        np.nan_to_num(np.broadcast_to(bias, maps.shape[:2])[wanted]) ** 2 / np.maximum(periods, 1)[:, None]
+    )
+    found = _evidence(wanted, series, diagonals(covariance)[wanted] + drift, periods - spent - 1)
     found |= {
         "by_unit": by_unit,
         "groups": groups,
@@ -72,9 +78,9 @@ def clustered(
         draws *= np.sqrt(scale)[:, None, None]
     if clustering.time:
         left = _positive(periods - spent - 1 - 2 * lags)
-        shared = series @ _excess_map(_long_run(series, lags), _overlap(by_period, maps, lags))
-        shared *= np.sqrt(periods / left)[:, None, None]
-        excess = _long_run(shared, lags)
+        by_time = _long_run(series, lags)
+        shrink = _scaling(by_time, by_time - _overlap(by_period, maps, lags))
+        excess = shrink.swapaxes(1, 2) @ by_time @ shrink * (periods / left)[:, None, None]
         total = covariance + excess
         # Satterthwaite's rule, for the term that it leaves the fewest. Lags average over fewer independent spans.
         spans = (periods - spent - 1) * 3 * (lags + 1) / (2 * (lags + 1) ** 2 + 1)
@@ -82,7 +88,8 @@ def clustered(
         inverse = (1 - share) ** 2 / freedom[:, None] + share**2 / _positive(spans)[:, None]
         covariance, freedom = total, 1 / np.fmax.reduce(inverse, axis=1)
         if draws is not None:
-            _add_period_draws(draws, shared, work, model.seed)
+            shocks = by_period.get("by_shock", by_period["sums"]) @ maps.swapaxes(1, 2)
+            _add_period_draws(draws, shocks @ _scaling(_long_run(shocks, lags), excess), work, model.seed)
     return found | {"covariance": covariance, "freedom": freedom, "draws": draws}
 
 
@@ -110,34 +117,36 @@ def _overlap(by_period: Mapping[str, Floats], maps: Floats, lags: int) -> Floats
     return np.zeros((len(maps), maps.shape[1], maps.shape[1]))
 
 
-def _excess_map(by_time: Floats, overlap: Floats) -> Floats:
-    """The A with A' V_t A = (V_t - V_ct)+ that shrinks along the two matrices' common axes."""
-    scale = np.sqrt(np.where(diagonals(by_time) > 0, diagonals(by_time), 1.0))[:, :, None]
-    values, vectors = np.linalg.eigh(by_time / scale / scale.swapaxes(1, 2))
+def _scaling(actual: Floats, wanted: Floats) -> Floats:
+    """The A with A' actual A = the positive part of `wanted`, which stretches along their common axes."""
+    scale = np.sqrt(np.where(diagonals(actual) > 0, diagonals(actual), 1.0))[:, :, None]
+    values, vectors = np.linalg.eigh(actual / scale / scale.swapaxes(1, 2))
     roots = np.sqrt(np.where(values > 1e-12, values, np.inf))[:, None, :]
     white, back = vectors / roots / scale, vectors * np.where(np.isinf(roots), 0, roots) * scale
-    shares, axes = np.linalg.eigh(white.swapaxes(1, 2) @ overlap @ white)
-    return (white @ axes * np.sqrt((1 - shares).clip(0))[:, None, :]) @ (back @ axes).swapaxes(1, 2)
+    shares, axes = np.linalg.eigh(white.swapaxes(1, 2) @ np.nan_to_num(wanted) @ white)
+    return (white @ axes * np.sqrt(np.where(shares > 1e-12, shares, 0))[:, None, :]) @ (back @ axes).swapaxes(
+        1, 2
+    )
 
 
 def _add_period_draws(draws: Floats, shared: Floats, work: Pass, seed: int) -> None:
-    """A period has the same weight in every window: a random sign, or with lags a moving sum of signs."""
+    """A period has the same weight in every window: a standard normal draw, or with lags a moving sum."""
     windows, lags = work.windows, work.clustering.lags
     keys = _FIRST_PERIOD_KEY + np.arange(
         work.chosen[0] * windows.step, work.chosen[-1] * windows.step + windows.width + lags
     )
     reps = draws.shape[-1]
     for batch in cut(range(reps), -(-reps * len(keys) // _DRAWS_AT_ONCE)):
-        weights = _moving_sums(wild_weights("rademacher", seed, keys, batch), lags, 0)
+        weights = _moving_sums(wild_weights("normal", seed, keys, batch), lags, 0)
         for w, own in enumerate(shared):
             draws[w, :, batch.start : batch.stop] += own.T @ weights[w * windows.step :][: windows.width]
 
 
-def _evidence(wanted: Any, series: Floats, covariance: Floats, freedom: Any) -> dict[str, Floats]:
+def _evidence(wanted: Any, series: Floats, variance: Floats, freedom: Any) -> dict[str, Floats]:
     """By window: the variance by period over that by cluster, and the autocorrelation of the periods' scores."""
     squares = np.square(series).sum(axis=1)
     parts = {
-        "period_ratio": squares / _positive(diagonals(covariance)),
+        "period_ratio": squares / _positive(variance),
         "period_correlation": (series[:, 1:] * series[:, :-1]).sum(axis=1) / _positive(squares),
         "period_freedom": _positive(freedom),
     }

@@ -108,6 +108,7 @@ def _fit(model: Model, work: Pass) -> dict[str, Any]:
     bread = invert(totals["within"] * judged.kept[:, :, None] * judged.kept[:, None, :]).matrix
     slopes = np.einsum("wab,wb->wa", bread, totals["residual"][:, :k, k])
     sums, draws = bootstrap_influences("two-step-errors", model, partial(_residuals, work, slopes, bread))
+    feedback = measure_feedback(totals, judged, joint)
     # The estimate is bread X'My, so a period's shock enters through the one-step scores.
     errors = clustered(
         model,
@@ -119,6 +120,7 @@ def _fit(model: Model, work: Pass) -> dict[str, Any]:
         counts=counts,
         draws=draws,
         spent=work.factors + 1,
+        bias=feedback["bias"],
     )
     middle = sums["middle"]
     freedom = counts[:, ROWS] - counts[:, UNITS] - judged.kept.sum(axis=1)
@@ -133,5 +135,5 @@ def _fit(model: Model, work: Pass) -> dict[str, Any]:
         "effective_units": effective_units(totals, k),
         "audit": totals["audit"],
         **errors,
-        **measure_feedback(totals, judged, joint),
+        **feedback,
     }
