@@ -14,7 +14,7 @@ _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 # The modules that hold several commands. Any other command's module is named after it.
 _FAMILIES = {
     "binscatter": "feols",
-    **dict.fromkeys(("one-step", "two-step", "recursive-iv"), "slopes"),
+    **dict.fromkeys(("one-step", "two-step", "recursive-iv", "fund-scale"), "slopes"),
     **dict.fromkeys(("ols", "fama-macbeth"), "regressions"),
     **dict.fromkeys(("unit-ols", "ivx"), "unit_fits"),
     **dict.fromkeys(("coef-quantiles", "timing"), "quantiles"),

@@ -15,7 +15,7 @@ from daskpanel.cli.options._shared import (
     add_reading,
     add_running,
 )
-from daskpanel.cli.options._slopes import SLOPE_COMMANDS, add_slopes
+from daskpanel.cli.options._slopes import SLOPE_COMMANDS, add_fund_scale, add_slopes
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -68,7 +68,10 @@ def build_parser() -> argparse.ArgumentParser:
     add_description(command("correlate", "a table of correlations"), pairs=True)
 
     for name, purpose in SLOPE_COMMANDS.items():
-        add_slopes(command(name, purpose), one_step=name == "one-step")
+        add_slopes(command(name, purpose), name)
+    add_fund_scale(
+        command("fund-scale", "the effect of fund size: the published estimate, then each correction")
+    )
 
     add_bank_scale(command("bank-scale", "returns to scale from a nonparametric cost function"))
 

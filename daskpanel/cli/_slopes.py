@@ -1,19 +1,23 @@
-"""The `one-step`, `two-step` and `recursive-iv` commands."""
+"""The `one-step`, `two-step`, `recursive-iv` and `fund-scale` commands."""
 
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 import daskpanel
 from daskpanel._errors import PanelError
 from daskpanel.cli._files import (
     cluster,
     file_name,
+    given,
     open_panel,
     output_paths,
     write_result,
 )
+from daskpanel.cli._reporting import Fitted, fit_and_report
 from daskpanel.cli.options._slopes import SLOPE_COMMANDS
 from daskpanel.engine._storage import Location
 from daskpanel.estimators.slopes._report import add_slopes
@@ -32,6 +36,7 @@ def _slopes(arguments: Namespace) -> None:
         name: getattr(arguments, name)
         for name in ("window", "step", "min_periods", "reps", "where", "level", "seed")
     }
+    options |= given(arguments, *(name for name in ("cluster", "lags", "attrition") if name in arguments))
     if "interval" in arguments:
         options |= {"interval": arguments.interval, "unit_coefficients": "unit_coefficients" in paths}
     estimator = getattr(daskpanel, arguments.command.replace("-", "_"))
@@ -64,4 +69,12 @@ def _write_fit(fit: Any, path: Location, arguments: Namespace) -> None:
         write_result(fit, path, arguments)
 
 
-COMMANDS = dict.fromkeys(SLOPE_COMMANDS, _slopes)
+def _fund_scale(panel: xr.Dataset, arguments: Namespace) -> Fitted:
+    options = given(
+        arguments, "factors", "min_periods", "cluster", "lags", "attrition", "where", "level", "seed"
+    )
+    study = daskpanel.funds.size_study(panel, arguments.y, arguments.x, reps=arguments.reps, **options)
+    return Fitted(study, "The published estimate, and each correction added in turn.")
+
+
+COMMANDS = dict.fromkeys(SLOPE_COMMANDS, _slopes) | {"fund-scale": partial(fit_and_report, _fund_scale)}

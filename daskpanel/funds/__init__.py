@@ -7,6 +7,7 @@ from daskpanel.funds._crsp import read_crsp
 from daskpanel.funds._filters import PASSIVE_NAMES, filter_sample
 from daskpanel.funds._quintiles import size_quintiles
 from daskpanel.funds._returns import compound, returns_from_navs
+from daskpanel.funds._size_study import SizeStudy, size_study
 from daskpanel.funds._timing import TIMING_TERMS, timing_model, timing_terms
 from daskpanel.funds.sorts._alphas import PortfolioAlphas
 from daskpanel.funds.sorts._portfolios import portfolios
@@ -17,6 +18,7 @@ __all__ = [
     "TIMING_TERMS",
     "PortfolioAlphas",
     "Portfolios",
+    "SizeStudy",
     "combine_classes",
     "compound",
     "family_size",
@@ -28,6 +30,7 @@ __all__ = [
     "read_crsp",
     "returns_from_navs",
     "size_quintiles",
+    "size_study",
     "timing_model",
     "timing_terms",
     "winsorize",

@@ -226,18 +226,16 @@ def _transposed(tape: Lanes, rows: Lanes, count: int) -> None:
 @helper
 def _add_timing(tile: Lanes, start: int, x: int, residuals: Lanes, rows: Lanes, sums: Floats2) -> None:
     for a in range(len(sums)):
-        squares, into, out, changes = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
+        squares, into, changes = spread(0.0), spread(0.0), spread(0.0)
         for t in range(1, len(residuals)):
             both = tile[start + t, 0] * tile[start + t - 1, 0]
             change = (tile[start + t, x + a] - tile[start + t - 1, x + a]) * both
             squares += residuals[t] * residuals[t] * both
             into += residuals[t] * change
-            out += residuals[t - 1] * change
             changes += change * change * rows[t, 0]
         sums[a, 0] += total(squares)
         sums[a, 1] += total(into)
-        sums[a, 2] += total(out)
-        sums[a, 3] += total(changes)
+        sums[a, 2] += total(changes)
 
 
 @kernel
@@ -259,7 +257,7 @@ def instrument_scores(
     Residual r is the columns of `rows` after the first, weighted by `combinations[window, r]`.
     `scores[window, 2k r + instrument, lane]` becomes the sum. The `sink` gets each row's share of those for
     residual 0. In its windows `timing[window, regressor]` gains the sums of that residual's square, of its
-    products with the regressor's change into the row and out of it, and of the first change's square.
+    product with the regressor's change into the row, and of that change's square.
 
     A row's error holds later periods' shocks too. Unless it is empty, `by_shock[window, period]` gains the same
     scores, divided by the period of the shock and not of the row.

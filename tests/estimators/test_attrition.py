@@ -99,8 +99,7 @@ def test_only_closures_after_bad_returns_are_warned_of(estimator):
 def test_gaps_and_the_end_of_the_sample_are_no_closures():
     panel = dp.simulate.fund_panel(funds=400, months=48)
     panel["ret"] = panel["ret"].where(np.random.default_rng(0).random((400, 48)) > 0.03)
-    model = MODEL | {"where": "lag(tna, 0) * before"}
-    panel["before"] = ("time", np.arange(48) < 44)
+    model = MODEL | {"where": "time < '2018-09' or unit < 4"}
     with pytest.warns(dp.PanelWarning, match="closures? to learn from"):
         fit = dp.recursive_iv(panel, **model, attrition=True)
     assert_same_inference(fit, dp.recursive_iv(panel, **model))

@@ -75,17 +75,15 @@ def test_errors_and_draws_equal_the_literal_ones(estimator, across, time, lags, 
             shared = series @ (axes * stretch @ np.linalg.inv(axes))
             excess = bartlett(shared, lags)
             covariance = covariance + excess
-            share, spans = (
-                np.diag(excess) / np.diag(covariance),
-                left / np.sum(np.bartlett(2 * lags + 3) ** 2),
-            )
-            freedom = 1 / np.max((1 - share) ** 2 / freedom + share**2 / spans)
+            spans = left / 1.5 / np.sum(np.bartlett(2 * lags + 3) ** 2)
+            noise = np.diag(covariance - excess) ** 2 / freedom + np.diag(bartlett(by_row, lags)) ** 2 / spans
+            freedom = np.min(np.diag(covariance) ** 2 / noise)
             if estimator is dp.recursive_iv:
                 series = literal.by_shock(rows, X, FACTORS)
                 shares, axes = scipy.linalg.eigh(excess, bartlett(series, lags))
                 shared = series @ (axes * np.sqrt(shares * (shares > 1e-12)) @ np.linalg.inv(axes))
-            normal = wild_weights("normal", 0, 2**40 + np.arange(40), range(4))
-            moving = sum(normal[series.index + lag] for lag in range(lags + 1)) / np.sqrt(lags + 1)
+            signs = wild_weights("rademacher", 0, 2**40 + np.arange(40), range(4))
+            moving = sum(signs[series.index + lag] for lag in range(lags + 1)) / np.sqrt(lags + 1)
             draws = draws + shared.to_numpy().T @ moving
             assert np.trace(excess) > 0
         joint = bool(window) or estimator is dp.one_step
@@ -197,7 +195,9 @@ def test_shared_shocks_are_warned_of_until_the_errors_allow_for_them(estimator, 
 
 
 def test_persistent_shocks_and_few_clusters_are_warned_of():
-    panel = dp.simulate.fund_panel(funds=400, months=120, omitted_factor=1, persistence=0.7, families=8)
+    panel = dp.simulate.fund_panel(
+        funds=400, months=120, omitted_factor=2, size_correlation=-0.8, persistence=0.7, families=8
+    )
     assert "give lags=4" in notes(dp.recursive_iv, panel, cluster=["unit", "time"])[0]
     assert "give lags" not in notes(dp.recursive_iv, panel, cluster=["unit", "time"], lags=4)[0]
     assert "fewer than 10 clusters of family" in notes(dp.one_step, panel, cluster="family")[0]

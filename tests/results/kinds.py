@@ -41,6 +41,7 @@ KINDS = {
         lambda panel: dp.one_step(panel, "y", "flow", window=30, step=5, reps=40, unit_coefficients=True),
     ),
     "recursive_iv": (funds, lambda panel: dp.recursive_iv(panel, "y", "lag(size)", reps=40)),
+    "size_study": (funds, lambda panel: dp.funds.size_study(panel, "y", "lag(size)", reps=40)),
     "ols": (funds, lambda panel: dp.ols(panel, "y", "flow")),
     "feols": (funds, lambda panel: dp.feols("y ~ size | unit + family^time | flow ~ lag(flow)", panel)),
     "binscatter": (funds, lambda panel: dp.binscatter("y ~ size + flow | unit", panel, bins=5)),

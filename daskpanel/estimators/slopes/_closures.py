@@ -38,7 +38,9 @@ class Closures:
     @classmethod
     def of(cls, lives: Mapping[str, Any]) -> "Closures":
         rows, ends, gaps = lives["rows"], lives["ends"], lives["gaps"]
-        horizon = int(np.flatnonzero(rows).max(initial=0))
+        # The sample ends where it loses most of its units for good, even if a few have reported once more.
+        later = np.append(np.maximum.accumulate(rows[::-1])[-2::-1], 0)
+        horizon = int(np.argmax((later == 0) | ((2 * later < rows) & (rows >= 2 * FEW_CLOSURES))))
         if gaps.sum() > _HIDDEN_SHARE * ends.sum():
             horizon -= int(np.searchsorted(gaps.cumsum(), _GAP_SHARE * gaps.sum()))
         horizon = max(horizon, 0)

@@ -9,13 +9,14 @@ from daskpanel.estimators._linear import Floats, Inverse, diagonals
 from daskpanel.estimators.slopes._model import Model
 from daskpanel.estimators.slopes._shocks import pooled_over_windows
 from daskpanel.kernels._slopes import FREEDOM, ROWS, UNITS
+from daskpanel.terms._tree import latest
 
 # Feedback is reported where its correlation is this many standard errors from zero, and where the bias
 # that it could cause is at least this share of the slope's standard error.
 _FEEDBACK_Z = 4.0
 _FEEDBACK_BIAS = 0.25
-# A regressor moves with its own row's residual if their correlation is this large, and twice that with the last.
-_SAME_PERIOD = 0.05
+# The least correlation with which a regressor's change counts as moving with the same row's residual.
+_SAME_PERIOD = 0.02
 
 
 def measure_feedback(totals: dict[str, Any], inverse: Inverse, slopes: Floats) -> dict[str, Floats]:
@@ -65,15 +66,16 @@ def feedback_notes(model: Model, fit: Mapping[str, Any], estimator: str) -> list
 
 def timing_cautions(model: Model, fit: Mapping[str, Any]) -> list[str]:
     """For the IV estimator, whose residual no change in a regressor before the row's shock can predict."""
-    apart = model.whole.apart
-    squares, into, out, changes = np.nansum(fit["timing"][apart], axis=0).T
+    work, apart = model.whole, model.whole.apart
+    squares, into, changes = np.nansum(fit["timing"][apart], axis=0).T
     with np.errstate(divide="ignore", invalid="ignore"):
         correlation = into / np.sqrt(squares) / np.sqrt(changes)
     least = _FEEDBACK_Z * _inflation(model, fit) / np.sqrt(max(fit["counts"][apart, ROWS].sum(), 1))
-    flagged = (np.abs(correlation) > np.maximum(least, _SAME_PERIOD)) & (np.abs(into) > 2 * np.abs(out))
+    flagged = np.abs(correlation) > np.maximum(least, _SAME_PERIOD)
+    flagged &= np.array([latest(term) >= 0 for term in work.terms[work.factors : -1]])
     return [
         f"{label} moves with the same period's residual (correlation {correlation[j]:.2f}), so it is not known "
-        f"before {model.whole.labels[-1]} and its slope is biased. Lag it: 'lag({label})'."
-        for j, label in enumerate(model.whole.regressors)
+        f"before {work.labels[-1]} and its slope is biased. Lag it: 'lag({label})'."
+        for j, label in enumerate(work.regressors)
         if flagged[j] and (fit["status"][apart, j] == "ok").any()
     ]

@@ -67,6 +67,7 @@ def finish(
     cautions: Sequence[str] = (),
     units: pd.DataFrame | None = None,
     attrition: Mapping[str, Any] | None = None,
+    evidence: Mapping[str, Any] | None = None,
 ) -> SlopeResult:
     """`errors` and `correction` describe a covariance other than the clustered one. `cautions` are also warned of."""
     work, counts, audit, draws = model.whole, fit["counts"], fit["audit"], fit["draws"]
@@ -134,7 +135,7 @@ def finish(
         "rows_left_out": left_out,
         "units_used": audit["units"],
         "units_left_out": model.panel.sizes["unit"] - audit["units"],
-        "evidence": {"shocks": shocks, "closures": closures},
+        "evidence": {"shocks": shocks, "closures": closures, "cautions": cautions, **(evidence or {})},
         "attrition": attrition,
         "notes": [*_status_notes(model, terms, status), *cautions, *notes],
     }

@@ -98,6 +98,7 @@ def one_step(
     if draws is not None and model.whole.clustering.plain:
         covariance = np.einsum("wab,wcb->wac", draws, draws) / draws.shape[-1]
         errors = "random-weight bootstrap by unit"
+    notes = feedback_notes(model, fit, "one-step")
     return finish(
         model,
         fit,
@@ -109,7 +110,8 @@ def one_step(
             "clustered_error": np.sqrt(diagonals(fit["covariance"])),
             "feedback_correlation": fit["correlation"],
         },
-        notes=feedback_notes(model, fit, "one-step"),
+        notes=notes,
+        evidence={"feedback": bool(notes)},
         units=fit_unit_coefficients(model, fit) if unit_coefficients else None,
     )
 

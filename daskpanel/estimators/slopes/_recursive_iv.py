@@ -97,6 +97,7 @@ def recursive_iv(
         cautions.append(
             f"The instruments are weak{where} (first-stage F below {_WEAK_F:g}), so intervals may not cover."
         )
+    unlagged = timing_cautions(model, fit)
     return finish(
         model,
         fit,
@@ -106,8 +107,9 @@ def recursive_iv(
         notes=[
             f"Each unit's last {model.whole.factors + 1} usable rows serve only to predict its earlier ones."
         ],
-        cautions=[*cautions, *timing_cautions(model, fit)],
+        cautions=[*cautions, *unlagged],
         attrition=record,
+        evidence={"weak": bool(weak.any()), "unlagged": bool(unlagged)},
     )
 
 
@@ -210,7 +212,7 @@ def _scores(
     work: Pass, survival: Survival | None, means: Floats, solution: _Solution, joint: bool, block: Block
 ) -> tuple[dict[str, Any], Bands]:
     k, (sample, labels) = work.k, _sample(work, survival, block)
-    by_period, timing = PeriodSums(work, block, 2 * k, calendar=True), np.zeros((len(work.chosen), k, 4))
+    by_period, timing = PeriodSums(work, block, 2 * k, calendar=True), np.zeros((len(work.chosen), k, 3))
     first_stage = np.zeros((len(work.chosen), k, 2 * k, 2 * k))
     by_shock = np.zeros((len(work.chosen) * (joint and work.clustering.time), work.windows.width, 2 * k))
 

@@ -25,6 +25,8 @@ _DRAWS_AT_ONCE = 2**22
 # Shocks count as shared where the variance by period is this many times that by cluster, and beyond chance.
 _SHARED_RATIO, _SHARED_LEVEL = 1.6, 0.99
 _PERSISTENT_Z = 2.3
+# A persistent regressor weighs some periods far more than others, which divides their freedom by about this.
+_UNEQUAL = 1.5
 
 
 def clustered(
@@ -83,9 +85,9 @@ def clustered(
         excess = shrink.swapaxes(1, 2) @ by_time @ shrink * (periods / left)[:, None, None]
         total = covariance + excess
         # Satterthwaite's rule, for the term that it leaves the fewest. Lags average over fewer independent spans.
-        spans = (periods - spent - 1) * 3 * (lags + 1) / (2 * (lags + 1) ** 2 + 1)
-        share = diagonals(excess) / _positive(diagonals(total))
-        inverse = (1 - share) ** 2 / freedom[:, None] + share**2 / _positive(spans)[:, None]
+        spans = (periods - spent - 1) / _UNEQUAL * 3 * (lags + 1) / (2 * (lags + 1) ** 2 + 1)
+        shares = [diagonals(part) / _positive(diagonals(total)) for part in (covariance, by_time)]
+        inverse = shares[0] ** 2 / freedom[:, None] + shares[1] ** 2 / _positive(spans)[:, None]
         covariance, freedom = total, 1 / np.fmax.reduce(inverse, axis=1)
         if draws is not None:
             shocks = by_period.get("by_shock", by_period["sums"]) @ maps.swapaxes(1, 2)
@@ -130,14 +132,14 @@ def _scaling(actual: Floats, wanted: Floats) -> Floats:
 
 
 def _add_period_draws(draws: Floats, shared: Floats, work: Pass, seed: int) -> None:
-    """A period has the same weight in every window: a standard normal draw, or with lags a moving sum."""
+    """A period has the same weight in every window: a random sign, or with lags a moving sum of signs."""
     windows, lags = work.windows, work.clustering.lags
     keys = _FIRST_PERIOD_KEY + np.arange(
         work.chosen[0] * windows.step, work.chosen[-1] * windows.step + windows.width + lags
     )
     reps = draws.shape[-1]
     for batch in cut(range(reps), -(-reps * len(keys) // _DRAWS_AT_ONCE)):
-        weights = _moving_sums(wild_weights("normal", seed, keys, batch), lags, 0)
+        weights = _moving_sums(wild_weights("rademacher", seed, keys, batch), lags, 0)
         for w, own in enumerate(shared):
             draws[w, :, batch.start : batch.stop] += own.T @ weights[w * windows.step :][: windows.width]
 
@@ -172,8 +174,9 @@ def shared_shocks(model: Model, fit: Mapping[str, Any]) -> tuple[dict[str, Any],
     correlation = pooled_over_windows(model, fit, "period_correlation")[0]
     effective = np.fmin(fit["effective_units"], fit["groups"][:, None])
     others = pooled_over_windows(model, {**fit, "effective": effective}, "effective")[0]
-    # Periods near the ends of a window weigh more than the others, which leaves about two thirds of the freedom.
-    shared = ratio > np.maximum(_SHARED_RATIO, fdtri(freedom / 1.5, _positive(others - 1), _SHARED_LEVEL))
+    shared = ratio > np.maximum(
+        _SHARED_RATIO, fdtri(freedom / _UNEQUAL, _positive(others - 1), _SHARED_LEVEL)
+    )
     persistent = shared & (correlation * np.sqrt(freedom) > _PERSISTENT_Z)
     cautions, by = list(clustering.cautions), clustering.across or "unit"
     for j, term in enumerate(terms):
@@ -185,7 +188,7 @@ def shared_shocks(model: Model, fit: Mapping[str, Any]) -> tuple[dict[str, Any],
         if persistent[j] and not clustering.lags:
             cautions.append(
                 f"Shared shocks persist: the periods' scores for {term} have autocorrelation "
-                f"{correlation[j]:.2f}. With errors by time, give lags={suggested_lags(model)}."
+                f"{correlation[j]:.2f}. With errors by time, give lags={suggested_lags(model.whole.windows.width)}."
             )
     used = fit["counts"][:, UNITS] > 0
     for name, counts in (
@@ -203,15 +206,16 @@ def shared_shocks(model: Model, fit: Mapping[str, Any]) -> tuple[dict[str, Any],
             "shared": bool(shared[j]),
             "autocorrelation": _number(correlation[j]),
             "persistent": bool(persistent[j]),
+            "freedom": _number(freedom[j]),
         }
         for j, term in enumerate(terms)
     }
     return evidence, cautions
 
 
-def suggested_lags(model: Model) -> int:
+def suggested_lags(periods: int) -> int:
     """Newey and West's rule, as for Driscoll and Kraay's errors."""
-    return int(4 * (model.whole.windows.width / 100) ** (2 / 9))
+    return int(4 * (periods / 100) ** (2 / 9))
 
 
 def _number(value: float) -> float | None:

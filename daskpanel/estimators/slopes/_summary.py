@@ -1,5 +1,8 @@
 """The summary of a common-slope result."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import pandas as pd
 import xarray as xr
 
@@ -53,11 +56,17 @@ def summarise(data: xr.Dataset, tidy: pd.DataFrame, constancy: pd.DataFrame | No
         )
     if attrition := about.get("attrition"):
         facts["Closures"] = f"{attrition['closures']:,} in {attrition['rows']:,} rows at risk"
-        if attrition["terms"]:
-            closing = pd.DataFrame(attrition["terms"]).eval("statistic = estimate / std_error")
-            tables += [
-                Table(closing, "Closure model: a logit of a row's being its unit's last"),
-                Table(pd.DataFrame(attrition["largest_weights"]), "Largest survival weights"),
-            ]
+        tables += attrition_tables(attrition)
     title = f"{about['method'][0].upper()}{about['method'][1:]} estimates"
     return Summary(title, {name: value for name, value in facts.items() if value}, tables, about["notes"])
+
+
+def attrition_tables(attrition: Mapping[str, Any]) -> list[Table]:
+    if not attrition["terms"]:
+        return []
+    closing = pd.DataFrame(attrition["terms"])
+    closing["statistic"] = closing["estimate"] / closing["std_error"]
+    return [
+        Table(closing, "Closure model: a logit of a row's being its unit's last"),
+        Table(pd.DataFrame(attrition["largest_weights"]), "Largest survival weights"),
+    ]
