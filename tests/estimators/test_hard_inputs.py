@@ -7,7 +7,7 @@ from tests.estimators import literal
 from tests.samples import FACTORS, INFERENCE, as_panel, assert_same_inference, fund_frame
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:The instruments are weak", "ignore:The slope of .* rests on few"
+    "ignore:Units share shocks", "ignore:The instruments are weak", "ignore:The slope of .* rests on few"
 )
 every_estimator = pytest.mark.parametrize("estimator", [dp.one_step, dp.two_step, dp.recursive_iv])
 

@@ -9,7 +9,7 @@ from daskpanel.engine._random import uniforms
 from tests.estimators import literal
 from tests.samples import FACTORS, as_panel, fund_frame
 
-pytestmark = pytest.mark.filterwarnings("ignore:The instruments are weak")
+pytestmark = pytest.mark.filterwarnings("ignore:The instruments are weak", "ignore:Units share shocks")
 X = ["size", "flow"]
 
 

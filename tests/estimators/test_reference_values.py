@@ -6,7 +6,7 @@ import pytest
 import daskpanel as dp
 from daskpanel.cli._main import main
 
-pytestmark = pytest.mark.filterwarnings("ignore:The slope of .* rests on few")
+pytestmark = pytest.mark.filterwarnings("ignore:The slope of .* rests on few", "ignore:Units share shocks")
 
 MODELS = {
     "spain_funds": ("fund", "quarter", "ret", "lag(log(tna))", ["market"], 8),

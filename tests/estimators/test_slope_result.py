@@ -8,7 +8,7 @@ from scipy import stats
 import daskpanel as dp
 from tests.samples import FACTORS, INFERENCE, as_panel, fund_frame
 
-pytestmark = pytest.mark.filterwarnings("ignore:The slope of .* rests on few")
+pytestmark = pytest.mark.filterwarnings("ignore:The slope of .* rests on few", "ignore:Units share shocks")
 ODD = "<script>$a_b$ 50% \\frac"
 
 

@@ -7,7 +7,9 @@ from daskpanel.engine._random import uniforms
 from tests.estimators import literal
 from tests.samples import FACTORS, as_panel, fund_frame
 
-pytestmark = pytest.mark.filterwarnings("ignore:The slope of .* rests on few units")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The slope of .* rests on few units", "ignore:Units share shocks"
+)
 X = ["size", "flow"]
 
 

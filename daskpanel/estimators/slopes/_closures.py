@@ -23,6 +23,11 @@ _GAP_SHARE, _HIDDEN_SHARE = 0.95, 0.01
 _SIGNIFICANCE = 0.01
 
 
+def rounded(value: float) -> float | None:
+    """Evidence as it is recorded, without the digits that the order of sums could change."""
+    return float(f"{value:.4g}") if np.isfinite(value) else None
+
+
 def periods_in(months: int, freq: str) -> int:
     return max(round(months * _PERIODS_A_YEAR[freq] / 12), 1)
 
@@ -144,7 +149,7 @@ def closure_evidence(survey: Mapping[str, Any], freq: str) -> dict[str, Any]:
         return found
     statistic = float(gap * count.sum() / np.sqrt(variance))
     selective = bool(2 * stdtr(len(last) - 1, -abs(statistic)) < _SIGNIFICANCE)
-    return found | {"gap": float(gap), "statistic": statistic, "selective": selective}
+    return found | {"gap": rounded(gap), "statistic": rounded(statistic), "selective": selective}
 
 
 def closure_caution(evidence: Mapping[str, Any]) -> str:

@@ -15,6 +15,7 @@ from scipy.special import fdtri
 from daskpanel.engine._random import wild_weights
 from daskpanel.engine._resources import cut
 from daskpanel.estimators._linear import Floats, diagonals, mirrored
+from daskpanel.estimators.slopes._closures import rounded
 from daskpanel.estimators.slopes._model import Model, Pass
 from daskpanel.kernels._slopes import UNITS
 
@@ -202,11 +203,11 @@ def shared_shocks(model: Model, fit: Mapping[str, Any]) -> tuple[dict[str, Any],
             )
     evidence = {
         term: {
-            "error_ratio": _number(np.sqrt(ratio[j])),
+            "error_ratio": rounded(np.sqrt(ratio[j])),
             "shared": bool(shared[j]),
-            "autocorrelation": _number(correlation[j]),
+            "autocorrelation": rounded(correlation[j]),
             "persistent": bool(persistent[j]),
-            "freedom": _number(freedom[j]),
+            "freedom": rounded(freedom[j]),
         }
         for j, term in enumerate(terms)
     }
@@ -216,7 +217,3 @@ def shared_shocks(model: Model, fit: Mapping[str, Any]) -> tuple[dict[str, Any],
 def suggested_lags(periods: int) -> int:
     """Newey and West's rule, as for Driscoll and Kraay's errors."""
     return int(4 * (periods / 100) ** (2 / 9))
-
-
-def _number(value: float) -> float | None:
-    return float(value) if np.isfinite(value) else None
