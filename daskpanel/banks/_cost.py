@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,12 +15,14 @@ from daskpanel._errors import PanelError, listing, silenced
 from daskpanel._options import one_of
 from daskpanel._public import public
 from daskpanel.banks import _equity, _expansion, _profile, _ray, _robustness, _translog
-from daskpanel.banks._design import Design, Periods, specify
+from daskpanel.banks._design import CostVariables, Design, Periods, specify
 from daskpanel.banks._inference import DEFAULT_PILOT, Bootstrap, medians_in_words
 from daskpanel.engine._resumable import resumable
 from daskpanel.engine._storage import PathLike
-from daskpanel.estimators.local._model import Data, LocalModel, Neighbors, Options, Smoothing, fit_model
+from daskpanel.estimators.local._model import LocalModel, Neighbors, Options, Smoothing, fit_model
 from daskpanel.estimators.local._result import LocalResult, expand, frame_points
+from daskpanel.estimators.local._rows import Rows
+from daskpanel.estimators.local._space import fit_space
 from daskpanel.panel._calendar import period_labels
 from daskpanel.panel._checks import find_name
 from daskpanel.terms._language import Terms
@@ -29,6 +32,7 @@ if TYPE_CHECKING:
 
 _DERIVATIVE_WIDENING = 1.1
 PUBLISHED_COMPONENTS = 6
+_VARIABLES = ("cost", "outputs", "prices", "fixed", "discrete", "size", "offsets", "trend", "where")
 
 
 @public
@@ -50,7 +54,7 @@ def cost_function(
     components: int | None = None,
     standardize: bool = True,
     holdout: str = "unit",
-    cv_rows: int | None = None,
+    cv_rows: int | str | None = None,
     max_neighbors: int = 65_536,
     where: str | None = None,
     level: float = 0.95,
@@ -78,10 +82,8 @@ def cost_function(
     options = Options(
         degree, neighbors, smoothing, components, bool(standardize), holdout, cv_rows, max_neighbors, seed
     )
-    design = specify(panel, cost, outputs, prices, fixed, discrete, size, offsets, trend, where)
-    data = Data.of(
-        design.rows, design.y, design.regressors(design.levels, design.rows.time), design.labels, options
-    )
+    design = specify(panel, *(arguments[name] for name in _VARIABLES))
+    data = options.data(design.rows, design.variables)
     return CostFunction(
         fit_model(data, options), design.y_label, level, design, _Arguments(deepcopy(arguments))
     )
@@ -114,8 +116,10 @@ class CostFunction(LocalResult):
     @public
     def fitted(self, *, hold_out: bool = False) -> xr.DataArray:
         """Fitted cost at each usable row: the numeraire times the exponential of the fit."""
-        design = self._design
-        return np.exp(self._fitted(hold_out)) * design.rows.on_grid(design.levels[:, -1], "fitted")  # type: ignore[return-value]
+        rows = self._design.rows
+        parts = rows.pieces.map("numeraire", partial(_numeraire, self._design.variables))
+        keys, prices = (np.concatenate(column) for column in zip(*parts, strict=True))
+        return np.exp(self._fitted(hold_out)) * rows.on_grid(keys, prices, "fitted")  # type: ignore[return-value]
 
     @public
     def predict(self, frame: pd.DataFrame, time: Periods = None) -> NDArray[np.float64]:
@@ -257,7 +261,7 @@ class CostFunction(LocalResult):
         equity: str | None = None,
         price: Sequence[float] = (0.14, 0.18),
         neighbors: int | None = None,
-        cv_rows: int | None = None,
+        cv_rows: int | str | None = None,
         reps: int | None = 1000,
         by: str = "unit",
         pilot: float | None = None,
@@ -296,14 +300,14 @@ class CostFunction(LocalResult):
     @public
     def describe(self, time: Periods = None) -> pd.DataFrame:
         """The least, quartiles and greatest of each variable, by period."""
-        design = self._design
-        columns = {design.cost_name: design.cost} | dict(zip(design.names, design.levels.T, strict=True))
-        table = pd.DataFrame(columns).join(
-            design.rows.categories.select_dtypes(["number", "bool"]).astype(float)
+        design, rows = self._design, self._design.rows_in(time)
+        columns = {design.cost_name: design.cost(rows)} | dict(
+            zip(design.names, design.levels(rows).T, strict=True)
         )
-        table[design.size_label] = design.size
+        table = pd.DataFrame(columns).join(rows.categories.select_dtypes(["number", "bool"]).astype(float))
+        table[design.size_label] = design.size(rows)
         spread = {
-            design.times[period]: table[design.rows.time == period].quantile([0, 0.25, 0.5, 0.75, 1]).T
+            design.times[period]: table[rows.time == period].quantile([0, 0.25, 0.5, 0.75, 1]).T
             for period in design.periods(time)
         }
         return (
@@ -317,9 +321,9 @@ class CostFunction(LocalResult):
         """The number of banks in each discrete cell, a column per period."""
         design, data = self._design, self._model.data
         periods, count = design.periods(time), len(data.cells.codes)
-        counts = [
-            np.bincount(data.row_cells[design.rows.time == period], minlength=count) for period in periods
-        ]
+        rows = design.rows_in(time)
+        cells = data.cells.numbers(rows.categories)
+        counts = [np.bincount(cells[rows.time == period], minlength=count) for period in periods]
         return data.cells.table(np.arange(count)).assign(
             **dict(zip(self._labels(periods), counts, strict=True))
         )
@@ -330,7 +334,8 @@ class CostFunction(LocalResult):
         from daskpanel.banks._plots import plot_sizes
 
         design, periods = self._design, self._design.periods(time)
-        sizes = [design.size[design.rows.time == period] for period in periods]
+        rows = design.rows_in(time)
+        sizes = [design.size(rows)[rows.time == period] for period in periods]
         return plot_sizes(dict(zip(self._labels(periods), sizes, strict=True)), design.size_label)
 
     def _remarks(self) -> tuple[dict[str, str], list[str]]:
@@ -359,12 +364,17 @@ class CostFunction(LocalResult):
             for argument in () if isinstance(given, CostFunction) else given:
                 find_name(str(argument), list(arguments), "argument of cost_function")
         model, design = self._model, self._design
+        if any(isinstance(given, Mapping) for given in specifications.values()):
+            again = specify(design.panel, *(arguments[name] for name in _VARIABLES))
+            if again.rows.facts["digests"] != design.rows.facts["digests"]:
+                raise PanelError("the panel has changed since this fit; fit the cost function again")
+            del again
         yield names[0], self
         for name, count in zip(names[1:], counts[1:], strict=True):
             bandwidths = {"neighbors": self.neighbors, "smoothing": model.kernel.smoothing}
             options = replace(model.options, components=count, **bandwidths)
-            data = Data.of(design.rows, design.y, model.data.x, design.labels, options)
-            yield name, replace(self, _model=fit_model(data, options))
+            space = fit_space(model.data.moments, design.labels, count, options.standardize, options.degree)
+            yield name, replace(self, _model=fit_model(model.data.in_space(space), options))
         for name, given in specifications.items():
             try:
                 if not isinstance(given, CostFunction):
@@ -391,8 +401,8 @@ class CostFunction(LocalResult):
         )
         return Bootstrap(reps, by, pilot, interval, level, seed)
 
-    def _quadratic(self, neighbors: int | None, cv_rows: int | None, rows: NDArray[np.int64]) -> LocalModel:
-        model, key = self._model, (neighbors, cv_rows, rows.tobytes())
+    def _quadratic(self, neighbors: int | None, cv_rows: int | str | None, rows: Rows) -> LocalModel:
+        model, key = self._model, (neighbors, cv_rows, rows.keys.tobytes())
         if key not in self._quadratics:
             # With the neighbours given, the fit's own discrete bandwidth is kept, so that nothing is
             # searched.
@@ -407,3 +417,7 @@ class CostFunction(LocalResult):
                 quadratic = quadratic.with_neighbors(min(widened, len(model.data.rows)))
             self._quadratics[key] = replace(quadratic, residuals_from=model)
         return self._quadratics[key]
+
+
+def _numeraire(variables: CostVariables, rows: Rows) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    return rows.keys, variables.levels(rows)[:, -1].copy()

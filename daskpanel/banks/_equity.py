@@ -13,6 +13,7 @@ from daskpanel._public import public
 from daskpanel.banks._design import Design
 from daskpanel.banks._inference import Bootstrap, bootstrap_facts
 from daskpanel.estimators.local._model import LocalModel
+from daskpanel.estimators.local._rows import Rows
 from daskpanel.estimators.local._smoother import statuses
 from daskpanel.results._base import TableResult
 from daskpanel.results._summary import Summary, Table, with_period_labels
@@ -39,7 +40,7 @@ def equity_test(
     design: Design,
     model: LocalModel,
     bootstrap: Bootstrap,
-    rows: np.ndarray,
+    rows: Rows,
     position: int,
     price: Sequence[float],
 ) -> "EquityTest":
@@ -47,9 +48,9 @@ def equity_test(
     data = model.data
     targets = np.eye(1 + len(data.labels))[[0, 1 + position]]
     draws = bootstrap.run(
-        model, data.x[rows, None], data.cells.codes[data.row_cells[rows]], np.ones(1), targets
+        model, design.x(rows)[:, None], data.cells.encode(rows.categories), np.ones(1), targets
     )
-    levels = design.levels[rows]
+    levels = design.levels(rows)
     scale = levels[:, -1] / (levels[:, position] + design.offsets[position])
     estimate = scale * np.exp(draws.estimates[:, 0]) * draws.estimates[:, 1]
     replicates = draws.estimates[..., None] + draws.errors
@@ -64,7 +65,7 @@ def equity_test(
     ):
         table[name] = np.where(known, (1 + beyond.sum(axis=1)) / (1 + errors.shape[1]), np.nan)
     table["verdict"] = _verdicts(table, 1 - bootstrap.level)
-    table["size"], table["outside"] = design.size[rows], data.extent.outside(data.x[rows], data.groups[rows])
+    table["size"], table["outside"] = design.size(rows), data.extent.outside(design.x(rows), rows.keys)
     about = {
         "equity": design.names[position],
         "price": list(price),

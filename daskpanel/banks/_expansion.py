@@ -23,6 +23,7 @@ from daskpanel.banks._inference import (
 )
 from daskpanel.banks._size_cap import split_factor
 from daskpanel.estimators.local._model import LocalModel
+from daskpanel.estimators.local._rows import Rows
 from daskpanel.panel._calendar import period_labels
 from daskpanel.results._base import TableResult
 from daskpanel.results._summary import Summary, Table, with_period_labels
@@ -43,12 +44,8 @@ def expansion_path(
     units: Any,
 ) -> "ExpansionPath":
     rows = design.rows_in(time)
-    ranks = (
-        pd.Series(design.size[rows])
-        .groupby(design.rows.time[rows])
-        .rank(method="average", pct=True)
-        .to_numpy()
-    )
+    sizes = pd.Series(design.size(rows)).groupby(rows.time)
+    ranks = sizes.rank(method="average", pct=True).to_numpy()
     complete = None
     if units is not None:
         ids = pd.Index(design.row_labels(rows)["unit"])
@@ -57,12 +54,12 @@ def expansion_path(
             raise PanelError(
                 f"units names no bank, or one without a usable row then: {listing(wanted.difference(ids))}"
             )
-        places = pd.Series(-design.size[rows]).groupby(design.rows.time[rows]).rank(method="min")
+        places = sizes.rank(method="min", ascending=False)
         complete = None if ids.isin(wanted).all() else int(places[~ids.isin(wanted)].min()) - 1
         rows, ranks = rows[ids.isin(wanted)], ranks[ids.isin(wanted)]
-    last = design.rows.time[rows] == design.rows.time[rows[-1]]
+    last = rows.time == rows.time[-1]
     subject = f"the median {'bank' if complete is None else 'of these banks'} in "
-    subject += period_labels(design.times[design.rows.time[rows[-1:]]], design.rows.freq)[0]
+    subject += period_labels(design.times[rows.time[-1:]], design.rows.freq)[0]
     table, words = path_table(design, model, bootstrap, rows, step, scale_fixed, last, subject)
     table.insert(table.columns.get_loc("cost"), "size_quartile", np.ceil(4 * ranks - 1e-9).astype(int))
     about = {"step": step, "largest_included": complete, "in_words": words}
@@ -75,7 +72,7 @@ def path_table(
     design: Design,
     model: LocalModel,
     bootstrap: Bootstrap,
-    rows: NDArray[np.int64],
+    rows: Rows,
     step: float,
     scale_fixed: bool,
     told: NDArray[np.bool_],
@@ -83,7 +80,7 @@ def path_table(
 ) -> tuple[pd.DataFrame, str]:
     """The measure at these rows, and a sentence on those that are `told`."""
     data, factors = model.data, (1 + step, 1 - step)
-    points = design.levels[rows], design.rows.time[rows], data.cells.codes[data.row_cells[rows]]
+    points = design.levels(rows), rows.time, data.cells.encode(rows.categories)
     columns, _, _ = cost_ratios(design, model, bootstrap, *points, factors, scale_fixed)
     elasticities = {name: columns.pop(name) for name in ELASTICITIES}
     table = pd.DataFrame(design.row_labels(rows) | columns)
@@ -93,8 +90,8 @@ def path_table(
         ["increasing", "decreasing", "constant"],
         "unknown",
     )
-    table["size"], table["cost"] = design.size[rows], design.cost[rows]
-    table["outside"] = data.extent.outside(data.x[rows], data.groups[rows])
+    table["size"], table["cost"] = design.size(rows), design.cost(rows)
+    table["outside"] = data.extent.outside(design.x(rows), rows.keys)
     chosen = points[0][told], points[1][told], points[2][told]
     known = {bool(scale_fixed): elasticities["elasticity"][told]}
     return table.assign(**elasticities), growth_in_words(design, model, subject, chosen, factors, known)

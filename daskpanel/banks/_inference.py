@@ -110,7 +110,7 @@ def cost_ratios(
     model: LocalModel,
     bootstrap: Bootstrap,
     levels: Floats,
-    periods: NDArray[np.int64],
+    periods: NDArray[np.integer],
     codes: Codes,
     factors: tuple[Floats | float, Floats | float],
     scale_fixed: bool,
@@ -136,7 +136,7 @@ def growth_in_words(
     design: Design,
     model: LocalModel,
     subject: str,
-    points: tuple[Floats, NDArray[np.int64], Codes],
+    points: tuple[Floats, NDArray[np.integer], Codes],
     factors: tuple[float, float],
     known: dict[bool, Floats],
 ) -> str:
@@ -152,9 +152,9 @@ def growth_in_words(
 
 def medians_in_words(design: Design, model: LocalModel, period: int) -> str:
     """For a bank with the period's median levels, in its most common cell."""
-    rows, data = design.rows.time == period, model.data
-    levels = np.median(design.levels[rows], axis=0, keepdims=True)
-    codes = data.cells.codes[[np.bincount(data.row_cells[rows]).argmax()]]
+    rows, cells = design.rows_in(design.times[period]), model.data.cells
+    levels = np.median(design.levels(rows), axis=0, keepdims=True)
+    codes = cells.codes[[np.bincount(cells.numbers(rows.categories)).argmax()]]
     subject = f"a bank at the medians of {period_labels(design.times[[period]], design.rows.freq)[0]}"
     return growth_in_words(design, model, subject, (levels, np.array([period]), codes), (TENTH_MORE, 1.0), {})
 

@@ -12,6 +12,7 @@ from daskpanel.banks._expansion import path_table
 from daskpanel.banks._inference import Bootstrap, bootstrap_facts, measure_about, measure_notes
 from daskpanel.banks._names import find_bank, names_in
 from daskpanel.estimators.local._model import LocalModel
+from daskpanel.estimators.local._rows import joined
 from daskpanel.panel._calendar import period_labels
 from daskpanel.results._base import TableResult
 from daskpanel.results._summary import Summary, Table, with_period_labels
@@ -34,21 +35,20 @@ def bank_profile(
 ) -> "BankProfile":
     unit = find_bank(design.panel, bank)
     rows = design.rows_of(unit, time)
-    last, data = int(design.rows.time[rows[-1]]), model.data
+    last = int(rows.time[-1])
     others = design.rows_in(design.times[last])
-    others = others[others != rows[-1]]
-    points = data.space.coordinates(data.x[np.append(others, rows[-1])])
-    distances = np.linalg.norm(points[:-1] - points[-1], axis=1)
+    points, own = model.data.space.coordinates(design.x(others)), others.unit == unit
+    distances = np.linalg.norm(points[~own] - points[own], axis=1)
     closest = np.argsort(distances, kind="stable")[:peers]
-    near = others[closest]
+    near = others[~own][closest]
 
-    both = np.append(rows, near)
+    both = joined(rows, near)
     subject = f"this bank in {period_labels(design.times[[last]], design.rows.freq)[0]}"
-    table, words = path_table(design, model, bootstrap, both, step, scale_fixed, both == rows[-1], subject)
-    fits = model.held_out(data.x[both], data.cells.codes[data.row_cells[both]], design.rows.unit[both])
-    table["fitted_cost"] = np.exp(fits) * design.levels[both, -1]
+    told = both.keys == rows.keys[-1]
+    table, words = path_table(design, model, bootstrap, both, step, scale_fixed, told, subject)
+    table["fitted_cost"] = np.exp(model.without_own_unit(both)) * design.levels(both)[:, -1]
     table["excess_cost"] = table["cost"] / table["fitted_cost"] - 1
-    names = names_in(design.panel, np.append(unit, design.rows.unit[near]), last)
+    names = names_in(design.panel, np.append(unit, near.unit), last)
     nearest = table[len(rows) :].reset_index(drop=True).assign(name=names[1:], distance=distances[closest])
     shown = ["unit", "name", "time", "distance", "size", "excess_cost", "estimate", *ELASTICITIES, "outside"]
     about = {"step": step, "bank": str(table["unit"].iloc[0]), "name": names[0], "in_words": words}

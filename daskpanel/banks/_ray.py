@@ -48,13 +48,12 @@ def ray_scale(
     thetas = _PUBLISHED_THETAS if theta is None else np.unique(np.atleast_1d(theta))
     data = model.data
     rays = []
-    for period in design.periods(time):
-        rows = design.rows.time == period
-        medians, counts = np.median(design.levels[rows], axis=0), np.bincount(data.row_cells[rows])
-        rays += [
-            (period, number, counts[number], np.median(design.size[rows]), medians)
-            for number in np.flatnonzero(counts)
-        ]
+    chosen = design.rows_in(time)
+    for period in np.unique(chosen.time):
+        rows = chosen.where("time", period)
+        medians, size = np.median(design.levels(rows), axis=0), np.median(design.size(rows))
+        counts = np.bincount(data.cells.numbers(rows.categories))
+        rays += [(period, number, counts[number], size, medians) for number in np.flatnonzero(counts)]
     periods, cells, banks, sizes, levels = (
         np.repeat(column, len(thetas), axis=0) for column in zip(*rays, strict=True)
     )

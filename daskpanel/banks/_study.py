@@ -33,7 +33,7 @@ class Study:
     def periods(self) -> list[Any]:
         """By default the first, the middle and the last of the periods with rows."""
         design = self.model._design
-        observed = np.unique(design.rows.time)
+        observed = design.rows.observed
         positions = (
             np.unique(observed[[0, len(observed) // 2, -1]])
             if self.time is None

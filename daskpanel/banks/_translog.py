@@ -1,17 +1,19 @@
 """A test of the translog cost function: are its coefficients the same for small and large banks?"""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from daskpanel.banks._design import Design, Periods
+from daskpanel.banks._design import CostVariables, Design, Periods
 from daskpanel.banks._ray import cell_labels
-from daskpanel.engine._shared import Shared, map_tasks
 from daskpanel.estimators._linear import Floats, invert
+from daskpanel.estimators.local._cells import Cells
 from daskpanel.estimators.local._model import LocalModel
+from daskpanel.estimators.local._rows import Rows
 from daskpanel.results._base import TableResult
 from daskpanel.results._summary import Summary, Table
 
@@ -22,30 +24,24 @@ _BANKS_PER_COEFFICIENT = 5
 
 
 def translog_test(design: Design, model: LocalModel, time: Periods, leverage: bool) -> "TranslogTest":
-    periods = np.unique(design.rows.time).tolist() if time is None else design.periods(time)
-    data = (
-        design.regressors(design.levels, None),
-        design.y,
-        design.size,
-        design.rows.time,
-        model.data.row_cells,
-        leverage,
-    )
+    periods = design.rows.observed.tolist() if time is None else design.periods(time)
+    step = partial(_tests, design.variables, model.data.cells, leverage)
     table = pd.DataFrame(
-        [row for rows in map_tasks("translog-test", _period_tests, periods, Shared(data)) for row in rows]
+        [row for rows in design.rows.by_periods("translog-test", step, periods) for row in rows]
     )
     table["time"], table["cell"] = design.times[table["time"]], cell_labels(model)[table["cell"]]
     about = {"freq": design.rows.freq, "size": design.size_label, "covariance": "HC3" if leverage else "HC0"}
     return TranslogTest(table, ("time", "cell"), about)
 
 
-def _period_tests(period: int, data: tuple[Any, ...]) -> list[dict[str, Any]]:
-    x, y, size, periods, cells, leverage = data
-    rows = np.flatnonzero(periods == period)
-    groups = {number: rows[cells[rows] == number] for number in np.unique(cells[rows])}
+def _tests(variables: CostVariables, cells: Cells, leverage: bool, rows: Rows) -> list[dict[str, Any]]:
+    x, y, size = variables.regressors(variables.levels(rows), None), variables.y(rows), variables.size(rows)
+    groups = pd.DataFrame({"time": rows.time, "cell": cells.numbers(rows.categories)}).groupby(
+        ["time", "cell"]
+    )
     return [
         {"time": period, "cell": number} | _wald(x[at], y[at], size[at], leverage)
-        for number, at in groups.items()
+        for (period, number), at in sorted(groups.indices.items())
     ]
 
 

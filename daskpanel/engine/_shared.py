@@ -5,7 +5,7 @@ import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from functools import cached_property, partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 from dask.delayed import delayed
 
@@ -62,27 +62,35 @@ def references(values: Sequence[Shared[Any]], broadcast: bool) -> list[Any]:
 
 
 def _send(client: Any, values: Sequence[Shared[Any]], broadcast: bool) -> None:
-    workers = checked_workers(client)
+    checked_workers(client)
     named = {f"data-{uuid.uuid4().hex}": each for each in values}
     payload = {key: each.value for key, each in named.items()}
     refuse_foreign_bytecode(client, payload)
     futures = client.scatter(payload)
-    if broadcast and len(workers) > 1:
-        # Dask's own broadcast tries for ever to reach a worker that dies meanwhile. A task on each worker
-        # fetches the data just as well.
-        fetch = partial(client.submit, len, list(futures.values()), allow_other_workers=True, priority=1)
-        client.gather([fetch(workers=[address], key=f"fetch-{uuid.uuid4().hex}") for address in workers])
+    if broadcast:
+        spread(client, list(futures.values()))
     for key, each in named.items():
         each._sent[client] = futures[key]
 
 
-def map_tasks(
-    name: str, function: Callable[..., Any], items: Sequence[Any], *shared: Shared[Any]
-) -> list[Any]:
+def spread(client: Any, futures: list[Any]) -> None:
+    """Give every worker a copy."""
+    if len(workers := checked_workers(client)) > 1:
+        # Dask's own broadcast tries for ever to reach a worker that dies meanwhile. A task on each worker
+        # fetches the data just as well.
+        fetch = partial(client.submit, len, futures, allow_other_workers=True, priority=1)
+        client.gather([fetch(workers=[address], key=f"fetch-{uuid.uuid4().hex}") for address in workers])
+
+
+class Input(Protocol):
+    def reference(self) -> Any: ...
+
+
+def map_tasks(name: str, function: Callable[..., Any], items: Sequence[Any], *shared: Input) -> list[Any]:
     """`[function(item, *shared values) for item in items]`, a task each."""
 
     def graph() -> Any:
-        inputs = references(shared, broadcast=True)
+        inputs = [each.reference() for each in shared]
         tasks = [task(name, partial(function, item), *inputs) for item in items]
         return tasks, tasks
 

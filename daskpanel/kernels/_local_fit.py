@@ -12,69 +12,81 @@ import numpy as np
 from daskpanel.kernels._jit import (
     Floats1,
     Floats2,
+    Floats3,
     InFloats2,
+    InInts1,
     InLabels1,
     Ints1,
+    Ints2,
     Labels1,
     Searchable,
     helper,
     kernel,
     routine,
 )
-from daskpanel.kernels._lanes import LANES, STRIP, as_strips, spread_strip, total
+from daskpanel.kernels._lanes import STRIP, as_strips, spread_strip, total
 from daskpanel.kernels._local_moments import (
     BATCH,
-    LINEAR,
-    ONE,
     Y,
     add_products,
     centre_on,
     fill_terms,
+    places_of,
     strips_of,
     term_count,
 )
-from daskpanel.kernels._neighbors import candidate_room, find_candidates
-from daskpanel.kernels._selection import kth_smallest
+from daskpanel.kernels._neighbors import most_in_a_group, neighbours, new_search, visit
+from daskpanel.kernels._strips import borrowed, release
 
 LOCAL_TOLERANCE = 1e-10
 TIED = -1  # in place of a degree
 
 
-@helper
-def _keep_weighted(
-    distances: Floats1, rows: Any, limit: float, cells: InLabels1, cell_weights: Floats1
-) -> tuple[Any, bool]:
-    """Turn candidates into neighbours: `distances` into weights, with both arrays packed to the front."""
-    tied = True
-    for i in range(len(distances)):
-        if distances[i] < limit and cell_weights[cells[rows[i]]] > 0:
-            tied = False
-            break
-    by_cell = not tied
-    for i in range(len(distances) if tied else 0):
+@routine
+def _weigh(
+    distances: Floats1, rows: Any, limit: float, cells: InLabels1, cell_weights: Floats1, weights: Floats1
+) -> tuple[int, bool]:
+    """Fill `weights`. Returns the first candidate that has one, and whether the neighbours are tied."""
+    for i in range(len(rows)):
+        weights[i] = limit - distances[i] if distances[i] < limit else 0.0
+    for i in range(len(rows) if len(cell_weights) > 1 else 0):
+        weights[i] *= cell_weights[np.uint32(cells[np.uint32(rows[i])])]
+    for i in range(len(rows)):
+        if weights[i] > 0:
+            return i, False
+    by_cell, first = False, 0
+    for i in range(len(rows)):
         by_cell |= distances[i] <= limit and cell_weights[cells[rows[i]]] > 0
-    kept = np.uint64(0)
-    for i in range(len(distances)):
-        row = rows[i]
-        weight = (1.0 if distances[i] <= limit else 0.0) if tied else limit - distances[i]
-        if by_cell and len(cell_weights) > 1:
-            weight *= cell_weights[np.uint32(cells[np.uint32(row)])]
-        distances[kept], rows[kept] = weight, row
-        kept += np.uint64(weight > 0)
-    return np.int64(kept), tied
+    for i in range(len(rows) - 1, -1, -1):
+        weights[i] = (distances[i] <= limit) * (cell_weights[cells[rows[i]]] if by_cell else 1.0)
+        first = i if weights[i] > 0 else first
+    return first, True
 
 
 @routine
-def _factorise(products: Floats2, dimensions: int, degree: int, order: Ints1, factor: Floats2) -> int:
+def _with_weight(rows: Any, weights: Floats1, kept: Any) -> int:
+    """Pack the positive weights to the front, with their rows in `kept`."""
+    count = np.uint64(0)
+    for i in range(len(rows)):
+        weight = weights[i]
+        weights[count], kept[count] = weight, rows[i]
+        count += np.uint64(weight > 0)
+    return np.int64(count)  # type: ignore[return-value]
+
+
+@routine
+def _factorise(
+    products: Floats1, places: Ints2, dimensions: int, degree: int, order: Ints1, factor: Floats2
+) -> int:
     """Cholesky's factor of the terms in `order`, while their rank is full. Returns the degree reached."""
     for j in range(len(order)):
         for i in range(j + 1):
-            value = products[order[i], order[j]]
+            value = products[places[order[i], order[j]]]
             for c in range(i):
                 value -= factor[i, c] * factor[j, c]
             if i < j:
                 factor[j, i] = value / factor[i, i]
-            elif value > LOCAL_TOLERANCE * products[order[j], order[j]]:
+            elif value > LOCAL_TOLERANCE * products[places[order[j], order[j]]]:
                 factor[j, j] = np.sqrt(value)
             else:
                 return 1 if j > dimensions else 0
@@ -100,85 +112,87 @@ def local_fits(
     queries: InFloats2,
     query_cells: InLabels1,
     cell_weights: InFloats2,
-    k: int,
+    counts: InInts1,
     degree: int,
     targets: InFloats2,
-    coefficients: Floats2,
-    degrees: Ints1,
+    coefficients: Floats3,
+    degrees: Ints2,
     ends: Ints1,
-    neighbours: Labels1,
+    near: Labels1,
     influence: Floats2,
 ) -> None:
-    """Fit at each query. `cell_weights[query_cells[q]]` weighs the rows' cells.
+    """Fit at each query with each of the `counts` of neighbours, from one search. Only the last of these fits
+    leaves out the query's group. `cell_weights[query_cells[q]]` weighs the rows' cells.
 
-    `coefficients[q]` becomes the fit and its derivatives (NaN beyond the degree reached), and `degrees[q]`
-    that degree. Each row of `targets` combines those coefficients, and is thus a weighted sum of y. If there
-    are any, `neighbours` and `influence[target]` get its rows and weights, query q's ending at `ends[q]`;
-    entries beyond their length are counted but not kept.
+    `coefficients[fit, q]` becomes the fit and its derivatives (NaN beyond the degree reached), and
+    `degrees[fit, q]` that degree. Each row of `targets` combines the last fit's coefficients, and is thus a
+    weighted sum of y. If there are any, `near` and `influence[target]` get its rows and weights, query q's ending
+    at `ends[q]`; entries beyond their length are counted but not kept.
     """
-    records, dimensions = index[4], queries.shape[1] - 1
+    dimensions = queries.shape[1] - 1
     size = term_count(dimensions, degree)
     strips = strips_of(size)
-    order = np.array([term for term in range(size) if term != Y])
-    terms, centre = np.zeros((BATCH, strips, STRIP)), np.zeros((records.shape[1], STRIP))
-    products = np.empty((strips * STRIP, strips, STRIP))
-    square = products.reshape((len(products), -1))
-    factor, vector = np.empty((size, size)), np.empty(size)
-    directions = np.zeros((len(targets), strips, STRIP))
-    room = candidate_room(k + k // 2)
-    end = 0
-    for start in range(0, len(queries), LANES):
-        room = find_candidates(index, queries[start : start + LANES], k, room)
-        for q in range(start, min(start + LANES, len(queries))):
-            weights, rows = room[0][q - start, : room[2][q - start]], room[1][q - start]
-            count, tied = _keep_weighted(
-                weights, rows, kth_smallest(weights, k), cells, cell_weights[query_cells[q]]
-            )
-            level = records[rows[0], 0, Y]
+    room = new_search(index)
+    arrays = (
+        np.zeros((BATCH, strips, STRIP)),
+        np.zeros((index[4].shape[1], STRIP)),
+        np.empty((strips * STRIP, strips, STRIP)),
+        np.empty((size, size)),
+        np.empty(size),
+        np.zeros((len(targets), strips, STRIP)),
+    )
+    shared, search = borrowed(index), borrowed(room)
+    terms, centre, products, factor, vector, directions = borrowed(arrays)
+    order, places = np.array([term for term in range(size) if term != Y]), places_of(size)
+    records, flat, sums, weights = shared[4], products.reshape(-1), as_strips(products), search.spare
+    around = (records, centre, dimensions, degree, terms, vector)
+    end, last = 0, len(counts) - 1
+    for q in range(len(queries)):
+        need = counts[last] + most_in_a_group(shared) * (queries[q, dimensions] >= 0)
+        visit(shared, search, queries, q, max(need, counts.max()))
+        for fit in range(len(counts)):
+            rows, distances, limit = neighbours(shared, search, queries, q, counts[fit], fit == last)
+            first, tied = _weigh(distances, rows, limit, cells, cell_weights[query_cells[q]], weights)
+            level = records[rows[first], 0, Y]
+            if len(targets) or len(rows) * strips > 2 * counts[fit]:
+                rows = search.labels[: _with_weight(rows, weights, search.labels)]
             centre_on(queries[q], level, centre)
-            products[:] = 0.0
-            for first in range(0, count, BATCH):
-                batch = min(BATCH, count - first)
-                fill_terms(records, centre, rows, first, batch, dimensions, degree, terms)
-                add_products(terms, weights[first:], batch, as_strips(products))
+            flat[:] = 0.0
+            add_products(around, rows, weights, sums, sums[:0])
 
             reached = 0 if tied else degree
-            reached = _factorise(
-                square, dimensions, reached, order[: term_count(dimensions, reached) - 1], factor
-            )
+            tried = order[: term_count(dimensions, reached) - 1]
+            reached = _factorise(flat, places, dimensions, reached, tried, factor)
             used = term_count(dimensions, reached) - 1
             known = min(used, 1 + dimensions)
-            vector[0] = square[ONE, Y]
-            vector[1:used] = square[Y, LINEAR : used + 1]
+            for j in range(used):
+                vector[j] = flat[places[Y, order[j]]]
             _solve(factor, used, vector)
-            coefficients[q] = np.nan
-            coefficients[q, :known] = vector[:known]
-            coefficients[q, 0] += level
-            degrees[q] = TIED if tied else reached
-            if len(targets) == 0:
+            for j in range(1 + dimensions):
+                coefficients[fit, q, j] = vector[j] if j < known else np.nan
+            coefficients[fit, q, 0] += level
+            degrees[fit, q] = TIED if tied else reached
+            if len(targets) == 0 or fit < last:
                 continue
 
             directions[:] = 0.0
             for target in range(len(targets)):
-                vector[:] = 0.0
-                vector[:known] = targets[target, :known]
+                for j in range(used):
+                    vector[j] = targets[target, j] if j < known else 0.0
                 _solve(factor, used, vector)
                 for j in range(used):
                     directions[target, order[j] // STRIP, order[j] % STRIP] = vector[j]
-            for first in range(0, count if end + count <= len(neighbours) else 0, BATCH):
-                batch = min(BATCH, count - first)
-                fill_terms(records, centre, rows, first, batch, dimensions, degree, terms)
+            for start in range(0, len(rows) if end + len(rows) <= len(near) else 0, BATCH):
+                stop = min(start + BATCH, len(rows))
+                fill_terms(records, centre, rows, start, stop - start, dimensions, degree, terms)
                 _add_influence(
-                    as_strips(terms),
-                    as_strips(directions),
-                    weights[first : first + batch],
-                    influence,
-                    end + first,
+                    as_strips(terms), as_strips(directions), weights[start:stop], influence, end + start
                 )
-                for i in range(first, first + batch):
-                    neighbours[end + i] = rows[i]
-            end += count
+                for i in range(start, stop):
+                    near[end + i] = rows[i]
+            end += len(rows)
             ends[q] = end
+    release((room, arrays))
 
 
 @helper

@@ -1,17 +1,19 @@
-"""Exact nearest neighbours for a tile of nearby queries, one per lane.
+"""Exact nearest neighbours, sifted for four nearby queries at a time.
 
 The rows are in the order of `_tree`. Level 0 of the index has them in leaves of LANES; each higher level has
-one row from each leaf below it. `leaves[node]` is (coordinate, lane), `boxes[node]` bounds all rows under the
-node, and level l's nodes start at `levels[l]`. A level is thus both a layer of the tree and a thinned sample.
-The search runs from a coarse sample down, each level giving the next a radius that holds only slightly more
-rows than it needs. A leaf is read once for the whole tile.
+one row from each leaf below it. `leaves[node]` is (coordinate, lane), and level l's nodes start at
+`levels[l]`. Above level 0, `boxes[node - levels[1]]` has in each lane the bounds of all rows under one child.
+A level is thus both a layer of the tree and a thinned sample. The search descends once. At each level the
+sample gives a radius that holds only slightly more rows than are needed, and that radius picks the children.
+No step branches on the data, and a node is read once for the four queries.
 
 Leaves and boxes are in single precision, shifted and scaled by `frame`, and only sift the rows. Distances are
 then taken afresh from the double-precision `records`. A query is done when k of them lie within a radius
-that allows for all the rounding in the sift; otherwise it is searched again more widely. So nothing is
+that allows for all the rounding in the sift; otherwise it is sifted again more widely. So nothing is
 approximate.
 """
 
+from collections import namedtuple
 from typing import Any
 
 import numpy as np
@@ -24,180 +26,238 @@ from daskpanel.kernels._lanes import (
     append_values,
     as_lanes,
     as_strips,
-    lane_bits,
-    lowest_bit,
     spread_single,
-    total,
     where,
 )
 from daskpanel.kernels._local_moments import LINEAR, centre_on
-from daskpanel.kernels._selection import count_at_most, kth_smallest, rough_kth_smallest
+from daskpanel.kernels._selection import kth_smallest, rough_kth_smallest
+from daskpanel.kernels._strips import borrowed, prefetch, release, totals
+
+TOGETHER = 4
 
 # Scaled rows lie within 1 of the origin. Queries beyond _FAR are moved in, which only lets more rows through.
 _FAR = 1e15
 _EVERYTHING = 1e38
 _ROUNDING = 2.0**-22
+_AHEAD = 8  # nodes between asking for one and using it
+_MARGIN = 2.0  # standard deviations of a sample's count
+
+Search = namedtuple(
+    "Search", "tile radii slack counts rows samples nodes needs centre distances spare labels"
+)
 
 
 @helper
-def candidate_room(capacity: int) -> Any:
-    """For each lane: its candidates' squared distances, their rows, and how many there are."""
-    shape = (LANES, capacity + LANES)
-    return np.empty(shape), np.empty(shape, np.int32), np.zeros(LANES, np.int64)
+def new_search(index: Searchable) -> Any:
+    """Room for the worst case, in which every row is a candidate. Memory that is never touched costs nothing."""
+    nodes, strips = index[2][1] + 3 * LANES, index[4].shape[1]
+    return Search(
+        np.zeros((index[0].shape[1], TOGETHER), np.float32),
+        np.zeros(TOGETHER, np.float32),
+        np.zeros(TOGETHER),
+        np.zeros(TOGETHER, np.int64),
+        np.empty((TOGETHER, nodes * LANES), np.int32),
+        np.empty((TOGETHER, nodes // LANES + 1, LANES), np.float32),
+        np.empty((2, nodes), np.int32),
+        np.empty(len(index[2]), np.int64),
+        np.zeros((2, strips, STRIP)),
+        np.empty((nodes * LANES // STRIP, STRIP)),
+        np.empty(nodes * LANES),
+        np.empty(nodes * LANES, np.int32),
+    )
+
+
+@helper
+def _to_rows(points: Any, node: Any, later: Any, tile: Any) -> Any:
+    """Each query's squared distances to a node's rows. The `later` node is fetched meanwhile."""
+    a = b = c = d = spread_single(0.0)
+    for j in range(len(tile)):
+        prefetch(points, later * len(tile) + j)
+        x = points[node, j]
+        p, q, r, s = x - tile[j, 0], x - tile[j, 1], x - tile[j, 2], x - tile[j, 3]
+        a, b, c, d = a + p * p, b + q * q, c + r * r, d + s * s
+    return a, b, c, d
+
+
+@helper
+def _to_box(low: Any, high: Any, query: Any) -> Any:
+    inside = where(low > query, low, query)
+    return where(inside > high, high, inside) - query
 
 
 @routine
-def _sift(index: Searchable, level: int, tile: Any, radii: Any, found: Any, counts: Any) -> None:
-    """Collect the rows of `level` within each lane's squared radius; a negative one leaves its lane alone.
-
-    `found[lane]` gets the rows at level 0, and the bits of their squared distances at higher ones. A count
-    beyond its capacity is right, though not all are then kept.
-    """
-    boxes, levels = index[1], index[2]
-    points, queries, reach = as_lanes(index[0]), as_lanes(tile), as_lanes(radii)[0]
-    squares_found = found.view(np.float32)
-    stride = found.shape[1]
-    for lane in range(LANES):
-        counts[lane] = 0 if radii[0, lane] >= 0 else counts[lane]
-    pending = np.empty((len(levels) * LANES, 2), np.int64)
-    pending[0, 0], pending[0, 1] = len(levels) - 2, 0
-    waiting = 1
-    touched = np.empty(LANES, np.int64)
-    while waiting:
-        waiting -= 1
-        depth, first = pending[waiting, 0], pending[waiting, 1]
-        reached = 0
-        for child in range(min(LANES, levels[depth + 1] - levels[depth] - first)):
-            node = np.uint64(levels[depth] + first + child)
-            nearest = spread_single(0.0)
-            for j in range(len(tile)):
-                below, above = boxes[node, j, 0] - queries[j], queries[j] - boxes[node, j, 1]
-                gap = where(below > above, below, above)
-                gap = where(gap > 0.0, gap, 0.0)
-                nearest += gap * gap
-            touched[child] = lane_bits(reach >= nearest)
-            reached |= np.int64(touched[child] != 0) << child  # type: ignore[assignment]
-        while reached:
-            child = lowest_bit(reached)
-            reached &= reached - 1
-            if depth > level:
-                pending[waiting, 0], pending[waiting, 1] = depth - 1, (first + child) * LANES
-                waiting += 1
-                continue
-            node, touching = np.uint64(levels[depth] + first + child), touched[child]
-            while touching:
-                lane = lowest_bit(touching)
-                touching &= touching - 1
-                at = np.uint64(lane)
-                squares = spread_single(0.0)
-                for j in range(len(tile)):
-                    gap = points[node, j] - tile[j, at]
-                    squares += gap * gap
-                inside, end = radii[0, at] >= squares, lane * stride + min(counts[at], stride - LANES)
-                if level == 0:
-                    counts[at] += append_lanes(inside, (first + child) * LANES, found, end)
-                else:
-                    counts[at] += append_values(inside, squares, squares_found, end)
-
-
-@routine
-def _measure(index: Searchable, query: Floats1, rows: Any, distances: Floats1) -> int:
-    """Drop the rows of the query's group, take the others' exact squared distances, and return their number."""
-    records, groups = as_strips(index[4]), index[5]
-    count = len(rows)
-    if query[-1] >= 0:
-        own, kept = np.int32(query[-1]), np.uint64(0)
-        for i in range(len(rows)):
-            rows[kept] = rows[i]
-            kept += np.uint64(groups[np.uint32(rows[i])] != own)
-        count = np.int64(kept)  # type: ignore[assignment]
-    room = np.zeros((2, records.shape[1], STRIP))
-    centre_on(query, 0.0, room[0])
-    room[1].reshape(-1)[LINEAR:] = 1.0
-    centre, is_coordinate = as_strips(room[0]), as_strips(room[1])
-    first_centre, first_mask = centre[0], is_coordinate[0]
+def _children(index: Searchable, level: int, search: Any, nodes: Any, count: int, out: Any) -> int:
+    """List the children of these nodes that any query's radius reaches."""
+    boxes, tile, radii, first = as_lanes(index[1]), search.tile, search.radii, index[2][level] - index[2][1]
+    found = 0
     for i in range(count):
-        row = np.uint32(rows[i])
-        gap = where(first_mask, records[row, 0] - first_centre, 0.0)
-        squares = gap * gap
-        for strip in range(1, len(centre)):
-            gap = records[row, strip] - centre[strip]
-            squares += gap * gap
-        distances[i] = total(squares)
-    return count
+        node, later = np.uint64(first + nodes[i]), first + nodes[i + _AHEAD // 2]
+        a = b = c = d = spread_single(0.0)
+        for j in range(len(tile)):
+            prefetch(boxes, 2 * (later * len(tile) + j))
+            prefetch(boxes, 2 * (later * len(tile) + j) + 1)
+            low, high = boxes[node, 2 * j], boxes[node, 2 * j + 1]
+            p, q = _to_box(low, high, tile[j, 0]), _to_box(low, high, tile[j, 1])
+            r, s = _to_box(low, high, tile[j, 2]), _to_box(low, high, tile[j, 3])
+            a, b, c, d = a + p * p, b + q * q, c + r * r, d + s * s
+        reached = (radii[0] >= a) + (radii[1] >= b) + (radii[2] >= c) + (radii[3] >= d)
+        found += append_lanes(reached, nodes[i] * LANES, out, found)
+    return found
 
 
 @routine
-def find_candidates(index: Searchable, queries: InFloats2, k: int, room: Any) -> Any:
-    """Fill the room, for each of at most LANES queries, with its k nearest rows, any tied with them, and more.
+def _narrow(index: Searchable, level: int, search: Any, nodes: Any, count: int) -> None:
+    """Shrink each radius to one that holds as many of this level's rows as it needs."""
+    points, tile, radii, out = as_lanes(index[0]), search.tile, search.radii, search.samples
+    first, stride = index[2][level], out.shape[1] * LANES
+    p, q, r, s = 0, stride, 2 * stride, 3 * stride
+    for i in range(count):
+        a, b, c, d = _to_rows(points, np.uint64(first + nodes[i]), first + nodes[i + _AHEAD], tile)
+        p += append_values(radii[0] >= a, a, out, p)
+        q += append_values(radii[1] >= b, b, out, q)
+        r += append_values(radii[2] >= c, c, out, r)
+        s += append_values(radii[3] >= d, d, out, s)
+    for lane, end in enumerate((p, q, r, s)):
+        if end - lane * stride >= search.needs[level]:
+            reach = rough_kth_smallest(out[lane], end - lane * stride, search.needs[level])
+            safe = (np.sqrt(reach) + 3 * search.slack[lane]) / _shrink(len(tile)) ** 3
+            radii[lane] = min(radii[lane], safe**2)
 
-    A query is its coordinates and then the group to leave out, or -1. Returns the room, which may be larger.
-    """
-    levels, frame = index[2], index[3]
-    dimensions = queries.shape[1] - 1
-    scale, group_rows = frame[dimensions], int(frame[dimensions + 1])
-    tile, slack = np.zeros((dimensions, LANES), np.float32), np.zeros(LANES)
-    for lane in range(len(queries)):
-        for j in range(dimensions):
-            tile[j, lane] = min(max((queries[lane, j] - frame[j]) * scale, -_FAR), _FAR)
-            slack[lane] += _ROUNDING * abs(tile[j, lane]) + 1e-19
-    shrink = 1 - (dimensions + 8) * _ROUNDING
-    radii = np.empty((1, LANES), np.float32)
-    short = np.arange(LANES) < len(queries)
-    needs = np.empty(len(levels), np.int64)
-    margin = 2.0
-    while True:
-        needs[0], top = k + group_rows * (queries[0, dimensions] >= 0), 0
-        while (levels[top + 1] - levels[top]) * LANES > max(2 * needs[top], LANES * LANES):
-            expected = needs[top] / LANES
-            top += 1
-            needs[top] = int(expected + margin * (np.sqrt(expected) + 0.5)) + 1
-        for lane in range(LANES):
-            radii[0, lane] = _EVERYTHING if short[lane] else -1.0
-        for level in range(top, -1, -1):
-            _sift(index, level, tile, radii, room[1], room[2])
-            if room[2].max() > room[0].shape[1] - LANES:
-                room = _enlarged(room)
-                _sift(index, level, tile, radii, room[1], room[2])
-            for lane in range(LANES):
-                if level > 0 and short[lane] and room[2][lane] >= needs[level]:
-                    reach = rough_kth_smallest(room[1][lane, : room[2][lane]], needs[level])
-                    radii[0, lane] = ((np.sqrt(reach) + 3 * slack[lane]) / shrink**3) ** 2
-        again = False
-        for lane in range(LANES):
-            if short[lane]:
-                distances = room[0][lane]
-                room[2][lane] = count = _measure(
-                    index, queries[lane], room[1][lane, : room[2][lane]], distances
-                )
-                complete = max(np.sqrt(np.float64(radii[0, lane])) * shrink - slack[lane], 0.0) / scale
-                short[lane] = (
-                    radii[0, lane] < _EVERYTHING / 2 and count_at_most(distances[:count], complete**2) < k
-                )
-                again |= short[lane]
-        if not again:
-            return room
-        margin *= 3
+
+@routine
+def _collect(index: Searchable, search: Any, nodes: Any, count: int) -> None:
+    """Add to each query's candidates the rows of these leaves that lie within its radius."""
+    points, tile, out, counts = as_lanes(index[0]), search.tile, search.rows, search.counts
+    ra, rb, rc, rd = search.radii[0], search.radii[1], search.radii[2], search.radii[3]
+    stride = out.shape[1]
+    p, q, r, s = counts[0], stride + counts[1], 2 * stride + counts[2], 3 * stride + counts[3]
+    for i in range(count):
+        a, b, c, d = _to_rows(points, np.uint32(nodes[i]), nodes[i + _AHEAD], tile)
+        first = nodes[i] * LANES
+        p += append_lanes(ra >= a, first, out, p)
+        q += append_lanes(rb >= b, first, out, q)
+        r += append_lanes(rc >= c, first, out, r)
+        s += append_lanes(rd >= d, first, out, s)
+    counts[0], counts[1], counts[2], counts[3] = p, q - stride, r - 2 * stride, s - 3 * stride
 
 
 @helper
-def _enlarged(room: Any) -> Any:
-    distances, rows, counts = room
-    larger = candidate_room(counts.max() * 5 // 4)
-    for lane in range(LANES):
-        larger[2][lane] = counts[lane]
-        for i in range(min(counts[lane], distances.shape[1])):
-            larger[0][lane, i], larger[1][lane, i] = distances[lane, i], rows[lane, i]
-    return larger
+def _shrink(dimensions: int) -> float:
+    return 1 - (dimensions + 8) * _ROUNDING
+
+
+@routine
+def _descend(index: Searchable, search: Any, need: int, margin: float) -> None:
+    """Find about `need` candidates for each query whose radius is not negative."""
+    levels, needs, nodes = index[2], search.needs, search.nodes
+    needs[0], top = need, 0
+    while (levels[top + 1] - levels[top]) * LANES > max(2 * needs[top], LANES * LANES):
+        expected = needs[top] / LANES
+        top += 1
+        needs[top] = int(expected + margin * (np.sqrt(expected) + 0.5)) + 1
+    root, count = len(levels) - 2, 1
+    nodes[root % 2, 0] = 0
+    for level in range(root, 0, -1):
+        if level <= top:
+            _narrow(index, level, search, nodes[level % 2], count)
+        count = _children(index, level, search, nodes[level % 2], count, nodes[1 - level % 2])
+    _collect(index, search, nodes[0], count)
+
+
+@routine
+def _measure(index: Searchable, search: Any, query: Floats1, lane: int) -> None:
+    """Take the exact squared distances of a query's candidates."""
+    records, rows, count = as_strips(index[4]), search.rows[lane], search.counts[lane]
+    centre_on(query, 0.0, search.centre[0])
+    search.centre[1] = 1.0
+    search.centre[1, 0, :LINEAR] = 0.0
+    centre, is_coordinate = as_strips(search.centre[0]), as_strips(search.centre[1])
+    out = as_strips(search.distances)
+    rows[count : count + STRIP] = 0
+    for strip in range(len(centre)):
+        at = (records, rows, strip, centre[strip], is_coordinate[strip])
+        for run in range((count + STRIP - 1) // STRIP):
+            i = run * STRIP
+            a, b, c, d = _squares(at, i), _squares(at, i + 1), _squares(at, i + 2), _squares(at, i + 3)
+            e, f, g, h = _squares(at, i + 4), _squares(at, i + 5), _squares(at, i + 6), _squares(at, i + 7)
+            sums = totals((a, b, c, d, e, f, g, h))
+            out[run] = out[run] + sums if strip else sums
+    for i in range(count, count + STRIP):
+        search.distances[i // STRIP, i % STRIP] = np.inf
+
+
+@helper
+def _squares(at: Any, i: int) -> Any:
+    records, rows, strip, centre, is_coordinate = at
+    prefetch(records, rows[np.uint64(i + 4 * _AHEAD)] * records.shape[1] + strip)
+    gap = where(is_coordinate, records[np.uint32(rows[np.uint64(i)]), np.uint64(strip)] - centre, 0.0)
+    return gap * gap
+
+
+@routine
+def visit(index: Searchable, search: Any, queries: InFloats2, q: int, need: int) -> None:
+    """Make query q the current one, with about `need` candidates. Queries must be visited in order.
+
+    A query is its coordinates and then its group, or -1.
+    """
+    frame, dimensions = index[3], queries.shape[1] - 1
+    if q % TOGETHER == 0:
+        for lane in range(TOGETHER):
+            search.counts[lane], search.slack[lane] = 0, 0.0
+            search.radii[lane] = _EVERYTHING if q + lane < len(queries) else -1.0
+            for j in range(dimensions if q + lane < len(queries) else 0):
+                scaled = min(max((queries[q + lane, j] - frame[j]) * frame[dimensions], -_FAR), _FAR)
+                search.tile[j, lane] = scaled
+                search.slack[lane] += _ROUNDING * abs(scaled) + 1e-19
+        _descend(index, search, need, _MARGIN)
+    _measure(index, search, queries[q], q % TOGETHER)
+
+
+@helper
+def most_in_a_group(index: Searchable) -> int:
+    return int(index[3][-1])
+
+
+@routine
+def neighbours(index: Searchable, search: Any, queries: InFloats2, q: int, k: int, leave_out: bool) -> Any:
+    """The current query's candidates, their squared distances, and the k-th smallest of those.
+
+    They include all rows up to that distance. With `leave_out`, the query's group is infinitely far from now on.
+    """
+    lane, dimensions, groups, radii = q % TOGETHER, queries.shape[1] - 1, index[5], search.radii
+    own, margin = np.int32(queries[q, dimensions] if leave_out else -1), _MARGIN
+    while True:
+        count = search.counts[lane]
+        rows, distances = search.rows[lane, :count], search.distances.reshape(-1)[:count]
+        for i in range(count if own >= 0 else 0):
+            if groups[np.uint32(rows[i])] == own:
+                distances[i] = np.inf
+        whole = radii[lane] > _EVERYTHING / 2
+        reach = max(np.sqrt(np.float64(radii[lane])) * _shrink(dimensions) - search.slack[lane], 0.0)
+        complete = (reach / index[3][dimensions]) ** 2
+        if whole:
+            complete = 0.0
+            for distance in distances:
+                complete = distance if complete < distance < np.inf else complete
+        limit = kth_smallest(search.distances, count, k, complete, search.spare, search.labels)
+        if whole or limit >= 0:
+            return rows, distances, limit if limit >= 0 else np.inf
+        margin *= 3
+        others = (radii[0], radii[1], radii[2], radii[3])
+        radii[:] = -1.0
+        radii[lane], search.counts[lane] = _EVERYTHING, 0
+        _descend(index, search, k + most_in_a_group(index) * (own >= 0), margin)
+        for other in range(TOGETHER):
+            radii[other] = radii[other] if other == lane else others[other]
+        _measure(index, search, queries[q], lane)
 
 
 @kernel
 def nearest_distances(index: Searchable, queries: InFloats2, k: int, out: Floats1) -> None:
     """Each query's distance to the k-th nearest row outside its group."""
-    room = candidate_room(LANES * LANES)
-    for start in range(0, len(queries), LANES):
-        tile = queries[start : start + LANES]
-        room = find_candidates(index, tile, k, room)
-        for lane in range(len(tile)):
-            count = room[2][lane]
-            out[start + lane] = np.sqrt(kth_smallest(room[0][lane, :count], k)) if count >= k else np.inf
+    room = new_search(index)
+    shared, search = borrowed(index), borrowed(room)
+    for q in range(len(queries)):
+        visit(shared, search, queries, q, k + most_in_a_group(shared) * (queries[q, -1] >= 0))
+        out[q] = np.sqrt(neighbours(shared, search, queries, q, k, np.bool_(k))[2])
+    release(room)

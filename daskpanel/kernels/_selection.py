@@ -4,100 +4,125 @@ from typing import Any
 
 import numpy as np
 
-from daskpanel.kernels._jit import Floats1, InInts1, helper, routine
+from daskpanel.kernels._jit import Floats1, Floats2, InInts1, Ints1, Labels1, helper, routine
+from daskpanel.kernels._lanes import LANES, STRIP, as_lanes, as_strips, lane_bits, lowest_bit
+from daskpanel.kernels._strips import count_bits
 
-_BINS = 1024
-_FEW = 48
-
-
-@helper
-def count_at_most(values: Any, limit: Any) -> int:
-    count = 0
-    for i in range(len(values)):
-        count += values[i] <= limit
-    return count
-
-
-@helper
-def _largest(values: Floats1) -> float:
-    """Non-negative floats are ordered as their bits are, and a maximum of integers vectorises."""
-    bits, top = values.view(np.int64), 0
-    for i in range(len(bits)):
-        top = max(top, bits[i])
-    return np.int64(top).view(np.float64)  # type: ignore[return-value]
+BINS = 1024
+_FEW = 24
 
 
 @routine
-def rough_kth_smallest(bits: Any, k: int) -> float:
-    """At least the k-th smallest of single-precision values, given as their bits; within 0.1% of it."""
+def rough_kth_smallest(values: Any, count: int, k: int) -> float:
+    """At least the k-th smallest of the first `count` single-precision values, (run, lane); within 0.4% of it."""
+    runs = as_lanes(values)
+    for i in range(count, count + LANES):
+        values[i // LANES, i % LANES] = np.nan
     found = np.int32(0x7FFFFFFF)
-    for bit in range(30, 12, -1):
+    for bit in range(30, 14, -1):  # non-negative floats are ordered as their bits are
         lower = np.int32(found ^ (1 << bit))
-        count = np.int32(0)
-        for i in range(len(bits)):
-            count = np.int32(count + (bits[i] <= lower))
-        if count >= k:
-            found = lower
+        limit, within = np.int32(min(lower, 0x7F800000)).view(np.float32), 0
+        for run in range((count + LANES - 1) // LANES):
+            within += count_bits(lane_bits(limit >= runs[run]))
+        found = lower if within >= k else found
     return np.int32(found).view(np.float32)  # type: ignore[return-value]
 
 
+@helper
+def _count_at_most(strips: Any, count: int, limit: float) -> int:
+    within = 0
+    for i in range(count):
+        within += count_bits(lane_bits(limit >= strips[i]))
+    return within
+
+
 @routine
-def kth_smallest(values: Floats1, k: int) -> float:
-    """Counting is several times cheaper than any pass that moves values, so counts narrow a bracket first."""
-    low, high, below, within = -1e-300, _largest(values), 0, len(values)
+def kth_smallest(values: Floats2, count: int, k: int, high: float, spare: Floats1, labels: Labels1) -> float:
+    """Of the first `count` values, (run, lane), which infinities follow; NaN if it is above `high`.
+
+    Counting is several times cheaper than any pass that moves values, so counts narrow a bracket first.
+    """
+    strips, runs = as_strips(values), (count + STRIP - 1) // STRIP
+    low, below, within = -1e-300, 0, _count_at_most(strips, runs, high)
+    if within < k:
+        return np.nan
     for _ in range(10):
         if within - below <= _FEW:
             break
         aim = k - _FEW // 4 if k - below > within - k else k + _FEW // 4
-        limit = low + (high - low) * (aim - below) / (within - below)
-        count = count_at_most(values, limit)
-        if count < k:
-            low, below = limit, count
+        limit = low + (high - low) * ((aim - below) / (within - below))
+        found = _count_at_most(strips, runs, limit)
+        if found < k:
+            low, below = limit, found
         else:
-            high, within = limit, count
-    chosen = np.empty(within - below)
+            high, within = limit, found
     filled = 0
-    for start in range(0, len(values), 32):
-        part = values[start : start + 32]
-        if count_at_most(part, high) > count_at_most(part, low):
-            for value in part:
-                if low < value <= high:
-                    chosen[filled] = value
-                    filled += 1
-    chosen.sort()
-    return chosen[k - below - 1]
+    for run in range(runs):
+        inside = lane_bits(high >= strips[run]) & lane_bits(strips[run] > low)
+        while inside:
+            spare[filled] = values[run, lowest_bit(inside)]
+            inside &= inside - 1
+            filled += 1
+    _select(spare, labels, 0, filled - 1, k - below - 1)
+    return spare[k - below - 1]
 
 
 @routine
-def order_statistics(values: Floats1, ranks: InInts1, bins: Any, out: Floats1) -> None:
-    """`out` becomes the values at ascending `ranks`, counted from 1. `bins` gets each value's histogram bin,
-    and no value in a lower bin is greater than one in a higher."""
-    largest = _largest(values)
-    size = min(_BINS, len(values))
-    scale = (size - 1) / largest if largest > 1e-290 else 0.0
-    for i in range(len(values)):
-        bins[i] = np.int32(values[i] * scale)
-    counts = np.zeros(size, np.int32)
-    for i in range(len(values)):
-        counts[np.uint32(bins[i])] += 1
+def _select(values: Floats1, labels: Labels1, left: int, right: int, place: int) -> None:
+    """Hoare's selection: afterwards no value from `left` to `place` is above one from there to `right`."""
+    while left < right:
+        a, b, c = values[left], values[place], values[right]
+        pivot = max(min(a, b), min(max(a, b), c))
+        i, j = left, right
+        while i <= j:
+            while values[i] < pivot:
+                i += 1
+            while values[j] > pivot:
+                j -= 1
+            if i <= j:
+                values[i], values[j], labels[i], labels[j] = values[j], values[i], labels[j], labels[i]
+                i, j = i + 1, j - 1
+        if j < place:
+            left = i
+        if place < i:
+            right = j
 
-    wanted = np.zeros(size, np.bool_)
-    offsets = np.empty(len(ranks), np.int64)
-    current = before = members = 0
-    for r in range(len(ranks)):
-        while before + counts[current] < ranks[r]:
-            before += counts[current]
-            current += 1
-        if not wanted[current]:
-            wanted[current] = True
-            members += counts[current]
-        offsets[r] = members - counts[current] + ranks[r] - before - 1
-    chosen = np.empty(members)
-    filled = 0
+
+@routine
+def sort_into_shells(
+    values: Floats1, labels: Labels1, largest: float, ranks: InInts1, work: Any, out: Any, ends: Ints1
+) -> None:
+    """Order the values up to `largest`, which is the one at the last of the ascending `ranks`, counted from 1.
+
+    `out` gets them and their labels. Those up to the value at `ranks[r]`, which comes last, end at `ends[r]`.
+    """
+    (bins, starts), (ordered, moved) = work, out
+    size = min(BINS, len(values) // 2 + 2)
+    scale = (size - 2) / largest if largest > 1e-290 else 0.0
     for i in range(len(values)):
-        if wanted[np.uint32(bins[i])]:
-            chosen[filled] = values[i]
-            filled += 1
-    chosen.sort()
+        bins[i] = np.int32(values[i] * scale) if values[i] <= largest else np.int32(size - 1)
+    starts[:size] = 0
+    for i in range(len(values)):
+        starts[np.uint32(bins[i])] += 1
+    filled = np.int32(0)
+    for slot in range(size):
+        filled, starts[slot] = np.int32(filled + starts[slot]), filled
+    for i in range(len(values)):
+        at = np.uint32(starts[np.uint32(bins[i])])
+        starts[np.uint32(bins[i])] = at + 1
+        ordered[at], moved[at] = values[i], labels[i]
+
+    slot = end = 0  # each bin now ends at its entry in `starts`
     for r in range(len(ranks)):
-        out[r] = chosen[offsets[r]]
+        if ranks[r] > end:
+            while starts[slot] < ranks[r]:
+                end = max(end, starts[slot])
+                slot += 1
+            _select(ordered, moved, end, starts[slot] - 1, ranks[r] - 1)
+            end = ranks[r]
+            for i in range(end, starts[slot]):
+                if ordered[i] == ordered[end - 1]:
+                    ordered[i], ordered[end] = ordered[end], ordered[i]
+                    moved[i], moved[end] = moved[end], moved[i]
+                    end += 1
+        ends[r] = end

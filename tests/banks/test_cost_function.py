@@ -10,7 +10,7 @@ from scipy import stats
 
 import daskpanel as dp
 from daskpanel.engine._random import wild_weights
-from daskpanel.estimators.local import _smoother
+from daskpanel.estimators.local import _outside, _rows, _smoother
 from tests.estimators import brute_force
 from tests.samples import INFERENCE
 
@@ -279,6 +279,8 @@ def test_labels_units_chunks_and_tasks_change_nothing(panel, monkeypatch):
 
     expected = paths(panel)
     other = panel.assign({name: panel[name] * 1e3 for name in ("cost", "securities", "price_labor")})
+    monkeypatch.setattr(_rows, "PIECE_CELLS", 100)
+    monkeypatch.setattr(_outside, "_MOST_ROWS_KEPT", 0)
     monkeypatch.setattr(_smoother, "_TASK_NEIGHBOURS", (1, 1))
     with dask.config.set(num_workers=3):
         found = paths(other.assign_coords(unit=[f"bank {i}" for i in panel["unit"].values]).chunk(unit=8))

@@ -112,7 +112,7 @@ def test_the_command_line_uses_a_given_scheduler(client, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Cross-validation is at")
-def test_the_bank_study_equals_that_on_threads_and_sends_its_rows_once(client, monkeypatch):
+def test_the_bank_study_equals_that_on_threads_and_leaves_its_rows_to_the_workers(client, monkeypatch):
     def study():
         panel = dp.simulate.bank_panel(banks=300, quarters=5)
         model = dp.banks.cost_function(
@@ -136,8 +136,7 @@ def test_the_bank_study_equals_that_on_threads_and_sends_its_rows_once(client, m
     )
     for found, wanted in zip(study(), expected, strict=True):
         pd.testing.assert_frame_equal(found, wanted, rtol=1e-9)
-    # One index for the fits, and one for the distance from the data.
-    assert [type(value).__name__ for value in sent].count("Index") == 2
+    assert not {type(value).__name__ for value in sent} & {"Index", "Rows"}
 
 
 @pytest.mark.filterwarnings("ignore:Most of the variance", "ignore:The two-way")

@@ -9,7 +9,7 @@ from statsmodels.nonparametric._kernel_base import kernel_func
 from statsmodels.nonparametric.kernel_regression import KernelReg
 
 import daskpanel as dp
-from daskpanel.estimators.local import _smoother
+from daskpanel.estimators.local import _rows, _smoother
 from daskpanel.estimators.local._index import Index
 from daskpanel.kernels._neighbors import nearest_distances
 from tests.estimators import brute_force
@@ -101,7 +101,7 @@ def test_nearest_distances_leave_out_the_group():
     points, groups = random.standard_t(2, (5000, 4)), np.arange(5000) // 1000
     found = np.empty(40)
     nearest_distances(
-        Index.of(points, np.zeros(5000), groups, groups).arrays,
+        Index.of(1000, (points, np.zeros(5000), groups, np.arange(5000))).arrays,
         np.column_stack([points, groups])[::125].copy(),
         1,
         found,
@@ -225,6 +225,7 @@ def test_row_order_labels_scale_chunks_and_tasks_change_nothing(monkeypatch, lat
     if not lattice:
         other = other.assign(x0=other["x0"] * 1e9, x1=other["x1"] / 1e6 + 3e-6)
     monkeypatch.setattr(_smoother, "_TASK_NEIGHBOURS", (1, 1))
+    monkeypatch.setattr(_rows, "PIECE_CELLS", 100)
     with dask.config.set({"num_workers": 3, "daskpanel.block-size": "3kB"}):
         found = fit(as_panel(other).chunk(unit=7))
     # Cells fitted apart on a few neighbours give nearly singular fits, which magnify the rounding of x.
@@ -287,7 +288,7 @@ def test_neighbours_are_exact_where_single_precision_cannot_tell_rows_apart(k):
         [random.normal(size=(3000, 3)), 1e3 + 1e-9 * random.normal(size=(3000, 3)), [[1e12] * 3]]
     )
     queries = np.concatenate([points[::200], [[1e3 + 1e-4] * 3, [-1e40, 0, 0]]])
-    index = Index.of(points, np.zeros(6001), np.zeros(6001, np.int32), np.arange(6001))
+    index = Index.of(None, (points, np.zeros(6001), np.zeros(6001, np.int32), np.arange(6001)))
     found = np.empty(len(queries))
     nearest_distances(index.arrays, _smoother.as_queries(queries), k, found)
     expected = [np.sort(np.linalg.norm(points - query, axis=1))[k - 1] for query in queries]

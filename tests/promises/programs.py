@@ -18,6 +18,8 @@ SIZE = ["lag(log(tna))", "flow"]
 # These end in a numerical optimiser, which magnifies rounding. Within one release, a change in the last bit of the
 # returns moves the GARCH screen by up to 6e-5.
 TOLERANCES = {"overlap_ols nonlinear": 1e-7, "garch_screen": 1e-3}
+# Nearly singular local fits, and a bias that is a small difference, magnify the order in which rows are added.
+TOLERANCES |= {"local_poly": 1e-9, "cost_function": 1e-9}
 
 
 def _funds(days=False):

@@ -20,6 +20,13 @@ def _components(text: str) -> int | str:
     return "none" if text.lower() == "none" else int(text)
 
 
+def _rows(text: str) -> int | str:
+    try:
+        return "auto" if text.lower() == "auto" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number or 'auto'") from None
+
+
 def _add_fit(parser: argparse.ArgumentParser, components: str) -> None:
     fit = parser.add_argument_group("fit")
     fit.add_argument(
@@ -35,7 +42,10 @@ def _add_fit(parser: argparse.ArgumentParser, components: str) -> None:
     )
     fit.add_argument("--holdout", metavar="WHAT", help="unit (default) or row")
     fit.add_argument(
-        "--cv-rows", type=int, metavar="N", help="cross-validate on a sample of rows (default: all)"
+        "--cv-rows",
+        type=_rows,
+        metavar="N",
+        help="cross-validate on N rows, or 'auto' for enough (default: all)",
     )
 
 
@@ -102,7 +112,7 @@ def add_bank_scale(parser: argparse.ArgumentParser) -> None:
         "--equity-neighbors", type=int, metavar="N", help="for its local quadratic (default: cross-validated)"
     )
     measures.add_argument(
-        "--equity-cv-rows", type=int, metavar="N", help="score that on N random rows, not the tested banks"
+        "--equity-cv-rows", type=_rows, metavar="N", help="score that on N random rows, not the tested banks"
     )
     add_output(
         parser, "an .html report of the whole study, or the expansion paths as .csv, .parquet or .zarr"

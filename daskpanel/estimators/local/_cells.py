@@ -25,13 +25,17 @@ class Cells:
     codes: Codes
 
     @classmethod
-    def of(cls, categories: pd.DataFrame) -> tuple["Cells", Codes]:
-        """The cells that occur, and each row's."""
+    def of(cls, categories: pd.DataFrame) -> "Cells":
+        """The cells that occur."""
         levels = {name: pd.Index(pd.factorize(categories[name], sort=True)[1]) for name in categories}
-        codes, cells = _distinct(cls(levels, np.empty((0, 0), np.int32)).encode(categories))
+        codes, _ = _distinct(cls(levels, np.empty((0, 0), np.int32)).encode(categories))
         if len(codes) > MOST_DISCRETE_CELLS:
             raise PanelError(f"discrete= gives {len(codes):,} cells; a continuous variable belongs in x")
-        return cls(levels, codes), cells
+        return cls(levels, codes)
+
+    def numbers(self, categories: pd.DataFrame) -> Codes:
+        """Each row's cell, which must be one that occurs."""
+        return _distinct(np.concatenate([self.codes, self.encode(categories)]))[1][len(self.codes) :]
 
     def encode(self, categories: pd.DataFrame) -> Codes:
         codes = np.empty((len(categories), len(self.levels)), np.int32)

@@ -6,9 +6,10 @@ from daskpanel._errors import PanelError
 from daskpanel._public import public
 from daskpanel.engine._resumable import resumable
 from daskpanel.engine._storage import PathLike
-from daskpanel.estimators.local._model import Data, Neighbors, Options, Smoothing, fit_model
+from daskpanel.estimators.local._data import Columns
+from daskpanel.estimators.local._model import Neighbors, Options, Smoothing, fit_model
 from daskpanel.estimators.local._result import LocalPolyResult
-from daskpanel.terms._gather import gather_rows
+from daskpanel.estimators.local._rows import gather_rows
 from daskpanel.terms._language import Terms, refuse_repeats, regressor_list, term_list
 
 
@@ -26,7 +27,7 @@ def local_poly(
     components: int | None = None,
     standardize: bool = True,
     holdout: str = "unit",
-    cv_rows: int | None = None,
+    cv_rows: int | str | None = None,
     max_neighbors: int = 65_536,
     where: str | None = None,
     level: float = 0.95,
@@ -39,7 +40,7 @@ def local_poly(
     times a weight for each discrete covariate: s if it matches, else (1 - s)/(levels - 1).
 
     Args:
-        panel: A panel. The model's usable rows are held in memory, and sent once to each worker.
+        panel: A panel. The model's usable rows are held in memory: on a cluster, by the workers alone.
         y: The outcome.
         x: Continuous terms.
         discrete: Terms or text variables that only tell categories apart.
@@ -51,7 +52,8 @@ def local_poly(
         standardize: Give the variables, and then any components, unit variance before measuring distance.
         holdout: What cross-validation leaves out to predict a row: its whole "unit", or only the "row". A
             unit's other periods are its nearest neighbours, so "row" undersmooths if errors persist.
-        cv_rows: Score the criterion on a random sample of this many rows; by default on all.
+        cv_rows: Score the criterion on a random sample of this many rows; by default on all. "auto" doubles
+            the sample until no rival bandwidths are likely to score over 0.1% better on all rows.
         max_neighbors: Where the search stops.
         where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         level: The coverage of the intervals in `tidy`.
@@ -66,5 +68,5 @@ def local_poly(
         degree, neighbors, smoothing, components, standardize, holdout, cv_rows, max_neighbors, seed
     )
     rows = gather_rows(panel, [y, *continuous], categories, where)
-    data = Data.of(rows, rows.numbers[:, 0], rows.numbers[:, 1:], continuous, options)
+    data = options.data(rows, Columns(tuple(continuous)))
     return LocalPolyResult(fit_model(data, options), y, level)

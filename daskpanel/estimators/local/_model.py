@@ -1,8 +1,8 @@
-"""A local polynomial model: its rows, its space, its bandwidths, and what is computed from them on demand."""
+"""A local polynomial model: its bandwidths, and what is computed from them on demand."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -13,17 +13,17 @@ from numpy.typing import NDArray
 from daskpanel._errors import PanelError, warn
 from daskpanel._options import one_of, whole_number
 from daskpanel._public._limits import MOST_LOCAL_COEFFICIENTS, check_size
-from daskpanel.engine._random import uniforms
 from daskpanel.engine._shared import Shared
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.local._cells import Cells, Codes
+from daskpanel.estimators.local._data import Data, Variables
 from daskpanel.estimators.local._index import Index
-from daskpanel.estimators.local._outside import Extent
+from daskpanel.estimators.local._row_fits import RowFits, fill
+from daskpanel.estimators.local._rows import LongRows, Rows
 from daskpanel.estimators.local._search import Criterion, bound_notice, coefficient_count, default_smoothings
-from daskpanel.estimators.local._smoother import Fits, Kernel, Smoother
-from daskpanel.estimators.local._space import Space, fit_space
+from daskpanel.estimators.local._settle import settled_search
+from daskpanel.estimators.local._smoother import Kernel, Smoother, as_queries
 from daskpanel.estimators.local._wild import Draws, World, estimates_alone, wild_draws
-from daskpanel.terms._gather import LongRows
 
 Neighbors = int | Sequence[int] | None
 Smoothing = float | Sequence[float] | None
@@ -41,7 +41,7 @@ class Options:
     components: int | None
     standardize: bool
     holdout: str
-    cv_rows: int | None
+    cv_rows: int | str | None
     max_neighbors: int
     seed: int
 
@@ -49,42 +49,11 @@ class Options:
         if self.degree > 2:
             raise PanelError(f"degree must be 0, 1 or 2, not {self.degree}")
         one_of("holdout", self.holdout, ("unit", "row"))
+        if isinstance(self.cv_rows, str) and self.cv_rows != "auto":
+            raise PanelError(f"cv_rows is a number of rows, 'auto', or None for all, not {self.cv_rows!r}")
 
-
-@dataclass(frozen=True)
-class Data:
-    """The rows as the smoother sees them. A row's group is held out with it."""
-
-    rows: LongRows
-    x: Floats
-    labels: tuple[str, ...]
-    space: Space
-    cells: Cells
-    row_cells: Codes
-    groups: NDArray[np.int64]
-    index: Shared[Index]
-
-    @classmethod
-    def of(cls, rows: LongRows, y: Floats, x: Floats, labels: Sequence[str], options: Options) -> "Data":
-        space = fit_space(x, labels, options.components, options.standardize, options.degree)
-        cells, row_cells = Cells.of(rows.categories)
-        groups = rows.unit if options.holdout == "unit" else np.arange(len(rows))
-        index = Shared(Index.of(space.coordinates(x), y, row_cells, groups))
-        return cls(rows, x, tuple(labels), space, cells, row_cells, groups, index)
-
-    @property
-    def order(self) -> NDArray[np.int64]:
-        """The row at each position of the index."""
-        return self.index.value.order
-
-    @cached_property
-    def others(self) -> int:
-        """The fewest rows that remain when a group is held out."""
-        return len(self.groups) - int(np.bincount(self.groups).max())
-
-    @cached_property
-    def extent(self) -> Extent:
-        return Extent(self.x, self.groups if self.others else np.arange(len(self.groups)))
+    def data(self, rows: LongRows, variables: Variables) -> Data:
+        return Data.of(rows, variables, self.holdout, self.components, self.standardize, self.degree)
 
 
 @dataclass(frozen=True)
@@ -95,21 +64,24 @@ class LocalModel:
     surface: xr.Dataset | None
     notes: tuple[str, ...]
     residuals_from: "LocalModel | None" = None  # a cheaper model of the same rows, for the bootstrap
-    _row_fits: dict[tuple[int, bool], Fits] = field(default_factory=dict)
-    _worlds: dict[tuple[int | None, str], Shared[World]] = field(default_factory=dict)
+    _row_fits: dict[tuple[int, bool], RowFits] = field(default_factory=dict)
 
     @property
     def kernel(self) -> Kernel:
         return self.smoother.kernel
 
-    def row_fits(self, *, hold_out: bool = False, neighbors: int | None = None) -> Fits:
-        """The fits at the rows, in the index's order. Each pass is made once."""
-        key = (neighbors or self.kernel.neighbors, hold_out)
-        if hold_out:
-            _require_rows(self.data, key[0], self.options.holdout)
-        if key not in self._row_fits:
-            self._row_fits[key] = self.smoother.with_options(neighbors=key[0]).at_rows(hold_out=hold_out)
-        return self._row_fits[key]
+    def row_fits(self, wanted: NDArray[np.bool_], *kinds: tuple[int, bool]) -> list[RowFits]:
+        """The fits at the `wanted` positions of the index, for each count of neighbours and choice of holding out.
+
+        Only the last kind may hold out. No fit is made twice.
+        """
+        if kinds[-1][1]:
+            _require_rows(self.data, kinds[-1][0], self.options.holdout)
+        for kind in kinds:
+            if kind not in self._row_fits:
+                self._row_fits[kind] = RowFits.unknown(len(wanted))
+        fill(self.smoother, {kind: self._row_fits[kind] for kind in kinds}, wanted)
+        return [self._row_fits[kind] for kind in kinds]
 
     def pilot_neighbors(self, pilot: float | None) -> int | None:
         if pilot is None:
@@ -132,68 +104,66 @@ class LocalModel:
         reps: int | None,
         seed: int,
     ) -> Draws:
-        """`wild_draws` at (combination, point, variable) values; `targets` weigh the fit and its derivatives in x.
-
-        By unit, residuals come from fits that held out the row's group. Ordinary ones are too small, because
-        a unit's own rows are its nearest neighbours and absorb part of its effect.
-        """
+        """`wild_draws` at (combination, point, variable) values; `targets` weigh the fit and its derivatives in x."""
         data, neighbors = self.data, self.pilot_neighbors(pilot)
         points = data.space.coordinates(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:2], -1)
         targets = np.column_stack([targets[:, 0], targets[:, 1:] @ data.space.matrix])
         if reps is None:
             return estimates_alone(self.smoother, points, codes, signs, targets)
         check_size("the draws", estimates=len(points) * len(targets), reps=reps)
-        if (neighbors, by) not in self._worlds:
-            residuals = (
-                data.index.value.y
-                - (self.residuals_from or self).row_fits(hold_out=by == "unit").coefficients[:, 0]
-            )
-            keys = data.rows.unit_keys if by == "unit" else data.rows.row_keys
-            values = (
-                np.zeros(len(keys))
-                if neighbors is None
-                else self.row_fits(neighbors=neighbors).coefficients[:, 0]
-            )
-            self._worlds[neighbors, by] = Shared(World.of(values, residuals, keys[data.order]))
+        near = self.smoother.neighbours(
+            points.reshape(-1, points.shape[2]), np.repeat(codes, x.shape[1], axis=0)
+        )
+        world = Shared(self._world(near, neighbors, by))
         wider = None if neighbors is None else self.smoother.with_options(neighbors=neighbors)
-        return wild_draws(
-            self.smoother,
-            wider,
-            self._worlds[neighbors, by],
-            points,
-            codes,
-            signs,
-            targets,
-            reps=reps,
-            seed=seed,
+        return wild_draws(self.smoother, wider, world, points, codes, signs, targets, reps=reps, seed=seed)
+
+    def _world(self, near: NDArray[np.bool_], neighbors: int | None, by: str) -> World:
+        """By unit, residuals come from fits that held out the row's group. Ordinary ones are too small, because
+        a unit's own rows are its nearest neighbours and absorb part of its effect."""
+        source = self.residuals_from or self
+        pilots, own = (
+            [] if neighbors is None else [(neighbors, False)],
+            (source.kernel.neighbors, by == "unit"),
+        )
+        if source is self:
+            *pilot, fits = self.row_fits(near, *pilots, own)
+        else:
+            pilot, (fits,) = self.row_fits(near, *pilots) if pilots else [], source.row_fits(near, own)
+        return World(
+            np.where(near, pilot[0].values, np.nan) if pilot else None,
+            np.where(near, fits.values, np.nan),
+            self.data.rows.periods if by == "unit" else None,
+            self.data.index.facts[0]["order"],
         )
 
-    def held_out(self, x: Floats, codes: Codes, units: NDArray[np.int64]) -> Floats:
-        """The fit at each point without the rows of its unit, whatever cross-validation holds out."""
-        data = self.data
-        index = data.index
-        if self.options.holdout != "unit":
-            index = Shared(index.value.regrouped(data.rows.unit))
-        neighbors = min(self.kernel.neighbors, len(data.rows) - int(np.bincount(data.rows.unit).max()))
+    def without_own_unit(self, rows: Rows) -> Floats:
+        """The fit at each row from other units' rows, whatever cross-validation holds out."""
+        data, span = self.data, self.data.rows.periods
+        neighbors = min(self.kernel.neighbors, len(data.rows) - int(data.rows.units["rows"].max()))
         if neighbors < 1:
-            return np.full(len(x), np.nan)
-        smoother = Smoother(index, replace(self.kernel, neighbors=neighbors))
-        return smoother.at(data.space.coordinates(x), codes, units).coefficients[:, 0]
+            return np.full(len(rows), np.nan)
+        queries = as_queries(data.space.coordinates(data.variables.x(rows)), rows.keys // span)
+        kernel, codes = replace(self.kernel, neighbors=neighbors), data.cells.encode(rows.categories)
+        return data.index.ask("local-fit", partial(_fit_by_unit, kernel, span, queries, codes))
 
     def with_neighbors(self, neighbors: int) -> "LocalModel":
-        smoother = self.smoother.with_options(neighbors=neighbors)
-        return replace(self, smoother=smoother, _row_fits={}, _worlds={})
+        return replace(self, smoother=self.smoother.with_options(neighbors=neighbors), _row_fits={})
 
 
-def fit_model(data: Data, options: Options, scored: NDArray[np.int64] | None = None) -> LocalModel:
+def _fit_by_unit(kernel: Kernel, span: int, queries: Floats, codes: Codes, index: Index) -> Floats:
+    return kernel.run(index.grouped(span), queries, codes).coefficients[:, 0]
+
+
+def fit_model(data: Data, options: Options, scored: Rows | None = None) -> LocalModel:
     """Take the bandwidths that are given, and cross-validate the others, on the `scored` rows if any."""
-    coefficients = coefficient_count(data.space.matrix.shape[1], options.degree)
+    coefficients, rows = coefficient_count(data.space.matrix.shape[1], options.degree), len(data.rows)
     if coefficients > MOST_LOCAL_COEFFICIENTS:
         raise PanelError(
             f"each local fit would have {coefficients:,} coefficients; give components, or a lower degree"
         )
     smoothings = _smoothings(options.smoothing, data.cells)
-    counts = None if options.neighbors is None else _counts(options.neighbors, coefficients, len(data.rows))
+    counts = None if options.neighbors is None else _counts(options.neighbors, coefficients, rows)
     if (
         counts is not None
         and np.isscalar(options.neighbors)
@@ -201,32 +171,32 @@ def fit_model(data: Data, options: Options, scored: NDArray[np.int64] | None = N
         and (options.smoothing is None or np.isscalar(options.smoothing))
     ):
         kernel = Kernel(data.cells, options.degree, counts[0], float(smoothings[0]))
-        return LocalModel(data, options, Smoother(data.index, kernel), None, ())
+        return LocalModel(data, options, Smoother(data.index, rows, kernel), None, ())
 
-    positions = (
-        _sampled_positions(data, options.cv_rows, options.seed)
-        if scored is None
-        else np.flatnonzero(np.isin(data.order, scored))
-    )
-    criterion = Criterion(data.index, data.cells, options.degree, smoothings, positions)
     least = 2 * coefficients + 1
     _require_rows(data, least if counts is None else max(counts), options.holdout)
     most = max(min(data.others, options.max_neighbors), least)
-    guess = None
-    if counts is None and len(data.rows if positions is None else positions) > 4 * _SCOUTED_ROWS:
-        # A sample only says where to look. The choice is made on the exact criterion.
-        scout = replace(criterion, positions=_sampled_positions(data, _SCOUTED_ROWS, seed=0))
-        guess = scout.best(scout.search(least, most))[0]
-    surface = criterion.search(least, most, guess) if counts is None else criterion.on(counts)
+    criterion = Criterion(
+        data, options.degree, smoothings, None if scored is None else data.positions(scored)
+    )
+    if options.cv_rows == "auto":
+        surface, rows = settled_search(criterion, least, most, counts, options.seed)
+    else:
+        if options.cv_rows is not None and int(options.cv_rows) < rows:
+            criterion = replace(criterion, positions=data.sample(options.seed, 0, int(options.cv_rows)))
+        guess, rows = None, len(criterion)
+        if counts is None and rows > 4 * _SCOUTED_ROWS:
+            # A sample only says where to look. The choice is made on the exact criterion.
+            scout = replace(criterion, positions=data.sample(0, 0, _SCOUTED_ROWS))
+            guess = scout.best(scout.search(least, most))[0]
+        surface = criterion.search(least, most, guess) if counts is None else criterion.on(counts)
     kernel = Kernel(data.cells, options.degree, *criterion.best(surface))
     notice = bound_notice(surface, kernel.neighbors, at_limit=int(surface["neighbors"][-1]) == most)
     if notice and counts is None:
         warn(notice)
-    surface.attrs = {
-        "holdout": options.holdout,
-        "rows": len(data.rows if criterion.positions is None else criterion.positions),
-    }
-    return LocalModel(data, options, Smoother(data.index, kernel), surface, (notice,) if notice else ())
+    surface.attrs = {"holdout": options.holdout, "rows": rows}
+    smoother = Smoother(data.index, len(data.rows), kernel)
+    return LocalModel(data, options, smoother, surface, (notice,) if notice else ())
 
 
 def _require_rows(data: Data, neighbors: int, holdout: str) -> None:
@@ -263,10 +233,3 @@ def _smoothings(smoothing: Any, cells: Cells) -> Floats:
             f"not {smoothing!r}"
         )
     return np.unique(values.astype(float))
-
-
-def _sampled_positions(data: Data, rows: int | None, seed: int) -> NDArray[np.int64] | None:
-    if rows is None or rows >= len(data.rows):
-        return None
-    draws = uniforms(seed, data.rows.row_keys[data.order], range(1))[:, 0]
-    return np.sort(np.argpartition(draws, rows)[:rows])

@@ -1,6 +1,8 @@
 """The result of `local_poly`."""
 
 from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,14 +14,16 @@ from daskpanel._errors import PanelError, counted, warn
 from daskpanel._public import public
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.local._cells import Codes
-from daskpanel.estimators.local._median import median_fit, usual_cell
+from daskpanel.estimators.local._median import median_fit
 from daskpanel.estimators.local._model import LocalModel
+from daskpanel.estimators.local._row_fits import RowFits
+from daskpanel.estimators.local._rows import LongRows
+from daskpanel.estimators.local._settle import TOLERANCE
 from daskpanel.estimators.local._smoother import Fits, statuses
 from daskpanel.results._base import Shown, recorded
 from daskpanel.results._kept import kept
 from daskpanel.results._summary import Summary, Table, account
 from daskpanel.terms._evaluate import evaluate_rows
-from daskpanel.terms._gather import LongRows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,8 +38,7 @@ class LocalResult(Shown):
     _level: float
 
     def _recipe(self) -> tuple[Any, ...]:
-        model, rows = self._model, self._model.data.rows
-        return rows.numbers, rows.row_keys, model.data.x, model.data.row_cells, model.options, model.kernel
+        return self._model.data.index, self._model.options, self._model.kernel
 
     @property
     def neighbors(self) -> int:
@@ -90,6 +93,8 @@ class LocalResult(Shown):
                 f"holding out the {options.holdout}; "
                 f"mean squared error {float(surface['criterion'].min()):.6g}"
             )
+            if options.cv_rows == "auto" and surface.attrs["rows"] < len(data.rows):
+                chosen += f". That many rows settled the choice to within {TOLERANCE:.1%} of the best"
         facts = {
             "Outcome": self._outcome,
             "Continuous": ", ".join(data.labels),
@@ -134,10 +139,10 @@ class LocalResult(Shown):
     def _profiles(self) -> tuple[tuple[str, ...], Floats, Floats]:
         """The variables, a grid along each, and the fit there with the others at their medians."""
         data = self._model.data
-        grids = np.quantile(data.x, np.linspace(0.02, 0.98, 41), axis=0).T
-        x = np.tile(np.median(data.x, axis=0), (*grids.shape, 1))
+        grids = data.across(partial(np.quantile, q=np.linspace(0.02, 0.98, 41)))
+        x = np.tile(data.medians, (*grids.shape, 1))
         x[np.arange(len(grids)), :, np.arange(len(grids))] = grids
-        codes = np.repeat(usual_cell(self._model), grids.size, axis=0)
+        codes = np.repeat(data.usual_cell, grids.size, axis=0)
         fits = self._model.smoother.at(data.space.coordinates(x.reshape(grids.size, -1)), codes)
         return data.labels, grids, fits.coefficients[:, 0].reshape(grids.shape)
 
@@ -151,7 +156,7 @@ class LocalResult(Shown):
     @kept
     def _about(self) -> dict[str, Any]:
         rows, options = self._model.data.rows, self._model.options
-        units = len(np.unique(rows.unit))
+        units = len(rows.units)
         return {
             name: getattr(options, name)
             for name in ("degree", "components", "standardize", "holdout", "cv_rows", "seed")
@@ -167,13 +172,14 @@ class LocalResult(Shown):
         }
 
     def _fitted(self, hold_out: bool) -> xr.DataArray:
-        model = self._model
-        fits = model.row_fits(hold_out=hold_out).take(np.argsort(model.data.order))
+        model, rows = self._model, self._model.data.rows
+        (fits,) = model.row_fits(np.ones(len(rows), bool), (self.neighbors, bool(hold_out)))
+        keys = model.data.index.ask("keys", attrgetter("keys"))
         self._warn_of_fallbacks(fits)
-        fallback = model.data.rows.on_grid(fits.degrees < model.kernel.degree, "fallback", fill=False)
-        return model.data.rows.on_grid(fits.coefficients[:, 0], "fitted").assign_coords(fallback=fallback)
+        fallback = rows.on_grid(keys, fits.degrees < model.kernel.degree, "fallback", fill=False)
+        return rows.on_grid(keys, fits.values, "fitted").assign_coords(fallback=fallback)
 
-    def _warn_of_fallbacks(self, fits: Fits) -> None:
+    def _warn_of_fallbacks(self, fits: Fits | RowFits) -> None:
         if count := int((fits.degrees < self._model.kernel.degree).sum()):
             warn(
                 f"{count:,} of {len(fits.degrees):,} local fits were singular or tied, "

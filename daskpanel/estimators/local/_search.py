@@ -9,9 +9,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from daskpanel.engine._shared import Shared, map_tasks
+from daskpanel.engine._random import uniforms
+from daskpanel.engine._shared import map_tasks
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.local._cells import Cells
+from daskpanel.estimators.local._data import Data
 from daskpanel.estimators.local._index import Index
 from daskpanel.estimators.local._smoother import task_ranges
 from daskpanel.kernels._lanes import STRIP
@@ -19,14 +21,19 @@ from daskpanel.kernels._local_grid import grid_errors
 
 _GRID_POINTS = 12
 _FIRST_REACH = 2048
-_GROWTH = 3
-_FINE_ENOUGH = 1.12  # between neighbouring counts
+GROWTH = 3
+FINE_ENOUGH = 1.12  # between neighbouring counts
 _FLAT = 1.005
 _WORTH_A_PASS = 1.001
 
 
 def coefficient_count(dimensions: int, degree: int) -> int:
     return comb(dimensions + degree, degree)
+
+
+def first_top(least: int, most: int) -> int:
+    """Where the first grid ends."""
+    return min(most, max(_FIRST_REACH, GROWTH * least))
 
 
 def default_smoothings(cells: Cells) -> Floats:
@@ -41,20 +48,27 @@ def default_smoothings(cells: Cells) -> Floats:
 class Criterion:
     """The mean squared error of predicting the rows at `positions`, each without its own group."""
 
-    index: Shared[Index]
-    cells: Cells
+    data: Data
     degree: int
     smoothings: Floats
     positions: NDArray[np.int64] | None  # None for all
 
+    def __len__(self) -> int:
+        return len(self.data.rows if self.positions is None else self.positions)
+
     def on(self, neighbors: Sequence[int] | NDArray[np.int64]) -> xr.Dataset:
         """The criterion, and the share of fits that fell back, over `neighbors` and `smoothing`."""
         ranks = np.unique(np.asarray(neighbors, np.int64))
-        count = len(self.index.value.cells if self.positions is None else self.positions)
-        parts = task_ranges(count, int(ranks[-1]) * (2 if self.degree < 2 else 8))
+        return self.surface(ranks, self.sums(ranks, 1)[0] / len(self))
+
+    def sums(self, ranks: NDArray[np.int64], batches: int) -> Floats:
+        """The squared errors and the fallbacks, by (random batch of rows, rank, those two, smoothing)."""
+        parts = task_ranges(len(self), int(ranks[-1]) * (2 if self.degree < 2 else 8))
         items = parts if self.positions is None else [self.positions[part] for part in parts]
-        step = partial(_errors, self.cells, self.degree, ranks, self.smoothings)
-        means = np.sum(map_tasks("cross-validation", step, items, self.index), axis=0) / count
+        step = partial(_errors, self.data.cells, self.degree, ranks, self.smoothings, batches)
+        return sum(map_tasks("cross-validation", step, items, self.data.index))
+
+    def surface(self, ranks: NDArray[np.int64], means: Floats) -> xr.Dataset:
         grid = ("neighbors", "smoothing")
         return xr.Dataset(
             {"criterion": (grid, means[:, 0]), "fallback_share": (grid, means[:, 1])},
@@ -64,7 +78,8 @@ class Criterion:
     def best(self, surface: xr.Dataset) -> tuple[int, float]:
         """The bandwidths at the minimum. Among values that differ only by rounding, the smoothest."""
         values = surface["criterion"].to_numpy()
-        rows, columns = np.nonzero(values <= values.min() * (1 + 1e-11) + 1e-20 * self.index.value.y.var())
+        rounding = 1e-20 * self.data.index.facts[0]["variance"]
+        rows, columns = np.nonzero(values <= values.min() * (1 + 1e-11) + rounding)
         return int(surface["neighbors"][rows[-1]]), float(surface["smoothing"][columns[rows == rows[-1]][0]])
 
     def search(self, least: int, most: int, guess: int | None = None) -> xr.Dataset:
@@ -73,9 +88,8 @@ class Criterion:
         A pass costs in proportion to its largest count, however many smaller ones it has. With a `guess`, the
         first grid is fine around it and ends a little above it, which usually makes it the only one.
         """
-        top = min(most, max(_FIRST_REACH, _GROWTH * least))
-        top = top if guess is None else min(most, round(1.5 * guess))
-        bottom = max(top // _GROWTH, least)
+        top = first_top(least, most) if guess is None else min(most, round(1.5 * guess))
+        bottom = max(top // GROWTH, least)
         surface = self.on(
             _geometric(least, top)
             if guess is None
@@ -84,12 +98,12 @@ class Criterion:
         while top < most and (
             self.best(surface)[0] * 1.5 > top if guess is None else _still_falling(surface)
         ):
-            bottom, top = top, min(most, _GROWTH * top)
+            bottom, top = top, min(most, GROWTH * top)
             surface = self._extended(surface, _geometric(bottom, top))
         counts = surface["neighbors"].to_numpy()
         at = int(np.searchsorted(counts, self.best(surface)[0]))
         below, above = counts[max(at - 1, 0)], counts[min(at + 1, len(counts) - 1)]
-        if max(counts[at] / below, above / counts[at]) > _FINE_ENOUGH:
+        if max(counts[at] / below, above / counts[at]) > FINE_ENOUGH:
             surface = self._extended(surface, _geometric(below, above))
         return surface
 
@@ -135,26 +149,28 @@ def _errors(
     degree: int,
     ranks: NDArray[np.int64],
     smoothings: Floats,
+    batches: int,
     part: slice | NDArray[np.int64],
     index: Index,
 ) -> Floats:
     positions = np.arange(part.start, part.stop) if isinstance(part, slice) else part
-    padded = np.resize(smoothings, -(-len(smoothings) // STRIP) * STRIP)
+    width = 1 if len(smoothings) == 1 else STRIP
+    padded = np.resize(smoothings, -(-len(smoothings) // width) * width)
     rows, classes, weights = cells.classes(cells.codes[index.cells[positions]], padded)
-    errors = np.zeros((len(ranks), 2, len(padded) // STRIP, STRIP))
-    data = (
+    lanes = len(ranks) * len(padded)
+    errors = np.zeros((batches, -(-lanes // STRIP), 2, STRIP))
+    grid_errors(
         index.arrays,
         index.cells,
         index.queries(positions, hold_out=True),
         index.y[positions],
-    )
-    grid_errors(
-        *data,
+        (batches * uniforms(0, index.keys[positions], range(1, 2))[:, 0]).astype(np.int64),
         rows,
         classes,
-        np.ascontiguousarray(weights).reshape(len(weights), -1, STRIP),
+        np.ascontiguousarray(weights.reshape(len(weights), -1, width).swapaxes(0, 1)),
         ranks,
         degree,
         errors,
     )
-    return errors.reshape(len(ranks), 2, -1)[..., : len(smoothings)]
+    found = errors.swapaxes(1, 2).reshape(batches, 2, -1)[..., :lanes].reshape(batches, 2, len(ranks), -1)
+    return found.swapaxes(1, 2)[..., : len(smoothings)]

@@ -27,11 +27,42 @@ class Space:
         return found.T
 
 
+@dataclass(frozen=True)
+class Moments:
+    """The number of rows, their mean, and their centred cross-products."""
+
+    count: int
+    mean: Floats
+    products: Floats
+
+    @classmethod
+    def of(cls, x: Floats) -> "Moments":
+        # Along contiguous columns NumPy adds in pairs, which keeps the digits.
+        columns = np.ascontiguousarray(x.T)
+        mean = columns.sum(axis=1) / max(len(x), 1)
+        centred = columns - mean[:, None]
+        return cls(len(x), mean, centred @ centred.T)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = other.count / max(count, 1)
+        between = np.outer(gap * self.count * share, gap)
+        return Moments(count, self.mean + share * gap, self.products + other.products + between)
+
+    @property
+    def spread(self) -> Floats:
+        return np.sqrt(np.diag(self.products) / self.count)
+
+    def principal_axes(self, scale: Floats) -> tuple[Floats, Floats]:
+        variances, directions = np.linalg.eigh(self.products / self.count / scale / scale[:, None])
+        return np.maximum(variances[::-1], 0), directions[:, ::-1]
+
+
 def fit_space(
-    x: Floats, labels: Sequence[str], components: int | None, standardize: bool, degree: int
+    moments: Moments, labels: Sequence[str], components: int | None, standardize: bool, degree: int
 ) -> Space:
     """The variables themselves, or their first principal components; of unit variance if `standardize`."""
-    centre, spread = x.mean(axis=0), x.std(axis=0)
+    centre, spread = moments.mean, moments.spread
     constant = ~(spread**2 > LEVEL_TOLERANCE * centre**2)
     if constant.any():
         raise PanelError(
@@ -39,7 +70,7 @@ def fit_space(
             "usable rows"
         )
     scale = spread if standardize or components is None else np.ones(len(spread))
-    variances, directions = _principal_axes((x - centre) / scale)
+    variances, directions = moments.principal_axes(scale)
     shares, rank = (
         variances.cumsum() / variances.sum(),
         int((variances > RANK_TOLERANCE * variances[0]).sum()),
@@ -60,12 +91,8 @@ def fit_space(
     return Space(centre, matrix / np.sqrt(variances[:components]) if standardize else matrix, shares)
 
 
-def whitened_space(x: Floats) -> Space:
+def whitened_space(moments: Moments) -> Space:
     """All principal components, of unit variance: distance there is Mahalanobis's."""
-    variances, _ = _principal_axes((x - x.mean(axis=0)) / x.std(axis=0))
-    return fit_space(x, [""] * x.shape[1], int((variances > RANK_TOLERANCE * variances[0]).sum()), True, 0)
-
-
-def _principal_axes(centred: Floats) -> tuple[Floats, Floats]:
-    variances, directions = np.linalg.eigh(centred.T @ centred / len(centred))
-    return np.maximum(variances[::-1], 0), directions[:, ::-1]
+    variances, _ = moments.principal_axes(moments.spread)
+    rank = int((variances > RANK_TOLERANCE * variances[0]).sum())
+    return fit_space(moments, [""] * len(variances), rank, True, 0)

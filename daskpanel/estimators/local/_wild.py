@@ -21,6 +21,7 @@ from daskpanel.engine._shared import Shared, map_tasks
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.local._cells import Codes
 from daskpanel.estimators.local._index import Index, tree_order
+from daskpanel.estimators.local._row_fits import require_order
 from daskpanel.estimators.local._smoother import Kernel, Smoother, as_queries, task_ranges
 
 _TASK_NEIGHBOURS = 4_000_000  # each holds a row number and its weights in memory
@@ -29,16 +30,16 @@ _GROUPS_AT_ONCE = 1024
 
 @dataclass(frozen=True)
 class World:
-    """The bootstrap's truth: by position in the index, the pilot's value and each group's residuals."""
+    """The bootstrap's truth, by position in the index: any pilot's values, and the fits that leave the residuals.
 
-    pilot: Floats
-    residuals: sparse.csr_array  # (position, group)
-    keys: NDArray[np.int64]  # of the groups
+    Both are NaN at rows that are no one's neighbour. Rows whose keys are in one run of `span` share a weight,
+    and with None each has its own. `order` is the index's digest.
+    """
 
-    @classmethod
-    def of(cls, pilot: Floats, residuals: Floats, row_keys: NDArray[np.int64]) -> "World":
-        keys, groups = np.unique(row_keys, return_inverse=True)
-        return cls(pilot, sparse.csr_array((residuals, groups, np.arange(len(groups) + 1))), keys)
+    pilot: Floats | None
+    fits: Floats
+    span: int | None
+    order: int
 
 
 @dataclass(frozen=True)
@@ -111,16 +112,26 @@ def _draw(
     fits = kernel.run(
         index, as_queries(points.reshape(-1, dimensions)), np.repeat(codes, size, axis=0), targets
     )
-    combining = sparse.kron(sparse.eye_array(count), signs[None], format="csr")
-    draws = np.empty((count, len(targets), reps))
+    require_order(index, world.order)
+    near, ends = fits.influence[0].indices, fits.influence[0].indptr
+    # Row by row first, so that only the rows in use are looked up.
+    used = np.zeros(len(index), bool)
+    used[near] = True
+    rows, places = np.flatnonzero(used), np.empty(len(index), np.int32)
+    places[rows] = np.arange(len(rows))
+    keys, groups = np.unique(index.keys[rows] // (world.span or 1), return_inverse=True)
+    residuals = sparse.csr_array((index.y[rows] - world.fits[rows], groups, np.arange(len(rows) + 1)))
+    columns, signed = places[near], np.repeat(np.tile(signs, count), np.diff(ends))
+    draws = np.zeros((count, len(targets), reps))
+    scores = []
     for target, influence in enumerate(fits.influence):
-        draws[:, target] = (combining @ (influence @ world.pilot))[:, None]
-    scores = sparse.vstack(
-        [combining @ (influence @ world.residuals) for influence in fits.influence], format="csc"
-    )
-    touched = np.flatnonzero(np.diff(scores.indptr))
-    for start in range(0, len(touched), _GROUPS_AT_ONCE):
-        groups = touched[start : start + _GROUPS_AT_ONCE]
-        noise = scores[:, groups].toarray() @ wild_weights("mammen", seed, world.keys[groups], range(reps))
+        combined = sparse.csr_array((influence.data * signed, columns, ends[::size]), (count, len(rows)))
+        if world.pilot is not None:
+            draws[:, target] = (combined @ world.pilot[rows])[:, None]
+        scores.append(combined @ residuals)
+    by_group = sparse.vstack(scores, format="csc")
+    for start in range(0, len(keys), _GROUPS_AT_ONCE):
+        some = slice(start, start + _GROUPS_AT_ONCE)
+        noise = by_group[:, some].toarray() @ wild_weights("mammen", seed, keys[some], range(reps))
         draws += noise.reshape(len(targets), count, reps).swapaxes(0, 1)
     return _combine(fits.coefficients, signs, targets), draws, fits.degrees.reshape(count, size).min(axis=1)
