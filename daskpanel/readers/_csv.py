@@ -14,9 +14,12 @@ from functools import partial
 from itertools import chain
 from typing import IO, Any
 
+import numpy as np
+
 from daskpanel._errors import PanelError
 from daskpanel._public._limits import LONGEST_LINE
 from daskpanel.engine._threads import ahead
+from daskpanel.kernels._jit import Bytes1
 from daskpanel.readers._cells import coded_text
 from daskpanel.readers._columns import convert_columns
 from daskpanel.readers._dialect import Dialect, sniff
@@ -27,7 +30,7 @@ from daskpanel.readers._sieve import SECTION, Sieve
 from daskpanel.readers._sources import Source
 from daskpanel.readers._text_rows import Joined, text_rows
 
-_FIRST_PIECE, _PIECE = 2 << 20, 30 << 20
+_FIRST_PIECE, _PIECE, _LAST_LINE = 2 << 20, 30 << 20, 1 << 16
 # Where a byte that looks like a line end or a quote always is one.
 _CUTTABLE = ("utf-8", "ascii", "cp125", "iso8859")
 
@@ -45,15 +48,19 @@ def csv_batches(source: Source, reading: Reading) -> Iterator[Batch]:
             yield from reader.as_text(file)
 
 
-def _pieces(file: IO[bytes], name: str, header_lines: int) -> Iterator[bytes]:
+def _pieces(file: Any, name: str, header_lines: int) -> Iterator[Bytes1]:
+    """As NumPy arrays, whose large pages are far cheaper to fill than those of `bytes`."""
     for _ in range(header_lines):
         file.readline(LONGEST_LINE)
     size = _FIRST_PIECE
-    while piece := file.read(size):
-        rest = file.readline(LONGEST_LINE)
+    while filled := file.readinto((piece := np.empty(size + _LAST_LINE, np.uint8)).data[:size]):
+        rest = np.frombuffer(file.readline(LONGEST_LINE), np.uint8)
         if len(rest) == LONGEST_LINE:
             raise PanelError(f"{name} has a line of over {LONGEST_LINE >> 20} MB, which is the limit")
-        yield piece + rest
+        if len(rest) > _LAST_LINE:
+            piece = np.append(piece[:filled], rest)
+        piece[filled : filled + len(rest)] = rest
+        yield piece[: filled + len(rest)]
         size = min(2 * size, _PIECE)
 
 
@@ -69,11 +76,11 @@ class _Reader:
     def in_pieces(self, file: IO[bytes]) -> Iterator[Batch]:
         lines = self._dialect.header_lines
         pieces = _pieces(file, self._name, lines)
-        first = next(pieces, b"")
-        if not first:
+        first = next(pieces, None)
+        if first is None:
             raise PanelError(f"{self._name} has no rows below its header")
         with closing(ahead(self._parse, ((piece, self._plain()) for piece in pieces))) as later:
-            for piece, plain, parsed in chain([(first, None, None)], later):
+            for array, plain, parsed in chain([(first, None, None)], later):
                 if parsed is not None and plain == self._plain() and self._sieve.is_plain(*parsed):
                     unit, time, values = parsed
                     lines += len(time.codes)
@@ -81,8 +88,8 @@ class _Reader:
                     yield self._batch(
                         unit, time, {name: self._columns[name].count(values[name]) for name in values}
                     )
-                elif _may_end_in_quotes(piece, self._dialect.delimiter):
-                    rest = chain([piece], (following for following, *_ in later))
+                elif _may_end_in_quotes(piece := array.tobytes(), self._dialect.delimiter):
+                    rest = chain([piece], (following.tobytes() for following, *_ in later))
                     yield from self.as_text(io.BufferedReader(Joined(rest)), lines)
                     return
                 else:
@@ -123,7 +130,7 @@ class _Reader:
         markers = next((column.markers for column in columns.values()), ())
         return Plain(self._dialect, kinds, mark, markers, coded)
 
-    def _parse(self, job: tuple[bytes, Plain | None]) -> tuple[bytes, Plain | None, _Parsed | None]:
+    def _parse(self, job: tuple[Bytes1, Plain | None]) -> tuple[Bytes1, Plain | None, _Parsed | None]:
         piece, plain = job
         cells = plain and plain.parse(piece, self._slots)
         if plain is None or not cells:

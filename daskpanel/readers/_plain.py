@@ -8,9 +8,12 @@ import numpy as np
 import pyarrow as pa
 
 from daskpanel.kernels._delimited import LABEL, NOT_PLAIN, NUMBER, SKIPPED, TABLE_FULL, parse_plain
+from daskpanel.kernels._jit import Bytes1
 from daskpanel.readers._cells import blank_cells, plain_numbers
 from daskpanel.readers._dialect import Dialect
 from daskpanel.readers._tally import has_codes
+
+_NEWLINE, _CACHED = np.uint8(ord("\n")), 1 << 16
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Plain:
     markers: tuple[str, ...]
     may_be_codes: frozenset[str] = frozenset()
 
-    def parse(self, piece: bytes, slots: list[int]) -> dict[str, Any] | None:
+    def parse(self, piece: Bytes1, slots: list[int]) -> dict[str, Any] | None:
         """Numbers, or Arrow dictionaries, by column; None if the piece needs a closer look.
 
         `slots` holds the size of hash table that earlier pieces needed.
@@ -38,8 +41,8 @@ class Plain:
         )
         codes_of = dict.fromkeys(numeric, NUMBER) | dict.fromkeys(labelled, LABEL)
         kinds = np.array([codes_of.get(name, SKIPPED) for name in columns], np.int64)
-        text = np.frombuffer(piece if piece.endswith(b"\n") else piece + b"\n", np.uint8)
-        rows = int(np.count_nonzero(text == ord("\n")))
+        text = piece if piece[-1] == _NEWLINE else np.append(piece, _NEWLINE)
+        rows = sum(np.count_nonzero(text[i : i + _CACHED] == _NEWLINE) for i in range(0, len(text), _CACHED))
         if rows * len(kinds) > len(text):
             return None
         numbers, codes = np.empty((len(numeric), rows)), np.empty((len(labelled), rows), np.int32)

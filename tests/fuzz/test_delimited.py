@@ -51,7 +51,7 @@ def test_the_kernel_agrees_with_pyarrow_or_declines(case):
     names = [f"c{j}" for j in range(len(kinds))]
     dialect = Dialect("utf-8", delimiter, 0, Header(names, 0, (0, True)), False, False, True)
     wanted = {name: kind for name, kind in zip(names, kinds, strict=True) if kind != "skipped"}
-    found = Plain(dialect, wanted, mark, ("", "NA")).parse(piece, [4])
+    found = Plain(dialect, wanted, mark, ("", "NA")).parse(np.frombuffer(piece, np.uint8), [4])
     if found is None:
         return
     table = csv.read_csv(
