@@ -16,7 +16,10 @@ from daskpanel.estimators.effects._levels import Factor, Keys, combinations, cro
 from daskpanel.estimators.effects._within import Within, add_products
 from daskpanel.kernels._codes import add_columns_by, tally
 
-_MOST_DENSE_SUMS = 1 << 21
+# Rows are grouped by each combination of these factors' levels. With no factor, each row is a group.
+Grouping = tuple[Factor, ...]
+
+_MOST_DENSE_SUMS, _ROWS_AT_ONCE = 1 << 21, 8192
 
 
 @dataclass(frozen=True)
@@ -28,76 +31,107 @@ class Equation:
 
 
 class Scores:
-    """Those of all the equations, stacked."""
+    """Those of all the equations, stacked. They are made a few rows at a time, and never kept."""
 
     def __init__(self, within: Within, equations: Sequence[Equation]) -> None:
-        self._layout, self._count = within.layout, sum(len(each.influence) for each in equations)
-        self._pieces = within.pieces.advance("scores", partial(_scores, list(equations)))[0]
+        self._layout, self._pieces, self._equations = within.layout, within.pieces, list(equations)
+        self._count = sum(len(each.influence) for each in equations)
 
-    def by_row(self) -> Floats:
-        return self._pieces.fold("meat", partial(np.zeros, (self._count, self._count)), _add_row_products)
+    def products(self, groupings: Sequence[Grouping]) -> list[tuple[Floats, int]]:
+        """For each grouping, the products of the sums over each of its cells, and the number of cells with rows."""
+        dense = [
+            each for each in groupings if len(each) < 2 or self._cells(each) * self._count <= _MOST_DENSE_SUMS
+        ]
+        totals, found = self._totals(dense) if dense else {}, []
+        for factors in groupings:
+            if factors not in totals:
+                own = self._whole(factors, partial(_cell_products, factors, self._sizes(factors)))
+            elif factors:
+                sums, counts = totals[factors]["sums"], totals[factors]["counts"]
+                own = {
+                    "products": sums @ sums.T,
+                    "count": np.count_nonzero(counts) if len(factors) > 1 else sums.shape[1],
+                }
+            else:
+                own = totals[factors]
+            found.append((own["products"], int(own["count"])))
+        return found
 
-    def totals(self, factors: Sequence[Factor]) -> dict[str, Any]:
-        """The (score, cell) `sums` and the `counts` of rows, for the whole grid of the factors' levels."""
-        sizes = [self._layout.sizes[factor] for factor in factors]
-        start = partial(_no_totals, self._count, math.prod(sizes))
-        return self._pieces.fold("cluster-sums", start, partial(_add_totals, factors, sizes))
-
-    def by_cluster(self, factors: Sequence[Factor]) -> tuple[Floats, int]:
-        """The products of the sums over each combination of levels, and the number of combinations."""
-        sizes = [self._layout.sizes[factor] for factor in factors]
-        if len(factors) == 1 or math.prod(sizes) * self._count <= _MOST_DENSE_SUMS:
-            found = self.totals(factors)
-            return found["sums"] @ found["sums"].T, int(np.count_nonzero(found["counts"]))
-        found = self._whole(factors, partial(_cell_products, factors, sizes))
-        return found["products"], found["count"]
+    def sums(self, factors: Grouping) -> Floats:
+        """By (score, cell), for the whole grid of the factors' levels."""
+        return self._totals([factors])[factors]["sums"]
 
     def within_units(self, unit: Factor, time: Factor, periods: Keys, lags: int) -> Floats:
         """The products of each unit's scores up to `lags` periods apart, under Bartlett's weights."""
-        return self._whole([unit], partial(_lagged_products, unit, time, periods, lags))
+        return self._whole((unit,), partial(_lagged_products, unit, time, periods, lags))
 
-    def _whole(self, factors: Sequence[Factor], step: Callable[[Piece], Any]) -> Any:
+    def _sizes(self, factors: Grouping) -> list[int]:
+        return [self._layout.sizes[factor] for factor in factors]
+
+    def _cells(self, factors: Grouping) -> int:
+        return math.prod(self._sizes(factors))
+
+    def _totals(self, groupings: Sequence[Grouping]) -> dict[Grouping, dict[str, Any]]:
+        sizes = {factors: self._sizes(factors) for factors in groupings}
+        start, step = partial(_no_totals, self._count, sizes), partial(_add_totals, self._equations, sizes)
+        return self._pieces.fold("cluster-sums", start, step)
+
+    def _whole(self, factors: Grouping, step: Callable[[Piece], Any]) -> Any:
         """Merge `step` over pieces in which each combination of levels is whole."""
         leading, pieces = self._layout.leading, self._pieces
         if len(pieces) == 1 or (
             leading and set(leading.factor) <= {term for each in factors for term in each}
         ):
-            return merge(*pieces.each("meat", step))
+            return merge(*pieces.each("meat", partial(_scored, self._equations, step)))
         by = max(factors, key=self._layout.sizes.__getitem__)
         edges = np.unique(np.linspace(0, self._layout.sizes[by], len(pieces) + 1).astype(np.int64))
+        split = partial(_scored, self._equations, partial(split_by, ("level", by), edges))
         sources = [range(len(pieces))] * (len(edges) - 1)
-        return merge(
-            *pieces.regroup("meat", partial(split_by, ("level", by), edges), sources, partial(_on_all, step))[
-                1
-            ]
-        )
+        return merge(*pieces.regroup("meat", split, sources, partial(_on_all, step))[1])
 
 
-def _scores(equations: list[Equation], piece: Piece) -> tuple[Piece, None]:
-    columns = piece["columns"]
-    scores = np.concatenate([each.influence for each in equations]) @ columns
-    first = 0
-    for each in equations:
-        scores[first : (first := first + len(each.influence))] *= each.residual @ columns
+def _scores(equations: list[Equation], columns: Floats) -> Floats:
+    scores, first = np.concatenate([each.influence for each in equations]) @ columns, 0
+    for each, residuals in zip(
+        equations, np.array([each.residual for each in equations]) @ columns, strict=True
+    ):
+        scores[first : (first := first + len(each.influence))] *= residuals
+    return scores
+
+
+def _scored(equations: list[Equation], step: Callable[[Piece], Any], piece: Piece) -> Any:
     levels = {key: codes for key, codes in piece.items() if isinstance(key, tuple)}
-    return levels | {"scores": scores}, None
+    return step(levels | {"scores": _scores(equations, piece["columns"])})
 
 
-def _add_row_products(piece: Piece, products: Floats) -> None:
-    add_products(piece["scores"], products)
+def _no_totals(count: int, sizes: dict[Grouping, list[int]]) -> dict[Grouping, dict[str, Any]]:
+    """Every level of a single factor has rows, so only combinations are counted."""
+    return {
+        factors: {
+            "sums": np.zeros((count, math.prod(own))),
+            "counts": np.zeros(math.prod(own) if len(own) > 1 else 0, np.int32),
+        }
+        if factors
+        else {"products": np.zeros((count, count)), "count": 0}
+        for factors, own in sizes.items()
+    }
 
 
-def _no_totals(count: int, cells: int) -> dict[str, Any]:
-    return {"sums": np.zeros((count, cells)), "counts": np.zeros(cells, np.int32)}
-
-
-def _add_totals(factors: Sequence[Factor], sizes: list[int], piece: Piece, found: dict[str, Any]) -> None:
-    codes = crossed([piece["level", factor] for factor in factors], sizes)
-    _add_sums(codes, piece["scores"], found["sums"])
-    if len(factors) > 1:
-        tally(codes, found["counts"])
-    else:
-        found["counts"][:] = 1  # every level has rows
+def _add_totals(
+    equations: list[Equation], sizes: dict[Grouping, list[int]], piece: Piece, found: dict[Grouping, Any]
+) -> None:
+    for start in range(0, piece["columns"].shape[1], _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        scores = _scores(equations, piece["columns"][:, rows])
+        for factors, own in found.items():
+            if not factors:
+                add_products(scores, own["products"])
+                own["count"] += scores.shape[1]
+                continue
+            codes = crossed([piece["level", factor][rows] for factor in factors], sizes[factors])
+            _add_sums(codes, scores, own["sums"])
+            if len(factors) > 1:
+                tally(codes, own["counts"])
 
 
 def _add_sums(codes: Any, scores: Floats, sums: Floats) -> Floats:

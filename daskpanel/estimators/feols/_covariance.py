@@ -205,21 +205,22 @@ class Inference:
         """Their weights are their signs."""
         factors, rows = tuple(self.errors.groups.values()), self.sample.rows
         if not self._counts:
-            return [Part((), rows, 1, scores.by_row())]
+            return [Part((), rows, 1, scores.products([()])[0][0])]
         if self.periods is not None:
             return [Part(factors, len(self.periods), 1, self._over_time(scores, factors, self.periods))]
-        found = []
-        for ways in range(1, len(factors) + 1):
-            for chosen in combinations(factors, ways):
-                single = any(pair <= set(chosen) for pair in self.sample.keyed)
-                meat, count = (scores.by_row(), rows) if single else scores.by_cluster(chosen)
-                found.append(Part(chosen, count, 1 if ways % 2 else -1, meat))
-        return found
+        ways = [each for count in range(1, len(factors) + 1) for each in combinations(factors, count)]
+        found = scores.products(
+            [() if any(pair <= set(each) for pair in self.sample.keyed) else each for each in ways]
+        )
+        return [
+            Part(each, count, 1 if len(each) % 2 else -1, meat)
+            for each, (meat, count) in zip(ways, found, strict=True)
+        ]
 
     def _over_time(self, scores: Scores, factors: Sequence[Factor], periods: Keys) -> Floats:
         if self.errors.kind == "newey-west":
             return scores.within_units(factors[1], factors[0], periods, self._lags)
-        sums = scores.totals(factors)["sums"].T
+        sums = scores.sums(tuple(factors)).T
         series = np.zeros((periods.max() + 1, sums.shape[1]))
         np.add.at(series, periods, sums)
         return long_run_products(series, self._lags)

@@ -146,10 +146,8 @@ class Wild:
         scores = Scores(
             within, [Equation(influence[j : j + 1], own) for j, s in test.channels for own in residuals[s]]
         )
-        covariance = sum(
-            part.weight * (scores.by_row() if part.count == self.rows else scores.by_cluster(part.factors)[0])
-            for part in self.parts
-        )
+        meats = scores.products([() if part.count == self.rows else part.factors for part in self.parts])
+        covariance = sum(part.weight * meat for part, (meat, _) in zip(self.parts, meats, strict=True))
         covariance = np.reshape(covariance, (len(test.channels), reps) * 2).diagonal(axis1=1, axis2=3)
         numerators = (test.contrasts @ moved).reshape(-1, reps)
         return np.vstack([numerators, covariance[np.triu_indices(len(test.channels))]])
