@@ -30,5 +30,5 @@ def rolling(function: str, cells: Cells, values: Values, k: int) -> Values:
     if function != "rolling_std":
         return found / k if function == "rolling_mean" else found
     spoilt = np.isinf(found)
-    trailing_squares(values, cells.offsets, k, found)
+    trailing_squares(values, cells.offsets, cells.starts % cells.shape[1], k, found)
     return np.where(spoilt, np.inf, np.sqrt(np.maximum(found, 0) / (k - 1)))
