@@ -47,14 +47,13 @@ def plot_cumulative(
     """An empty portfolio earns nothing, and its line has a gap."""
     naming = Labels(labels)
     with one_panel(ax, 3.4) as (figure, ax):
-        named, lowest = [], np.inf
+        named = []
         for name, own, style in _lines(returns, about["groups"]):
             path = own.cumsum() if percent is None else (1 + own / (100 if percent else 1)).cumprod()
             (line,) = ax.plot(path.index.to_numpy(), path.to_numpy(), **style)
             named += [(line, name)] if name else []
-            lowest = min(lowest, path.min())
         ax.axhline(0 if percent is None else 1, **GUIDE)
-        if percent is not None and lowest > 0:
+        if percent is not None and 0 < 10 * ax.dataLim.ymin < ax.dataLim.ymax:
             log_axis(ax, "y")
         if about["freq"] != "integer":
             date_axis(ax)
