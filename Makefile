@@ -3,10 +3,13 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 GENERIC_PROGRAMS = local_poly or one_step or ols or coef_quantiles or read
 
-.PHONY: fuzz demo test test-generic lint benchmark
+.PHONY: fuzz demo docs test test-generic lint benchmark
 
 demo: $(VENV)/.base
 	$(BIN)/daskpanel demo
+
+docs: $(VENV)/.docs
+	$(BIN)/python -m docs.build
 
 test: $(VENV)/.test
 	$(BIN)/daskpanel compile
@@ -48,6 +51,6 @@ $(VENV)/.base: pyproject.toml
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@

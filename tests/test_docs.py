@@ -1,9 +1,6 @@
-"""The notebooks, and the Python examples in the README and the docs, run as written."""
+"""The runner of the manual's examples, and what it cannot check. `make docs` runs the examples."""
 
 import re
-import runpy
-import shlex
-import shutil
 from pathlib import Path
 
 import nbformat
@@ -11,61 +8,71 @@ import pytest
 from nbclient import NotebookClient
 
 import daskpanel as dp
-from daskpanel.cli._main import main
+from docs.builder.examples import ExampleError, agree, execute
 
 ROOT = Path(__file__).parent.parent
-EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if EXAMPLE.search(page.read_text("utf-8"))
-]
+PAGE = """Text.
+
+```python
+from matplotlib import pyplot
+
+print(1 / 8)
+pyplot.plot([1, 2])
+```
+
+```output
+0.500
+```
+
+![A line.](pictures/line.png)
+
+More text.
+"""
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook_runs_and_shows_each_plot_once(path, tmp_path, monkeypatch):
+def test_a_stale_page_is_found_and_rewritten(tmp_path):
+    run = execute(PAGE, ROOT / "data")
+    output, picture = run.stale(tmp_path)
+    assert "line 3 shows another output" in output
+    assert "line.png is missing" in picture
+    run.write(tmp_path / "page.md")
+    written = (tmp_path / "page.md").read_text("utf-8")
+    assert written == PAGE.replace("0.500", "0.125")
+    assert not list(execute(written, ROOT / "data").stale(tmp_path))
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        "python\n1 / 0",
+        "python\n1  # raises",
+        "py\ndp.read('a.csv', unit='a', time='b', colums='c')",
+        "py\ndp.funds.nothing()",
+        "sh\ndaskpanel info absent.zarr",
+    ],
+)
+def test_a_broken_example_fails(block):
+    with pytest.raises(ExampleError, match="line 1 fails"):
+        execute(f"```{block}\n```\n", ROOT / "data")
+
+
+def test_outputs_may_differ_only_by_rounding():
+    assert agree("a  0.1234 1.2e-05 -0.000", "a 0.1235 1.3e-05 0.000")
+    assert not agree("a 0.1234", "a 0.1236")
+    assert not agree("a 0.1234", "a -0.1234")
+    assert not agree("12 rows", "13 rows")
+    assert not agree("a 0.1", "b 0.1")
+    assert not agree("", "0.1")
+
+
+def test_a_notebook_shows_each_plot_once(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(path, as_version=4)
+    start = "import daskpanel as dp; info = dp.info(dp.simulate.clustered_panel())"
+    cells = [nbformat.v4.new_code_cell(code) for code in (start, "info.plot()", "figure = info.plot()")]
+    notebook = nbformat.v4.new_notebook(cells=cells)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
-        images = [output for output in cell.outputs if "image/png" in output.get("data", {})]
-        assert len(images) == cell.source.count(".plot"), cell.source
-
-
-@pytest.mark.filterwarnings("ignore:The instruments are weak", "ignore:'tna' is left missing")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_examples_run(page, tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "data", tmp_path / "data")
-    monkeypatch.chdir(tmp_path)
-    scope = {"__name__": "__main__"}
-    for example in EXAMPLE.findall(page.read_text("utf-8")):
-        exec(example, scope)
-    assert scope["dp"] is dp
-
-
-def test_the_readmes_command_runs(tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "data", tmp_path / "data")
-    monkeypatch.chdir(tmp_path)
-    (command,) = re.findall(
-        r"^```sh\ndaskpanel (.*?)^```", (ROOT / "README.md").read_text("utf-8"), re.S | re.M
-    )
-    assert main(shlex.split(command.replace("\\\n", ""))) == 0
-    assert (tmp_path / "scale.csv").exists()
-
-
-def test_every_public_name_resolves_and_is_documented():
-    manual = "".join(page.read_text("utf-8") for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")))
-    for package in (dp, *(getattr(dp, name) for name in dp._SUBPACKAGES)):
-        for name in set(package.__all__) - {"__version__"}:
-            member = getattr(package, name)
-            assert member.__doc__ or not callable(member), name  # a constant cannot carry a docstring
-            assert name in manual
-
-
-def test_the_reference_is_current():
-    assert runpy.run_path(str(ROOT / "docs/make_reference.py"))["reference"]() == (
-        ROOT / "docs/reference.md"
-    ).read_text("utf-8")
+    images = [sum("image/png" in each.get("data", {}) for each in cell.outputs) for cell in notebook.cells]
+    assert images == [0, 1, 1]
 
 
 @pytest.mark.filterwarnings("ignore::daskpanel.PanelWarning")

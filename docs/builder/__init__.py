@@ -1,0 +1,1 @@
+"""The parts of `python -m docs.build`. docs/contributing.md says how a page is written."""
