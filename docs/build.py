@@ -42,7 +42,7 @@ def main() -> int:
         elif page.stored:
             faults += [f"{page.name}: {fault}" for fault in run.stale(page.path.parent)]
         if options.only:
-            print(*filter(None, (example.output for example in run.examples)), sep="\n\n")
+            print(*(f"{example.output}\n\n" for example in run.examples if example.output), sep="", end="")
         if run.examples:
             print(f"{time.process_time() - start:5.1f} s  {page.name}", flush=True)
         finished.append((page, run))

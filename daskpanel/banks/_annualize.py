@@ -75,6 +75,11 @@ def annualize(
         span: "year-to-date" takes the average of the year so far, which needs no earlier filing.
         acquired: A variable with the date, as the number YYYYMMDD, from which an acquired bank counts its
             income afresh (pushdown accounting), such as `RIAD9106`. Flows across that date become missing.
+
+    Example:
+        >>> items = dp.read("data/simulated_fdic.csv", unit="CERT", time="REPDTE")
+        >>> print(items["NONIX"].values[0])
+        >>> print(dp.banks.annualize(items, "NONIX")["NONIX"].values[0])
     """
     panel = require_dataset(panel)
     known = [str(name) for name in panel.data_vars]

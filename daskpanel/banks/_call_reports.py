@@ -173,6 +173,10 @@ def from_call_reports(
         keep: Further variables to keep, such as your own covariates.
         span: Flows are those of the "quarter", or the average of the "year-to-date", which suits a panel
             that skips quarters.
+
+    Example:
+        >>> items = dp.read_ffiec("data/simulated_call_reports.txt")
+        >>> dp.to_frame(dp.banks.from_call_reports(items), ["assets", "cost", "price_deposits"]).head(3)
     """
     return convert(panel, _gross(CALL_REPORT, gross_loans), deflator, base_period, span, keep)
 
@@ -193,5 +197,9 @@ def from_y9c(
 
     Args:
         panel: Quarterly, with items such as BHCK2170, as from `read(path, unit="RSSD9001", time="RSSD9999")`.
+
+    Example:
+        >>> items = dp.read("data/simulated_y9c.csv", unit="RSSD9001", time="RSSD9999")
+        >>> dp.to_frame(dp.banks.from_y9c(items), ["assets", "cost", "price_deposits"]).head(3)
     """
     return convert(panel, _gross(Y9C, gross_loans), deflator, base_period, span, keep)

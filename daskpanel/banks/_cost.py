@@ -77,6 +77,11 @@ def cost_function(
             `log_offset`, which `from_call_reports` sets as published; else 1 if it has zeros, and 0 if not.
         trend: Time enters as the "log" of the period's number, counted from 1, as "linear", or not at all
             (None).
+
+    Example:
+        >>> panel = dp.simulate.bank_panel(banks=300, quarters=4)
+        >>> model = dp.banks.cost_function(panel, **dp.banks.CALL_REPORT_MODEL, neighbors=500)
+        >>> model.expansion_path(reps=199)
     """
     arguments = {name: value for name, value in locals().items() if name not in ("panel", "checkpoint")}
     options = Options(

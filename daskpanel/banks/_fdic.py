@@ -78,5 +78,9 @@ def from_fdic(
     Args:
         panel: Quarterly, as from `read(path, unit="CERT", time="REPDTE")`. NAMEFULL, STALP and BKCLASS are
             kept as `name`, `state` and `charter`.
+
+    Example:
+        >>> items = dp.read("data/simulated_fdic.csv", unit="CERT", time="REPDTE")
+        >>> dp.to_frame(dp.banks.from_fdic(items), ["assets", "cost", "price_funds"]).head(3)
     """
     return convert(panel, FDIC, deflator, base_period, span, keep)

@@ -32,6 +32,9 @@ def size_cap(
         total_assets: What the banks above the cap hold.
         cap: The largest size allowed.
         step: The step of the measure.
+
+    Example:
+        >>> dp.banks.size_cap(measure=0.96, cost=40.0, assets=2000.0, total_assets=8000.0, cap=1000.0)
     """
     if cap >= assets:
         raise PanelError(f"a cap of {cap:g} does not bind a bank with assets of {assets:g}")

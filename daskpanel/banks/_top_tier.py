@@ -33,6 +33,13 @@ def top_tier(panel: xr.Dataset, companies: xr.Dataset, ownership: pd.DataFrame) 
         ownership: A row for each link, with the ids `unit` and `parent`. The parent may be the direct one or
             the top one. A link holds always; or in the quarter of a column `time`; or at the quarter-ends from
             `start` to `end`, of which either may be blank.
+
+    Example:
+        >>> import pandas as pd
+        >>> banks = dp.banks.from_call_reports(dp.read_ffiec("data/simulated_call_reports.txt"))
+        >>> items = dp.read("data/simulated_y9c.csv", unit="RSSD9001", time="RSSD9999")
+        >>> ownership = pd.DataFrame({"unit": [1, 2, 3], "parent": [10, 10, 20]})
+        >>> dp.banks.top_tier(banks, dp.banks.from_y9c(items), ownership)["unit"].values
     """
     banks, companies = _filed(panel, "panel"), _filed(companies, "companies")
     if len({each.attrs.get("dollars", "nominal") for each in (banks, companies)}) > 1:

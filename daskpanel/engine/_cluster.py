@@ -60,6 +60,10 @@ def connect(
         security: TLS credentials; by default those in Dask's configuration. True makes temporary ones for a
             local cluster.
         warm: Compile or load every kernel on every worker now, so that the first estimate does not wait.
+
+    Example:
+        >>> with dp.connect(workers=1, dashboard=False, warm=False) as client:
+        ...     print(len(client.nthreads()), "worker")
     """
     from distributed import Client
 

@@ -34,6 +34,10 @@ def longest_lived_mean(
     Args:
         count: Take this many funds, and any tied with the last. By default, as in the paper, only those tied
             for the longest history. `attrs["funds"]` has their number.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=100, months=36, unbalanced=True)
+        >>> dp.funds.longest_lived_mean(panel, "ret", count=10).to_dataframe().head(3)
     """
     bound = bind(panel, [y])
     term = bound.evaluator, bound.terms[0]
@@ -81,6 +85,10 @@ def garch_screen(
     Returns:
         By unit: `correlation`, the mean product of the standardised residuals over the `n_overlap` shared
         periods; `passes`, whether its size is above `threshold`; and `status`.
+
+    Example:
+        >>> panel = dp.simulate.garch_panel(funds=3, days=300, auxiliary_days=1500, correlation=0.8)
+        >>> dp.funds.garch_screen(panel, "ret", "market", auxiliary="long_lived").round(2)
     """
     optional("arch", "garch", "garch_screen")
     regressors = term_list("x", x)

@@ -46,6 +46,10 @@ def flows(
 
     Args:
         percent: Whether returns are in percent; needed unless their `attrs["units"]` says.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=100, months=36)
+        >>> dp.describe(dp.funds.flows(panel, percent=True), "flow")
     """
     panel = checked(require_dataset(panel))
     refuse_taken(panel, name)
@@ -79,6 +83,10 @@ def family_size(
 
     A fund whose assets have a gap counts there with its last ones. A fund alone in its family has 0, whose
     log is not finite: use `log1p`.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=100, months=36, families=10)
+        >>> dp.describe(dp.funds.family_size(panel), ["tna", "family_tna"])
     """
     panel = checked(require_dataset(panel))
     refuse_taken(panel, name)
@@ -136,7 +144,12 @@ def _others(block: Block) -> Outcome:
 
 @public
 def winsorize(panel: xr.Dataset, variables: Terms, share: float = 0.005) -> xr.Dataset:
-    """Clip each variable at its `share` and 1 - `share` quantiles over the whole panel, as the term does."""
+    """Clip each variable at its `share` and 1 - `share` quantiles over the whole panel, as the term does.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=100, months=36)
+        >>> dp.describe(dp.funds.winsorize(panel, "ret", 0.05), "ret", tau=[0.01, 0.05, 0.95, 0.99])
+    """
     panel = checked(require_dataset(panel))
     for name in term_list("variables", variables):
         values = variable(panel, name)

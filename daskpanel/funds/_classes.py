@@ -51,6 +51,12 @@ def combine_classes(
         max_unreported: Between its first and last rows, a class that lacks assets counts with its last ones.
             If such classes are more than this share of the fund, its assets are missing, with a warning. A
             class is judged by its first assets before it has any, and as the whole fund if it never has.
+
+    Example:
+        >>> files = dp.simulate.crsp_exports("exports", funds=30, months=72)
+        >>> classes = dp.funds.read_crsp(**files)
+        >>> funds = dp.funds.combine_classes(classes, max_unreported=1)
+        >>> print(classes.sizes["unit"], "share classes make", funds.sizes["unit"], "funds")
     """
     if not 0 <= max_unreported <= 1:
         raise PanelError(f"max_unreported must be a share from 0 to 1, not {max_unreported!r}")

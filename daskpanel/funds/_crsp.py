@@ -82,6 +82,11 @@ def read_crsp(
             `first_offer` are as in `header`. `crsp_cl_grp` is kept, to combine classes by where MFLINKS is absent.
         several_links: For a class linked to several funds, or in several class groups: "drop" the link, or
             take the "lowest" number.
+
+    Example:
+        >>> files = dp.simulate.crsp_exports("exports", funds=30, months=72)
+        >>> classes = dp.funds.read_crsp(**files)
+        >>> dp.to_frame(classes, ["ret", "tna", "expense"]).head(3)
     """
     one_of("several_links", several_links, ("drop", "lowest"))
     options = ReadOptions(

@@ -79,6 +79,13 @@ def filter_sample(
 
     Returns:
         The sample, and a table of the funds and returns that each filter removed and left.
+
+    Example:
+        >>> files = dp.simulate.crsp_exports("exports", funds=30, months=72)
+        >>> classes = dp.funds.read_crsp(**files)
+        >>> funds = dp.funds.combine_classes(classes, max_unreported=1)
+        >>> sample, removed = dp.funds.filter_sample(funds)
+        >>> removed
     """
     panel = checked(require_dataset(panel))
     one_of("assets_rule", assets_rule, ("lagged", "current", "reached"))

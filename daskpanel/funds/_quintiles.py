@@ -40,6 +40,10 @@ def size_quintiles(
             that exist.
         lags: For the Newey-West `t` of the smallest group less the largest. With 0, as published, it takes
             the periods as independent, which overstates it for a persistent characteristic.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=100, months=36)
+        >>> dp.funds.size_quintiles(panel)
     """
     known = {name: f"`{name}`" if name in panel else name for name in (returns, assets)}
     labels = (

@@ -51,6 +51,11 @@ def returns_from_navs(
         distribution: Cash paid per share in the period; missing means none.
         limit: Blank returns beyond this many percent either way, as splits and misplaced decimal points give.
         max_gap: The most days between two dates of a daily calendar that a return may span.
+
+    Example:
+        >>> import pandas as pd
+        >>> rows = pd.DataFrame({"fund": "A", "month": [202001, 202002, 202003], "nav": [10.0, 10.2, 9.69]})
+        >>> dp.to_frame(dp.funds.returns_from_navs(dp.from_frame(rows, unit="fund", time="month")))
     """
     panel = checked(require_dataset(panel, needs=("time",)))
     refuse_taken(panel, name)
@@ -155,6 +160,10 @@ def compound(
         percent: Needed unless each variable's `attrs["units"]` says.
         min_periods: Accept a period with this many returns. By default it needs all, so a fund's partial
             first and last months are missing, and so are the calendar's own.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=100, months=36)
+        >>> dp.to_frame(dp.funds.compound(panel, "ret", freq="yearly", last="tna", percent=True)).head(3)
     """
     panel, target = checked(require_dataset(panel, needs=("time",))), frequency(freq)
     times, source = panel["time"].to_numpy(), panel["time"].attrs["freq"]

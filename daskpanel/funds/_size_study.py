@@ -98,6 +98,10 @@ def size_study(
         cluster: "unit", or a variable such as the fund family. The study adds time itself.
         lags: The periods over which a shared shock may persist. By default none, unless the data show some.
         attrition: True for the default closure model, or its terms, as in `recursive_iv`.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=600, months=60, slope=-0.5)
+        >>> dp.funds.size_study(panel, "ret", "lag(log(tna))", factors=["mktrf", "smb", "hml", "umd"])
     """
     across = [name for name in term_list("cluster", cluster) if name != "time"]
     if len(across) != 1:

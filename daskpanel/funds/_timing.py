@@ -76,6 +76,11 @@ def timing_terms(
     Args:
         daily: Daily factors with the same `market`, or that series itself.
         liquidity: What `read_liquidity` returns, or any monthly series.
+
+    Example:
+        >>> panel, daily, liquidity = dp.simulate.timing_panel(funds=50, months=120)
+        >>> panel = dp.funds.timing_terms(panel, daily=daily, liquidity=liquidity)
+        >>> panel[list(dp.funds.TIMING_TERMS)].to_dataframe().head(3)
     """
     panel = checked(require_dataset(panel, needs=("time",)))
     found = _series(collapsed(panel, [market]), market, "monthly", "the panel")
@@ -113,6 +118,11 @@ def timing_model(
     Args:
         factors: The first is the market.
         options: Those of `coef_quantiles`.
+
+    Example:
+        >>> panel, daily, liquidity = dp.simulate.timing_panel(funds=50, months=120)
+        >>> fit = dp.funds.timing_model(panel, daily=daily, liquidity=liquidity, tau=[0.25, 0.5, 0.75], reps=99)
+        >>> fit.plot(["intercept", "return_timing"])
     """
     loaded = term_list("factors", factors)
     if not loaded:

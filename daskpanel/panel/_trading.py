@@ -26,6 +26,12 @@ def set_calendar(panel: xr.Dataset, calendar: TradingDays) -> xr.Dataset:
     Args:
         calendar: The trading days, or a daily series that has them, such as a benchmark. Or "weekdays", or
             names such as "Sun Mon Tue Wed Thu", for the panel's own dates that fall on those days.
+
+    Example:
+        >>> import pandas as pd
+        >>> rows = pd.DataFrame({"day": pd.date_range("2020-01-03", periods=5), "nav": [10, 10, 10, 11, 12]})
+        >>> navs = dp.from_frame(rows, unit=None, time="day")
+        >>> dp.set_calendar(navs, "weekdays").to_dataframe()
     """
     panel = require_dataset(panel, needs=("time",))
     # A daily panel stays daily however few of its days were selected, and their gaps are about to be mended.

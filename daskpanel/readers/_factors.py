@@ -194,6 +194,9 @@ def read_french(path: PathLike, *, block: int | str | None = None, stack: str | 
         block: A position from 0, or words of the title, such as "annual" or "equal monthly"; by default the
             first.
         stack: Make the columns the units of a panel, with their values in a variable of this name.
+
+    Example:
+        >>> dp.read_french("data/simulated_factors.csv").to_dataframe().head(3)
     """
     name, blocks = _blocks(path)
     chosen = _choose(name, blocks, block)
@@ -218,6 +221,9 @@ def read_liquidity(path: PathLike) -> xr.Dataset:
     """Read Pastor and Stambaugh's monthly `liq_level`, `liq_innovation` and `liq_traded`.
 
     The file is in decimals. They are multiplied by 100 to match French's factors, after -99 is made missing.
+
+    Example:
+        >>> dp.read_liquidity("data/simulated_liquidity.txt").to_dataframe().head(3)
     """
     name, blocks = _blocks(path)
     if len(blocks) > 1 or len(blocks[0].rows[0]) != 4 or len(blocks[0].rows[0][0]) != 6:

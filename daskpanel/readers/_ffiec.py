@@ -58,6 +58,10 @@ def read_ffiec(
             period's file has its date in its name.
         items: The items to read, as "RCON2170", or as "2170" for every prefix; by default all.
         store: As for `read`, with `overwrite`.
+
+    Example:
+        >>> items = dp.read_ffiec("data/simulated_call_reports.txt", items=["2170", "3210"])
+        >>> dp.to_frame(items).head(3)
     """
     wanted = None if items is None else {str(item).upper() for item in as_tuple(items)}
     panel = read_schedules(paths, wanted, Destination.asked(store, overwrite))

@@ -53,6 +53,11 @@ def from_frame(
             are present, and take text from the last row. "drop" leaves the cell missing.
         calendar: For daily data, the trading days, as `set_calendar` takes them. Rows on other days are left
             out, and counted in `attrs["rows_off_calendar"]`. By default every date observed is a period.
+
+    Example:
+        >>> import pandas as pd
+        >>> rows = pd.DataFrame({"fund": ["A", "A", "B"], "month": [202001, 202002, 202002], "ret": [1.2, -0.4, 0.7]})
+        >>> dp.from_frame(rows, unit="fund", time="month")["ret"].to_pandas()
     """
     name = unit if unit is None or isinstance(unit, str) else _SEPARATOR.join(_unit_columns(unit))
     columns = [str(each) for each in time] if isinstance(time, list | tuple) else [str(time)]

@@ -27,6 +27,11 @@ def join(panel: xr.Dataset, other: Any, *, delay: int | None = None) -> xr.Datas
         delay: Carry reports of longer periods, such as quarters, into the panel. A report is known this many of the
             panel's periods after its own period ends, and holds until the next is due. With `delay=2` a first
             quarter fills May to July. In a daily panel the delay counts calendar days.
+
+    Example:
+        >>> funds = dp.read("data/simulated_funds.csv", unit="fund", time="month")
+        >>> factors = dp.read("data/simulated_factors.csv", unit=None, time="month")
+        >>> dp.to_frame(dp.join(funds, factors)).head(3)
     """
     panel = checked(require_dataset(panel, needs=("time",)))
     return joined(panel, _as_dataset(other, panel), delay)

@@ -85,6 +85,9 @@ def preview(path: PathLike | Sequence[PathLike], **options: Any) -> Preview:
 
     Args:
         options: Any of those of `read`. Without `time` or `wide`, the unit and the time are guessed.
+
+    Example:
+        >>> dp.preview("data/simulated_funds.csv")
     """
     defaults = {name: each.default for name, each in inspect.signature(read).parameters.items()}
     options = {

@@ -73,6 +73,10 @@ def read(
             too large for memory goes to a temporary store that lasts as long as the process.
         overwrite: Replace an existing `store`.
         storage_options: For fsspec, with a `path` or a `store` that is a URL.
+
+    Example:
+        >>> panel = dp.read("data/simulated_funds.csv", unit="fund", time="month")
+        >>> dp.to_frame(panel).head(3)
     """
     files, layout = requested(locals())
     return files.panel(layout, Destination.asked(store, overwrite, storage_options))

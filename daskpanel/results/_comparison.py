@@ -95,6 +95,11 @@ def plot_coefficients(
         keep: Show only these terms, as in `table`, and likewise `drop` and `order`. The intercept is shown only
             if it is kept, or is alone.
         ax: The matplotlib axes to draw on; by default those of a new figure.
+
+    Example:
+        >>> panel = dp.simulate.clustered_panel()
+        >>> fits = {by: dp.ols(panel, "ret", "market", cluster=by) for by in ("unit", "time")}
+        >>> dp.plot_coefficients(fits)
     """
     models = _Models(results, labels)
     every = {key: entry for own in models.entries for key, entry in own.items()}
@@ -129,6 +134,13 @@ def plot_event_study(
         variable: The variable inside `i(...)`; by default the one with the most levels.
         labels: Renames variables and outcomes, as in `table`.
         ax: The matplotlib axes to draw on; by default those of a new figure.
+
+    Example:
+        >>> panel = dp.simulate.clustered_panel(months=96)
+        >>> panel["year"], panel["treated"] = panel["time"].dt.year, 1.0 * (panel["unit"] > 27)
+        >>> panel["ret"] = panel["ret"] + 2 * panel["treated"] * (panel["year"] > 2001)
+        >>> fit = dp.feols("ret ~ i(year, treated, ref=2001) | unit + time", panel, cluster="unit")
+        >>> dp.plot_event_study(fit)
     """
     models = _Models(results, labels)
     categories: dict[str, dict[str, None]] = {}

@@ -16,6 +16,11 @@ def load_result(path: PathLike, *, storage_options: StorageOptions = None) -> An
 
     It gives its summary, tables, tests and plots. A method that needs the data, such as a bootstrap or a
     prediction, raises an error that says so. Nothing is unpickled.
+
+    Example:
+        >>> panel = dp.simulate.clustered_panel()
+        >>> dp.ols(panel, "ret", "market", cluster="time").save("fit.zarr")
+        >>> dp.load_result("fit.zarr").confint()
     """
     location = Location.of(path, storage_options)
     if location.suffix in (".csv", ".parquet", ".html"):

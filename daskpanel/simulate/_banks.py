@@ -62,6 +62,10 @@ def bank_panel(
         bank_effect: The standard deviation of each bank's permanent effect on log cost.
         noise: That of each row's own error.
         seed: A number or a NumPy generator.
+
+    Example:
+        >>> panel = dp.simulate.bank_panel(banks=100, quarters=4)
+        >>> dp.describe(panel, ["log(assets)", "log(cost)"])
     """
     shape = (whole_number("banks", banks, 2), whole_number("quarters", quarters, 2))
     check_size("a panel", banks=banks, quarters=quarters, variables=18)

@@ -17,6 +17,9 @@ def clustered_panel(*, funds: int = 54, months: int = 48, slope: float = 1.0, se
 
     Args:
         seed: A number or a NumPy generator.
+
+    Example:
+        >>> dp.to_frame(dp.simulate.clustered_panel()).head(3)
     """
     check_size("a panel", funds=funds, months=months)
     shape, times, random = (funds, months), period_starts("months", months, "2006-08-01"), as_generator(seed)

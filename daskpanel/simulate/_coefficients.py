@@ -28,6 +28,9 @@ def lognormal_panel(
 
     `theta` is uniform on (0, 2): drawn in the stochastic design, and at 2 (i - 0.5)/N in the deterministic
     one.
+
+    Example:
+        >>> dp.describe(dp.simulate.lognormal_panel(), "y")
     """
     check_size("a panel", units=units, periods=periods)
     shape, random = (units, periods), as_generator(seed)
@@ -45,6 +48,9 @@ def random_slope_panel(
     """`y` on standard normal `x1`, `x2`, ... with a standard normal error. All coefficients are 1 but the last.
 
     That one, `theta`, is standard normal: drawn, or in the deterministic design at the quantiles i/(N + 1).
+
+    Example:
+        >>> dp.to_frame(dp.simulate.random_slope_panel(regressors=2)).head(3)
     """
     check_size("a panel", units=units, periods=periods, regressors=regressors)
     shape, random = (units, periods), as_generator(seed)
@@ -67,6 +73,10 @@ def timing_panel(
 
     Returns:
         The panel, the daily series and the liquidity series, as `funds.timing_model` takes them.
+
+    Example:
+        >>> panel, daily, liquidity = dp.simulate.timing_panel(funds=50, months=120)
+        >>> list(panel.data_vars)
     """
     check_size("a panel", funds=funds, months=months)
     times, random = period_starts("months", months, "2002-12-01", earlier=60), as_generator(seed)

@@ -18,6 +18,9 @@ def crsp_exports(folder: PathLike, *, funds: int = 80, months: int = 96, seed: S
 
     Returns:
         Their paths, under the names of the arguments of `funds.read_crsp`.
+
+    Example:
+        >>> list(dp.simulate.crsp_exports("exports", funds=30))
     """
     random = as_generator(seed)
     panel = fund_panel(funds=funds, months=months, unbalanced=True, seed=random)

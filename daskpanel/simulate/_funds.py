@@ -46,6 +46,9 @@ def exogenous_size_panel(
     Args:
         months: Every fund's number of months, or one number per fund. All funds start in the first month.
         seed: A number or a NumPy generator. The draws do not depend on `slope`.
+
+    Example:
+        >>> dp.to_frame(dp.simulate.exogenous_size_panel(funds=100)).head(3)
     """
     lengths, random = np.atleast_1d(months), as_generator(seed)
     if len(lengths) not in (1, funds):
@@ -99,6 +102,9 @@ def fund_panel(
         families: Deal the funds into this many families, named in `family`. Members share half the variance
             of every normal draw in the formulas above.
         seed: A number or a NumPy generator. Options from `omitted_factor` on leave the other draws as they are.
+
+    Example:
+        >>> dp.info(dp.simulate.fund_panel(funds=100, unbalanced=True)).plot()
     """
     check_size("a panel", funds=funds, months=whole_number("months", months, 2), variables=2)
     times, random = period_starts("months", months, _LAST_MONTH), as_generator(seed)

@@ -54,6 +54,9 @@ def garch_panel(
         start: Each fund's first day, which may be negative; by default at random inside the auxiliary series.
         correlation: Of a fund's innovations with the auxiliary's.
         ar: Autoregressive coefficients of all the errors.
+
+    Example:
+        >>> dp.to_frame(dp.simulate.garch_panel(funds=3), ["ret", "market", "long_lived"]).dropna().head(3)
     """
     check_size("a panel", funds=funds, days=auxiliary_days + _BURN_IN)
     random, span, phi = as_generator(seed), auxiliary_days, np.ravel(ar).astype(float)

@@ -46,6 +46,13 @@ def monte_carlo(
 
     Returns:
         The rows of all replicates, numbered in the column `replicate`.
+
+    Example:
+        >>> def experiment(random):
+        ...     panel = dp.simulate.clustered_panel(seed=random)
+        ...     return dp.ols(panel, "ret", "market", cluster="time").tidy()
+        >>> draws = dp.simulate.monte_carlo(experiment, reps=10)
+        >>> draws.groupby("term")[["estimate", "std_error"]].mean()
     """
     parts = batches(reps, 1, _TASKS_PER_THREAD)
     return pd.concat(

@@ -30,6 +30,12 @@ def append(panel: xr.Dataset, path: PathLike, *, storage_options: StorageOptions
 
     The store is written anew and then swapped in, so the change is all or nothing. Periods in which the
     store has values, other variables, and values that contradict a variable over units alone are refused.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=100, months=36)
+        >>> dp.save(panel.isel(time=slice(0, 24)), "funds.zarr")
+        >>> dp.append(panel.isel(time=slice(24, 36)), "funds.zarr")
+        >>> dict(dp.load("funds.zarr").sizes)
     """
     destination = Destination.at(path, True, storage_options)
     old, new = (

@@ -32,6 +32,10 @@ def load(path: PathLike | Location, *, storage_options: StorageOptions = None) -
 
     A store that is unfinished, newer than this version, or has a missing or cut file is refused here.
     Each chunk is also checked against its checksum whenever it is read.
+
+    Example:
+        >>> dp.save(dp.simulate.clustered_panel(), "funds.zarr")
+        >>> dp.describe(dp.load("funds.zarr"), "ret")
     """
     return load_with_attachment(Location.of(path, storage_options))[0]
 

@@ -55,6 +55,10 @@ def save(
         overwrite: Replace a store at `path`. Anything that is not a Zarr store is never replaced, and
             other files in the store's folder are kept.
         storage_options: For fsspec. They travel to the workers, but are never written anywhere.
+
+    Example:
+        >>> dp.save(dp.simulate.clustered_panel(), "funds.zarr")
+        >>> dict(dp.load("funds.zarr").sizes)
     """
     write_panel(checked(require_dataset(panel, needs=())), Destination.at(path, overwrite, storage_options))
 

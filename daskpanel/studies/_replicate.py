@@ -46,6 +46,9 @@ def replicate(
     Returns:
         A row per statistic with `ours` and its `mc_error`. Where there is a `published` value, `z` is the gap
         over its error. `attrs` has the study's title and notes.
+
+    Example:
+        >>> dp.simulate.replicate("cluster-size", reps=2).head()
     """
     study = STUDIES[one_of("name", name, STUDIES)]
     reps = study.reps if reps is None else whole_number("reps", reps, 2)

@@ -210,7 +210,12 @@ def evaluate_rows(evaluator: Evaluator, label: str, term: Term, frame: pd.DataFr
 
 @public
 def evaluate(panel: xr.Dataset, term: str) -> xr.DataArray:
-    """A term's values as the estimators see them: lazy, over units and periods, and NaN where unusable."""
+    """A term's values as the estimators see them: lazy, over units and periods, and NaN where unusable.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=100, months=36)
+        >>> dp.evaluate(panel, "lag(log(tna))").isel(unit=0, time=slice(4)).to_pandas()
+    """
     panel = require_dataset(panel)
     parsed = parse_term(term, [str(name) for name in panel.data_vars])
     bound = bind_terms(panel, (parsed,), 1, modelled=False)

@@ -15,7 +15,7 @@ from docs.builder.session import Session, check_calls
 _EXAMPLE = re.compile(
     r"^<!-- setup\n(?P<setup>(?s:.*?))^-->\n"
     r"|^````(?s:.*?)^````\n"  # Markdown that is itself an example
-    r"|^```(?P<language>\w*)\n(?P<code>(?s:.*?))^```\n"
+    r"|^```(?P<language>.*)\n(?P<code>(?s:.*?))^```\n"
     r"(?:\n*```output\n(?P<shown>(?s:.*?))^```\n)?"
     r"(?:\n*!\[(?P<caption>[^\]]*)\]\((?P<picture>[^)]+)\)\n)?",
     re.MULTILINE,

@@ -59,6 +59,8 @@ def faults() -> Iterator[str]:
             yield f"docs/reference.md does not list {name}"
         if callable(member) and not member.__doc__:
             yield f"{name} has no docstring"
+        elif inspect.isfunction(member) and "Example:" not in str(member.__doc__):
+            yield f"the docstring of {name} has no example"
 
 
 def _members(owner: str, kind: type) -> Iterator[str]:

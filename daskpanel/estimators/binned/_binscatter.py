@@ -51,6 +51,10 @@ def binscatter(
         formula: As in `feols`, such as "flow ~ lag(ret) + log(tna) | style^time". The other arguments are
             `feols`'s too. Without clusters the errors are robust to heteroskedasticity (HC1).
         bins: They are cut at the quantiles of the rows used. Ties stay together, so there may be fewer.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=200, months=60, slope=-0.5, feedback=0)
+        >>> dp.binscatter("ret ~ lag(log(tna)) | unit + time", panel, bins=10, cluster="unit").plot()
     """
     clusters = [] if cluster is None else term_list("cluster", cluster)
     kind, clusters = kind_and_clusters(None if clusters else "HC1", clusters)

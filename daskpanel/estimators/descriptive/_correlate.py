@@ -39,6 +39,10 @@ def correlate(
         where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         method: "pearson", or "spearman" for the correlation of ranks. Those are taken over the rows that have all
             the terms, and one term's values must fit in a worker's memory.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=100, months=36)
+        >>> dp.correlate(panel, ["ret", "lag(ret)", "lag(log(tna))"]).matrix()
     """
     one_of("method", method, ("pearson", "spearman"))
     chosen, bound, about = choose(panel, terms, where)

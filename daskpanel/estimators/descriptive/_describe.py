@@ -51,6 +51,10 @@ def describe(
         where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         by: Describe each group apart, such as "style" or "style^year(time)".
         tau: The percentiles, as shares.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=100, months=36)
+        >>> dp.describe(panel, ["ret", "log(tna)"])
     """
     chosen, bound, about = choose(panel, terms, where, by)
     shares = sorted(set(np.ravel(tau).tolist()))

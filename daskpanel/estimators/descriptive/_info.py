@@ -33,6 +33,9 @@ def info(panel: xr.Dataset) -> "PanelInfo":
 
     A row is a unit and period where any variable over both holds something. A gap is a period without a row
     between a unit's first and last. A variable that is filled in before births and after deaths makes no rows.
+
+    Example:
+        >>> dp.info(dp.simulate.fund_panel(funds=100, months=36, unbalanced=True))
     """
     panel = checked(require_dataset(panel, needs=()))
     wide = {str(name): variable for name, variable in panel.data_vars.items() if variable.ndim == 2}

@@ -37,6 +37,10 @@ def moments(panel: xr.Dataset, terms: Terms) -> pd.DataFrame:
     A series over time alone counts each period once. The tests take the values as independent, which a
     panel's seldom are, and their p-values stop falling at about 1e-9 and 1e-24. One term's values are held
     in memory.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=100, months=36)
+        >>> dp.moments(panel, ["ret", "tna"])
     """
     labels = term_list("terms", terms)
     bound = bind(panel, labels)

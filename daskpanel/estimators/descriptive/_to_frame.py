@@ -33,6 +33,10 @@ def to_frame(
         terms: The other columns. By default they are all the variables.
         where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         lazy: Give a Dask frame, which need not fit in memory.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=100, months=36)
+        >>> dp.to_frame(panel, ["ret", "lag(log(tna))"], where="ret > 8").head(3)
     """
     has_units = "unit" in panel.dims
     panel = checked(with_units(panel))

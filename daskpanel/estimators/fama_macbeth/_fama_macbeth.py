@@ -49,6 +49,10 @@ def fama_macbeth(
         lags: Of the Bartlett kernel; 0 gives the classical Fama-MacBeth errors.
         where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         min_periods: The rows that a unit needs for its loadings; by default the number of factors plus two.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=200, months=60, slope=-0.5, feedback=0)
+        >>> dp.fama_macbeth(panel, "ret", ["lag(log(tna))", "lag(ret)"])
     """
     regressors, loaded = regressor_list("x", x), regressor_list("factors", factors)
     refuse_repeats([y, *regressors, *loaded, "intercept"])

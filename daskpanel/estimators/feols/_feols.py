@@ -61,6 +61,10 @@ def feols(
 
     Returns:
         A `FeolsResult`. With several outcomes, `sw`, `csw` or `split`, a dictionary of them by name.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=200, months=60, slope=-0.5, feedback=0)
+        >>> dp.feols("ret ~ lag(log(tna)) | unit + time", panel, cluster="unit")
     """
     kind, clusters = kind_and_clusters(vcov, [] if cluster is None else term_list("cluster", cluster))
     if lags is not None and kind not in OVER_TIME:

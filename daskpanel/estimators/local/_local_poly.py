@@ -59,6 +59,10 @@ def local_poly(
         level: The coverage of the intervals in `tidy`.
         seed: Fixes the sample of `cv_rows`.
         checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
+
+    Example:
+        >>> panel = dp.simulate.bank_panel(banks=300, quarters=4)
+        >>> dp.local_poly(panel, "log(cost)", "log(assets)", neighbors=300)
     """
     continuous, categories = regressor_list("x", x), term_list("discrete", discrete)
     if not continuous:

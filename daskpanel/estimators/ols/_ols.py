@@ -73,6 +73,10 @@ def ols(
         lags: For Driscoll-Kraay and Newey-West; by default floor(4 (T/100)^(2/9)).
         where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         level: The coverage of the intervals.
+
+    Example:
+        >>> panel = dp.simulate.clustered_panel()
+        >>> dp.ols(panel, "ret", "market", cluster=["unit", "time"])
     """
     regressors, loaded = regressor_list("x", x), regressor_list("factors", factors)
     effects = list(dict.fromkeys(term_list("absorb", absorb)))

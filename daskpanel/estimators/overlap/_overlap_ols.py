@@ -84,6 +84,10 @@ def overlap_ols(
         min_periods: The rows that a unit needs; by default one more than its parameters.
         where: A condition that selects the units' rows. The auxiliary series keep all their periods.
         checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
+
+    Example:
+        >>> panel = dp.simulate.garch_panel(funds=3, days=300, auxiliary_days=1500, correlation=0.8)
+        >>> dp.overlap_ols(panel, "ret", "market", auxiliary="long_lived", reps=None)
     """
     regressors, names = regressor_list("x", x), term_list("auxiliary", auxiliary)
     if not names:

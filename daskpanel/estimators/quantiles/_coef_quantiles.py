@@ -91,6 +91,10 @@ def coef_quantiles(
         min_periods: The rows that a unit needs; by default one more than its coefficients.
         where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
+
+    Example:
+        >>> panel = dp.simulate.random_slope_panel(units=100, periods=80, regressors=1)
+        >>> dp.coef_quantiles(panel, "y", "x1", tau=[0.1, 0.5, 0.9], reps=199)
     """
     regressors, conditions = regressor_list("x", x), regressor_list("characteristics", characteristics)
     refuse_repeats([*conditions, "intercept"])

@@ -83,6 +83,10 @@ def one_step(
         level: The coverage of the intervals.
         seed: Fixes the bootstrap weights.
         checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=200, months=60, slope=-0.5, feedback=0)
+        >>> dp.one_step(panel, "ret", "lag(log(tna))", factors=["mktrf", "smb", "hml", "umd"])
     """
     one_of("interval", interval, ("normal", "basic"))
     model = specify(panel, y, x, factors, window, step, min_periods, reps, level, seed, where, cluster, lags)

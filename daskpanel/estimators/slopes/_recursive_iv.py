@@ -69,6 +69,10 @@ def recursive_iv(
         attrition: Allow for units that close after bad returns, by weighting later rows with the inverse of
             their estimated chance of survival. True takes a logit of closing on the regressors and on trailing
             abnormal returns. A list gives the logit's terms, as they stand in a row after which the unit may close.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=1000, months=60, slope=-0.5)
+        >>> dp.recursive_iv(panel, "ret", "lag(log(tna))", factors=["mktrf", "smb", "hml", "umd"])
     """
     terms = [] if isinstance(attrition, bool) else regressor_list("attrition", attrition)
     if not terms and not isinstance(attrition, bool):

@@ -65,6 +65,10 @@ def two_step(
     `cluster` but "unit" replaces it.
 
     The arguments are those of `one_step`. `reps` and `seed` serve only the inference across windows.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=200, months=60, slope=-0.5, feedback=0)
+        >>> dp.two_step(panel, "ret", "lag(log(tna))", factors=["mktrf", "smb", "hml", "umd"])
     """
     model = specify(panel, y, x, factors, window, step, min_periods, reps, level, seed, where, cluster, lags)
     fit = model.in_passes(partial(_fit, model), statistic_count(model.whole.k))

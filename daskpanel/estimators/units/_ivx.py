@@ -51,6 +51,10 @@ def ivx(
         factors: Stationary regressors of the same period as y. Centred, they are their own instruments.
         where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         min_periods: The rows that a unit needs; by default one more than its coefficients.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=3, months=240)
+        >>> dp.ivx(panel, "ret", "log(tna)", factors="mktrf").tidy()[["unit", "term", "estimate", "p_value"]]
     """
     predictors, loaded = regressor_list("x", x), regressor_list("factors", factors)
     if not predictors:

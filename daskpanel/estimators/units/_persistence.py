@@ -24,6 +24,10 @@ def plot_persistence(panel: xr.Dataset, terms: Terms, *, unit: Any = None, lags:
     Args:
         unit: By default the first of those with the most rows.
         lags: In calendar periods. Pairs across a gap are left out.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=3, months=120)
+        >>> dp.plot_persistence(panel, ["ret", "log(tna)"])
     """
     from daskpanel.estimators.units._plots import plot_series
 

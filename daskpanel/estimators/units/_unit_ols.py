@@ -71,6 +71,10 @@ def unit_ols(
         store: Stream the results to this Zarr store. Without it, results beyond `daskpanel.result-memory` go
             to a temporary one.
         overwrite: Replace an existing `store`.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=100, months=36)
+        >>> dp.unit_ols(panel, "ret", "mktrf")
     """
     regressors = regressor_list("x", x)
     one_of("vcov", vcov, _COVARIANCES)

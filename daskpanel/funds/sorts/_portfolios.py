@@ -54,6 +54,11 @@ def portfolios(
             held at once, and a portfolio's return is their mean, as in Jegadeesh and Titman (1993).
         conditional: Take the second term's quantiles within each group of the first, not over all funds.
         where: A condition that a fund must meet when it is sorted, such as "lag(tna) >= 15".
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=200, months=60, slope=-0.5, feedback=0)
+        >>> sorts = dp.funds.portfolios(panel, "ret", "lag(tna)", groups=5)
+        >>> sorts.alphas(["mktrf", "smb", "hml", "umd"])
     """
     sorts, hold = term_list("by", by), hold or rebalance
     refuse_repeats(sorts)

@@ -104,6 +104,11 @@ def table(
         notes: Paragraphs for below the table.
         anchor: The table's label in LaTeX, and its id in HTML.
         path: A file to write, or several: .tex, .md, .txt, .html, .docx or .xlsx.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=200, months=60, slope=-0.5, feedback=0)
+        >>> fits = dp.feols("ret ~ lag(log(tna)) | csw(unit, time)", panel, cluster="unit")
+        >>> print(dp.table(fits, labels={"lag(log(tna))": "Size"}, path="size.tex"))
     """
     if format in ("docx", "word", "xlsx", "excel"):
         raise PanelError(
