@@ -75,7 +75,7 @@ _WORDS = {
     "column_groups": Meaning(1, MOST_POINTS),
     "regressors": Meaning(1, MOST_TERMS),
     "groups": Meaning(2, MOST_POINTS),
-    "components count cv_rows largest min_periods rows": Meaning(1),
+    "components count cv_rows largest min_periods min_units rows": Meaning(1),
     "max_neighbors": Meaning(2),
     "peers": Meaning(0, MOST_POINTS),
     "max_gap": Meaning(takes_none=True),

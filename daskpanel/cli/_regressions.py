@@ -32,7 +32,7 @@ def _regression(arguments: Namespace) -> None:
         if arguments.command == "ols":
             results, extras = _ols(panel, arguments)
         else:
-            options = given(arguments, "factors", "lags", "min_periods", "where", "level")
+            options = given(arguments, "factors", "lags", "min_periods", "min_units", "where", "level")
             results, extras = [daskpanel.fama_macbeth(panel, arguments.y, arguments.x or (), **options)], []
         summaries = [result.summary() for result in results] + extras
         if report:

@@ -36,6 +36,7 @@ def add_regression(parser: argparse.ArgumentParser, ols: bool) -> None:
     else:
         model.add_argument("--lags", type=int, metavar="N", help="Newey-West lags (default: 3)")
         model.add_argument("--min-periods", type=int, metavar="N", help="rows a unit needs for its loadings")
+        model.add_argument("--min-units", type=int, metavar="N", help="leave out periods with fewer rows")
     add_output(parser, REGRESSIONS)
     add_running(parser)
     add_reading(parser)

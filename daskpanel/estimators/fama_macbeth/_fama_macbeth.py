@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskpanel._errors import PanelError, warn
+from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import check_lags, whole_number
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
@@ -35,6 +35,7 @@ def fama_macbeth(
     factors: Terms = (),
     lags: int = 3,
     min_periods: int | None = None,
+    min_units: int | None = None,
     where: str | None = None,
     level: float = 0.95,
 ) -> "FamaMacBethResult":
@@ -49,6 +50,7 @@ def fama_macbeth(
         lags: Of the Bartlett kernel; 0 gives the classical Fama-MacBeth errors.
         where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         min_periods: The rows that a unit needs for its loadings; by default the number of factors plus two.
+        min_units: Leave out periods with fewer rows. By default all count equally, and thin ones draw a warning.
 
     Example:
         >>> panel = dp.simulate.fund_panel(funds=200, months=60, slope=-0.5, feedback=0)
@@ -69,9 +71,14 @@ def fama_macbeth(
         "fama-macbeth", bound.blocks, partial(_step, bound.evaluator, terms, len(regressors), least)
     )
     series, counts = _cross_sections(found["moments"]), found["moments"].counts
+    thin = counts < (min_units or 0)
+    series[thin] = np.nan
     known = ~np.isnan(series)
     periods, used = known.sum(axis=0), known.any(axis=1)
-    left_out = found["left_out"] | {"no coefficient is identified in its period": int(counts[~used].sum())}
+    left_out = found["left_out"] | {
+        f"its period has fewer than {min_units} units": int(counts[thin].sum()),
+        "no coefficient is identified in its period": int(counts[~used & ~thin].sum()),
+    }
     if used.sum() < 2:
         reasons = "; ".join(f"{count:,} rows where {reason}" for reason, count in left_out.items() if count)
         raise PanelError(
@@ -93,6 +100,8 @@ def fama_macbeth(
     status = np.where(periods > 0, "ok", "not identified: collinear")
     table, matrix = coefficient_table(labels, estimates, matrix, status, np.maximum(periods - 1, 1), level)
     cautions = [f"{text}." for text in return_mismatches(y, found["magnitudes"])]
+    if min_units is None:
+        cautions += _thin_periods(counts[used], bound.panel.get_index("time")[used], len(labels))
     for caution in cautions:
         warn(caution)
     about = {
@@ -112,6 +121,18 @@ def fama_macbeth(
     }
     by_period = pd.DataFrame(series, bound.panel.get_index("time"), labels)
     return FamaMacBethResult(table.assign(n_periods=periods), ("term",), about, matrix, by_period[counts > 0])
+
+
+def _thin_periods(counts: Floats, times: pd.Index, coefficients: int) -> list[str]:
+    """A slope has no finite variance without two spare rows, and a tenth of the rows give it ten times the usual."""
+    least = max(coefficients + 2, int(min(np.median(counts) / 10, 10 * coefficients)))
+    if not (thin := counts < least).any():
+        return []
+    return [
+        f"There are fewer than {least} units in {counted(int(thin.sum()), 'period')} "
+        f"({listing(times[thin].astype(str))}). Their coefficients can be wild, and count as much as any other "
+        f"period's; min_units={least} leaves them out."
+    ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
