@@ -105,7 +105,7 @@ _WORDS = {
     "codes drop extra_rows items labels missing passive_flags": Meaning(
         loose=True, may_be_blank=True, may_be_missing=True
     ),
-    "folder objectives": Meaning(may_be_blank=True),
+    "excluded_objectives folder objectives": Meaning(may_be_blank=True),
     "passive_names": Meaning(characters=MOST_ITEMS, may_be_blank=True),
     "fees header holdings links monthly path paths styles summary": Meaning(filled=True),
     # In other packages, None asks for the usual stars.

@@ -34,6 +34,7 @@ def combine_classes(
     codes: Terms = ("family", "ioc", "objective"),
     drop: Terms = ("nav",),
     max_unreported: float = 0.01,
+    max_without_return: float = 0.5,
 ) -> xr.Dataset:
     """Combine share classes into funds.
 
@@ -51,6 +52,8 @@ def combine_classes(
         max_unreported: Between its first and last rows, a class that lacks assets counts with its last ones.
             If such classes are more than this share of the fund, its assets are missing, with a warning. A
             class is judged by its first assets before it has any, and as the whole fund if it never has.
+        max_without_return: If classes that lack a return held more than this share of the fund at the start of the
+            period, its return is missing, with a warning.
 
     Example:
         >>> files = dp.simulate.crsp_exports("exports", funds=30, months=72)
@@ -58,8 +61,9 @@ def combine_classes(
         >>> funds = dp.funds.combine_classes(classes, max_unreported=1)
         >>> print(classes.sizes["unit"], "share classes make", funds.sizes["unit"], "funds")
     """
-    if not 0 <= max_unreported <= 1:
-        raise PanelError(f"max_unreported must be a share from 0 to 1, not {max_unreported!r}")
+    for option, share in {"max_unreported": max_unreported, "max_without_return": max_without_return}.items():
+        if not 0 <= share <= 1:
+            raise PanelError(f"{option} must be a share from 0 to 1, not {share!r}")
     panel = checked(require_dataset(panel))
     by = "crsp_cl_grp" if by == "wficn" and by not in panel and "crsp_cl_grp" in panel else by
     ids, assets = variable(panel, by, numbers=False), str(variable(panel, assets).name)
@@ -84,13 +88,18 @@ def combine_classes(
     aged = "age" not in classes and panel["time"].attrs["freq"] != "integer"
     times = panel["time"].to_numpy() if aged else None
     coded = [*term_list("codes", codes), "wficn", "crsp_cl_grp"]
-    step = Combine(assets, str(earned.name), scale, coded, max_unreported, times)
+    step = Combine(assets, str(earned.name), scale, coded, max_unreported, max_without_return, times)
     blocks = Blocks(variables, places).sized(SIZING)
     found, notes = by_group("share-classes", blocks, step, any_lazy(variables))
     if incomplete := notes["incomplete"]:
         warn(
             f"{assets!r} is left missing in {counted(incomplete, 'row')} where classes without it may be over "
             f"{100 * max_unreported:g}% of their fund; max_unreported=1 takes their last assets instead"
+        )
+    if unearned := notes["unearned"]:
+        warn(
+            f"{earned.name!r} is left missing in {counted(unearned, 'row')} where classes without it held over "
+            f"{100 * max_without_return:g}% of their fund; max_without_return=1 takes the other classes' instead"
         )
     found |= {name: np.concatenate(parts) for name, parts in notes["by_fund"].items()}
     attributes = {name: each.attrs for name, each in classes.data_vars.items()}
@@ -104,7 +113,11 @@ def combine_classes(
         classes.drop_dims("unit")
         .assign(combined)
         .assign_coords(unit=labels.astype(np.int64) if integral else labels)
-        .assign_attrs(unlinked_classes=unlinked, rows_with_incomplete_assets=incomplete)
+        .assign_attrs(
+            unlinked_classes=unlinked,
+            rows_with_incomplete_assets=incomplete,
+            rows_with_incomplete_returns=unearned,
+        )
     )
 
 

@@ -63,6 +63,7 @@ class Combine:
     scale: float
     codes: Sequence[str]
     max_unreported: float
+    max_without_return: float
     times: NDArray[Any] | None
 
     def __call__(self, block: Block) -> Outcome:
@@ -72,13 +73,14 @@ class Combine:
         known = ~np.isnan(assets)
         alive, last, near = known | ~np.isnan(returns), latest(cells, assets, known), nearest(cells, assets)
         unreported = Packed(life, np.ones(len(life), bool)).at(cells) & ~known
-        opening = self._opening(cells, last, near, returns)
+        before, opening = self._opening(cells, last, near, returns)
 
         owners, periods = block.keys - block.start, cells.shape[1]
         targets = owners.repeat(cells.by_unit) * periods + cells.time
         order = np.argsort(targets, kind="stable")
         funds, starts = grouped((int(owners[-1]) + 1, periods), targets[order])
         total, incomplete = self._total(assets[order], last[order], near[order], unreported[order], starts)
+        held = (alive | unreported)[order]
         alive, size = alive[order], np.nan_to_num(near[order])
         by_row = _Shares(
             starts, (opening[order] * alive, size * alive, alive * 1.0), np.where(alive, size, -1)
@@ -88,7 +90,7 @@ class Combine:
             np.flatnonzero(np.diff(owners, prepend=-1)), (average, np.ones(len(owners))), average
         )
 
-        found, by_fund = {}, {}
+        found, by_fund, unearned = {}, {}, 0
         for name, each in block.variables.items():
             if not isinstance(each, Packed):
                 by_fund[name] = self._combined(name, each, by_class)
@@ -99,6 +101,11 @@ class Combine:
                 found[name] = Packed(funds, by_row.largest(codes, codes >= 0, -1), each.labels)
             else:
                 values = self._combined(name, each.at(cells)[order], by_row)
+                if name == self.returns and values.dtype.kind == "f":
+                    doubtful = self._unearned(
+                        each.at(cells)[order], before[order] * held, opening[order] * held, starts
+                    )
+                    values[doubtful], unearned = np.nan, int(doubtful.sum())
                 found[name] = (
                     Packed(funds, *coded(values)) if values.dtype == object else Packed(funds, values)
                 )
@@ -111,6 +118,7 @@ class Combine:
         return {name: trimmed(each) for name, each in found.items()}, {
             "by_fund": {name: [values] for name, values in by_fund.items()},
             "incomplete": incomplete,
+            "unearned": unearned,
             "undated": undated,
         }
 
@@ -125,12 +133,23 @@ class Combine:
         )
         return reduce(operator.or_, held, life), life
 
-    def _opening(self, cells: Cells, last: Floats, near: Floats, returns: Any) -> Floats:
-        """Each class's assets at the start of the period."""
+    def _opening(self, cells: Cells, last: Floats, near: Floats, returns: Any) -> tuple[Floats, Floats]:
+        """Each class's assets at the start of the period: as reported or else zero, and as reported or inferred."""
         before = np.roll(last, 1)
         before[cells.bounds[:-1][cells.by_unit > 0]] = np.nan
         growth = 1 + np.nan_to_num(returns) / self.scale
-        return np.nan_to_num(np.where(before > 0, before, near / np.where(growth > 0, growth, 1.0)))
+        inferred = near / np.where(growth > 0, growth, 1.0)
+        return np.nan_to_num(before), np.nan_to_num(np.where(before > 0, before, inferred))
+
+    def _unearned(self, returns: Floats, before: Floats, opening: Floats, starts: Ints) -> Flags:
+        """Where classes with a return are too little of their fund. A new class counts only in a new fund."""
+        known = np.isfinite(returns)
+        lacking, total, first_lacking, first_total = (
+            np.add.reduceat(each, starts) for each in (before * ~known, before, opening * ~known, opening)
+        )
+        most = self.max_without_return
+        too_many = np.where(total > 0, lacking > most * total, first_lacking > most * first_total)
+        return too_many & np.logical_or.reduceat(known, starts)
 
     def _total(
         self, assets: Floats, last: Floats, near: Floats, unreported: Flags, starts: Ints

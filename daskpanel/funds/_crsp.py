@@ -1,46 +1,29 @@
 """Exports of the CRSP mutual fund database and of MFLINKS, as a panel of share classes."""
 
-import operator
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, listing, warn
 from daskpanel._options import one_of
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block
 from daskpanel.engine._grids import chunked_alike, first_values
-from daskpanel.engine._packed import Packed, coded
-from daskpanel.engine._storage import PathLike
+from daskpanel.engine._packed import Packed
+from daskpanel.funds._crsp_tables import DESCRIPTIONS, ID, MONTHLY, Paths, Tables, class_ids
 from daskpanel.funds._histories import Histories, numbers, only
-from daskpanel.funds._variables import is_set
 from daskpanel.panel._checks import DIMENSIONS, checked
-from daskpanel.panel._dates import parse_times
 from daskpanel.panel._exact import extended
 from daskpanel.readers._build import Layout
 from daskpanel.readers._files import Files
 from daskpanel.readers._options import ONLY_IN_READ, ReadOptions, as_tuple
 from daskpanel.readers._sources import find_sources
 
-Paths = PathLike | Sequence[PathLike]
-
-_ID, _CODES = "crsp_fundno", (-99, "R", ".R", "T", ".T")
-_MONTHLY = {"mret": "ret", "mtna": "tna", "mnav": "nav"}
+_CODES = (-99, "R", ".R", "T", ".T")
 _RATIOS = {"exp_ratio": "expense", "turn_ratio": "turnover"}
-_DESCRIPTIONS = {
-    "fund_name": "name",
-    "mgmt_name": "family",
-    "et_flag": "etf",
-    "index_fund_flag": "index_fund",
-}
-_DATES = ("begdt", "enddt", "first_offer_dt", "chgdt", "caldt")
-_OPEN_ENDED = r"[BE]|9999.*|.*[^0-9]9999"
 
 
 @public
@@ -54,6 +37,7 @@ def read_crsp(
     links: Paths | None = None,
     summary: Paths | None = None,
     several_links: str = "drop",
+    turnover_dates: str = "reported",
     date_format: str | None = None,
     duplicates: str = "error",
     missing: Sequence[str | float] = (),
@@ -82,6 +66,9 @@ def read_crsp(
             `first_offer` are as in `header`. `crsp_cl_grp` is kept, to combine classes by where MFLINKS is absent.
         several_links: For a class linked to several funds, or in several class groups: "drop" the link, or
             take the "lowest" number.
+        turnover_dates: "reported" dates turnover as the expense ratio. "fiscal" gives it to the twelve months that
+            it measures, which end at `fiscal_yearend`, or without one at `begdt` or `caldt`. It is then not yet
+            known in those months. The variable's `attrs` count the entries, and those with a fiscal year.
 
     Example:
         >>> files = dp.simulate.crsp_exports("exports", funds=30, months=72)
@@ -89,12 +76,13 @@ def read_crsp(
         >>> dp.to_frame(classes, ["ret", "tna", "expense"]).head(3)
     """
     one_of("several_links", several_links, ("drop", "lowest"))
+    fiscal = one_of("turnover_dates", turnover_dates, ("reported", "fiscal")) == "fiscal"
     options = ReadOptions(
-        _ID,
+        ID,
         "caldt",
-        tuple(_MONTHLY),
+        tuple(MONTHLY),
         (),
-        tuple(_MONTHLY),
+        tuple(MONTHLY),
         (*_CODES, *as_tuple(missing)),
         invalid,
         encoding,
@@ -102,7 +90,7 @@ def read_crsp(
         unoffered=ONLY_IN_READ,
     )
     panel = _monthly(
-        Files(find_sources(monthly), options), Layout(_ID, "caldt", "monthly", date_format, duplicates)
+        Files(find_sources(monthly), options), Layout(ID, "caldt", "monthly", date_format, duplicates)
     )
     if "ret" in panel and _in_percent_already(panel["ret"]):
         raise PanelError(
@@ -114,21 +102,26 @@ def read_crsp(
         found.attrs = each.attrs | ({"units": "percent"} if name == "ret" else {})
         panel[name] = found
 
-    tables = _Tables(panel, date_format, options)
+    tables = Tables(panel, date_format, options)
     if summary is not None:
-        panel = panel.assign(_summary(tables, summary, several_links))
+        panel = panel.assign(_summary(tables, summary, several_links, fiscal))
     if fees is not None:
-        table = _in_percent(tables.read(fees, "fees", ("begdt", "enddt"), tuple(_RATIOS), dated=True))
-        for column, name in _RATIOS.items():
-            if column in table:
-                panel[name] = tables.by_month(table, table[column].to_numpy()).assign_attrs(units="percent")
+        table = _in_percent(
+            tables.read(fees, "fees", ("begdt", "enddt", "fiscal_yearend"), tuple(_RATIOS), dated=True)
+        )
+        if "exp_ratio" in table:
+            panel["expense"] = tables.by_month(table, table["exp_ratio"].to_numpy()).assign_attrs(
+                units="percent"
+            )
+        if "turn_ratio" in table:
+            panel["turnover"] = tables.turnover(table, table["begdt"], fiscal)
     if styles is not None:
         table = tables.read(styles, "styles", ("begdt", "enddt", "crsp_obj_cd"), (), dated=True)
         panel["objective"] = tables.by_month(table, table["crsp_obj_cd"].to_numpy(dtype=object))
     if header is not None:
         panel = panel.assign(
             tables.descriptions(
-                tables.read(header, "header", (*_DESCRIPTIONS, "first_offer_dt", "chgdt", "caldt"), ())
+                tables.read(header, "header", (*DESCRIPTIONS, "first_offer_dt", "chgdt", "caldt"), ())
             )
         )
     if holdings is not None:
@@ -159,7 +152,7 @@ def _positive(block: Block) -> Packed:
 
 def _monthly(files: Files, layout: Layout) -> xr.Dataset:
     parts = [each.panel(layout) for each in files.by_variables()]
-    parts = [checked(part.assign_coords(unit=_ids(part.get_index("unit"), "monthly"))) for part in parts]
+    parts = [checked(part.assign_coords(unit=class_ids(part.get_index("unit"), "monthly"))) for part in parts]
     for dimension in DIMENSIONS if parts[1:] else ():
         labels = np.unique(np.concatenate([part[dimension].to_numpy() for part in parts]))
         parts = [extended(part, dimension, labels) for part in parts]
@@ -168,7 +161,7 @@ def _monthly(files: Files, layout: Layout) -> xr.Dataset:
         if parts[1:]
         else parts[0]
     )
-    raw = raw.rename({name: _MONTHLY[str(name).casefold()] for name in raw.data_vars})
+    raw = raw.rename({name: MONTHLY[str(name).casefold()] for name in raw.data_vars})
     if not {"ret", "tna"} & set(raw.data_vars):
         raise PanelError("the monthly file has neither 'mret' nor 'mtna'")
     return raw
@@ -194,11 +187,13 @@ def _one_fund(table: pd.DataFrame, column: str, source: str, several_links: str)
     return funds.min().mask(several)
 
 
-def _summary(tables: "_Tables", path: Paths, several_links: str) -> dict[str, Any]:
+def _summary(tables: Tables, path: Paths, several_links: str, fiscal: bool) -> dict[str, Any]:
     numbers = _RATIOS | {"per_com": "equity_share", "crsp_cl_grp": "crsp_cl_grp"}
     texts = {"crsp_obj_cd": "objective", "fund_name": "name", "mgmt_name": "family"}
     fixed = ("et_flag", "index_fund_flag", "first_offer_dt")
-    table = _in_percent(tables.read(path, "summary", ("caldt", *texts, *fixed), tuple(numbers)))
+    table = _in_percent(
+        tables.read(path, "summary", ("caldt", "fiscal_yearend", *texts, *fixed), tuple(numbers))
+    )
     if "caldt" not in table or table["caldt"].isna().any():
         raise PanelError("the summary file needs a 'caldt' in every row")
     if "crsp_cl_grp" in table:
@@ -212,130 +207,11 @@ def _summary(tables: "_Tables", path: Paths, several_links: str) -> dict[str, An
     for column, name in (numbers | texts).items():
         if column in table:
             known = table.dropna(subset=column)
+            if column == "turn_ratio":
+                found[name] = tables.turnover(known, known["caldt"], fiscal)
+                continue
             found[name] = tables.by_month(
                 known, known[column].to_numpy(dtype=float if column in numbers else object)
             )
-            found[name].attrs = {"units": "percent"} if column in (*_RATIOS, "per_com") else {}
+            found[name].attrs = {"units": "percent"} if column in ("exp_ratio", "per_com") else {}
     return found
-
-
-def _ids(labels: Any, table: str) -> NDArray[np.int64]:
-    """Some exports pad the numbers with zeros, and others do not."""
-    numbers = np.asarray(pd.to_numeric(labels, errors="coerce"), dtype=float)
-    if (odd := ~(numbers % 1 == 0)).any():
-        raise PanelError(
-            f"{_ID} in the {table} file must be whole numbers, "
-            f"not {listing(map(repr, np.asarray(labels)[odd]))}"
-        )
-    return numbers.astype(np.int64)
-
-
-@dataclass(frozen=True)
-class _Tables:
-    panel: xr.Dataset
-    date_format: str | None
-    options: ReadOptions
-
-    @property
-    def units(self) -> pd.Index:
-        return self.panel.get_index("unit")
-
-    def read(
-        self, path: Paths, name: str, text: tuple[str, ...], numbers: tuple[str, ...], dated: bool = False
-    ) -> pd.DataFrame:
-        options = replace(
-            self.options, unit=None, time=_ID, columns=text + numbers, text=text, numbers=numbers, dated=False
-        )
-        table = Files(find_sources(path), options).table().rename(columns=str.casefold)
-        values = [column for column in text + numbers if column not in ("begdt", "enddt", "chgdt", "caldt")]
-        if lacking := [column for column in ("begdt", "enddt") * dated if column not in table] or (
-            [] if set(values) & set(table) else values
-        ):
-            raise PanelError(f"the {name} file lacks {listing(map(repr, lacking))}")
-        table["key"] = _ids(table["key"], name)
-        table = table[table["key"].isin(self.units)]
-        if table.empty:
-            raise PanelError(f"no {_ID} of the {name} file is in the monthly file")
-        return table.assign(**self._dates(table[[column for column in _DATES if column in table]]))
-
-    def _dates(self, columns: pd.DataFrame) -> dict[str, Any]:
-        """Day and month order is decided on all of a table's dates together."""
-        labels = pd.Index(pd.unique(columns.to_numpy(dtype=object).ravel())).dropna().astype(str)
-        labels = labels[~np.asarray(labels.str.fullmatch(_OPEN_ENDED), dtype=bool)]
-        days = np.empty(0, "datetime64[D]")
-        if len(labels):
-            days = parse_times(labels, ", ".join(columns), "daily", self.date_format).values
-        return {
-            name: np.append(days, np.datetime64("NaT"))[labels.get_indexer(columns[name])] for name in columns
-        }
-
-    def descriptions(self, table: pd.DataFrame) -> Mapping[str, Any]:
-        dated = next((column for column in ("chgdt", "caldt") if column in table), None)
-        history = dated if table["key"].duplicated().any() else None
-        found: dict[str, Any] = {}
-        for column in (column for column in _DESCRIPTIONS if column in table):
-            name, entries = _DESCRIPTIONS[column], table.dropna(subset=column)
-            if column.endswith("flag"):
-                found[name] = (
-                    "unit",
-                    self.units.isin(table["key"][is_set(table[column].to_numpy(), column)]),
-                )
-            elif history:
-                entries = entries.sort_values(history, kind="stable", na_position="first")
-                begins = entries[history].where(entries["key"].duplicated())
-                found[name] = self.by_month(
-                    entries.assign(begdt=begins, enddt=begins.mask(begins.notna())),
-                    entries[column].to_numpy(dtype=object),
-                )
-            else:
-                values = entries.groupby("key")[column]
-                if len(several := values.nunique().loc[lambda counts: counts > 1]):
-                    raise PanelError(
-                        f"the header file gives several {column!r} for {_ID} {listing(several.index)}; "
-                        "export 'chgdt' too, to date them"
-                    )
-                found[name] = ("unit", values.last().reindex(self.units).to_numpy(dtype=object))
-        if "first_offer_dt" in table:
-            offered = table.groupby("key")["first_offer_dt"].min().reindex(self.units)
-            found["first_offer"] = ("unit", offered.to_numpy(dtype="datetime64[us]"))
-        return found
-
-    def by_month(self, table: pd.DataFrame, values: NDArray[Any]) -> xr.DataArray:
-        middles = self.panel["time"].to_numpy() + np.timedelta64(14, "D")
-        begins, ends = (
-            table["begdt"].fillna(np.datetime64("1700-01-01")).to_numpy(),
-            table["enddt"].fillna(middles[-1]).to_numpy(),
-        )
-        units, order = self.units.get_indexer(table["key"]), np.lexsort((ends, begins))
-        order = order[np.argsort(units[order], kind="stable")]
-        spans = np.column_stack(
-            [units, np.searchsorted(middles, begins), np.searchsorted(middles, ends, side="right")]
-        )
-        rows = {name: self.panel[name] for name in _MONTHLY.values() if name in self.panel}
-        entries, labels = coded(values[order]) if values.dtype == object else (values[order], None)
-        fill = _Intervals(spans[order].astype(np.int32), entries, labels)
-        return xr.DataArray(Histories(rows).mapped("intervals", fill, len(middles), values.dtype))
-
-
-@dataclass(frozen=True)
-class _Intervals:
-    """Gives each span's value to the months in it in which the class has any of a block's variables.
-
-    `spans` are (unit, first month, month after the last), by unit and then by their start.
-    """
-
-    spans: NDArray[np.int32]
-    values: NDArray[Any]
-    labels: NDArray[Any] | None
-
-    def __call__(self, block: Block) -> Packed:
-        alive = reduce(operator.or_, (each.cells.where(each.known) for each in block.variables.values()))
-        own = slice(*np.searchsorted(self.spans[:, 0], [block.start, block.start + len(block.keys)]))
-        spans, periods = self.spans[own].astype(np.int64), alive.shape[1]
-        bounds = np.searchsorted(
-            alive.unit * periods + alive.time, (spans[:, :1] - block.start) * periods + spans[:, 1:]
-        )
-        found = np.full(len(alive), np.nan if self.labels is None else -1, self.values.dtype)
-        for (start, stop), value in zip(bounds.tolist(), self.values[own].tolist(), strict=True):
-            found[start:stop] = value
-        return Packed(alive, found, self.labels)

@@ -38,6 +38,7 @@ PASSIVE_NAMES = (
     r"\b(?:index\w*|indx|idx|inde|ind|ix|etfs?|etns?|exchange[- ]traded|ishares|spdrs?|holdrs|s ?& ?p|russell \d+|"
     r"wilshire \d+|nasdaq|dow 30|dow jones|msci|(?:100|400|500|600|1000|1500|3000|5000))\b"
 )
+_NOT_LONG = ("EDYS", "EDYH")
 Test = Callable[[Packed, Cells], Flags]  # from a variable, whether each row of the cells passes
 Filter = tuple[str, str, Test]  # its label, and the variable that it needs
 
@@ -49,6 +50,7 @@ def filter_sample(
     returns: str = "ret",
     assets: str = "tna",
     objectives: str | Sequence[str] | None = "ED",
+    excluded_objectives: str | Sequence[str] | None = None,
     excluded_ioc: Sequence[int | str] | None = (1, 5, 6, 7, 8),
     min_equity: float | None = 80.0,
     passive_flags: Sequence[str] | None = ("index_fund", "etf"),
@@ -66,6 +68,8 @@ def filter_sample(
     Args:
         objectives: Keep periods whose `objective` starts with one of these; "ED" is CRSP's domestic equity.
             A missing code is the fund's latest before, or else its first.
+        excluded_objectives: Drop periods whose `objective` starts with one of these. By default none is, and a
+            warning counts the returns left of CRSP's short and hedged funds, "EDYS" and "EDYH". [] keeps them quietly.
         excluded_ioc: Drop these Thomson Reuters codes, if the panel has an `ioc`: international, municipal
             bonds, bond and preferred, balanced, metals.
         min_equity: Drop funds whose mean `equity_share`, in percent, is known to be lower.
@@ -99,6 +103,7 @@ def filter_sample(
             panel,
             assets,
             objectives,
+            excluded_objectives,
             excluded_ioc,
             min_equity,
             passive_flags,
@@ -118,8 +123,10 @@ def filter_sample(
             raise PanelError(
                 f"variable {name!r} holds text, not numbers; convert it, or read it with numbers="
             )
+    wanted = term_list("objectives", objectives) if objectives is not None and "objective" in panel else []
+    watched = bool(wanted) and excluded_objectives is None and not set(wanted) & set(_NOT_LONG)
     found, notes = Histories(variables, panel.sizes["unit"]).kept(
-        "filters", partial(_filtered, str(earned.name), tests, min_periods)
+        "filters", partial(_filtered, str(earned.name), tests, min_periods, watched)
     )
     steps = [
         ("all", ""),
@@ -142,6 +149,13 @@ def filter_sample(
             f"filters were skipped, because the panel lacks {listing(map(repr, skipped), 10)}; "
             "set them to None if you mean that"
         )
+    not_long_funds, not_long_returns = notes["not_long"].tolist()
+    if not_long_returns:
+        warn(
+            f"the sample holds {counted(not_long_returns, 'return')} of "
+            f"{counted(not_long_funds, 'short or hedged fund')}; "
+            f"excluded_objectives={list(_NOT_LONG)} drops them, and an empty list keeps them"
+        )
     by_age = incubation and not isinstance(incubation, str) and "age" in panel
     if by_age and (undated := panel["age"].attrs.get("funds_of_unknown_age")):
         warn(
@@ -154,8 +168,13 @@ def filter_sample(
     return chunked_alike(sample), table
 
 
-def _filtered(returns: str, tests: Sequence[tuple[str, Test]], least: int | None, block: Block) -> Outcome:
-    """The returns that pass, the funds that have any, and the funds and returns left by each filter."""
+def _filtered(
+    returns: str, tests: Sequence[tuple[str, Test]], least: int | None, watched: bool, block: Block
+) -> Outcome:
+    """The returns that pass, the funds that have any, and the funds and returns left by each filter.
+
+    If `watched`, it counts those of short and hedged funds too.
+    """
     earned = numbers(block.variables[returns])
     earned = only(earned, np.isfinite(earned.values))
     cells, kept = earned.cells, np.ones(len(earned.cells), bool)
@@ -167,9 +186,15 @@ def _filtered(returns: str, tests: Sequence[tuple[str, Test]], least: int | None
     if least is not None:
         kept &= (by_fund[-1] >= least).repeat(cells.by_unit)
         by_fund.append(cells.where(kept).by_unit)
-    counts = np.array([(np.count_nonzero(each), each.sum()) for each in by_fund])
+    not_long = kept & watched
+    if watched:
+        codes = on_rows(block.variables["objective"], cells.moved(-1, 0))
+        not_long &= _coded_as(_starting(_NOT_LONG), True, codes, cells)
+    counts = np.array(
+        [(np.count_nonzero(each), each.sum()) for each in (*by_fund, cells.where(not_long).by_unit)]
+    )
     passed = trimmed(Packed(cells, np.where(kept, earned.values, np.nan)))
-    return {"returns": passed}, {"counts": counts, "left": [by_fund[-1] > 0]}
+    return {"returns": passed}, {"counts": counts[:-1], "not_long": counts[-1], "left": [by_fund[-1] > 0]}
 
 
 def _expression(pattern: str) -> re.Pattern[str]:
@@ -177,6 +202,10 @@ def _expression(pattern: str) -> re.Pattern[str]:
         return re.compile(pattern, re.IGNORECASE)
     except (re.error, RecursionError, OverflowError) as error:
         raise PanelError(f"{pattern[:200]!r} in passive_names is not a regular expression: {error}") from None
+
+
+def _starting(prefixes: Sequence[str]) -> re.Pattern[str]:
+    return _expression(f"^(?:{'|'.join(map(re.escape, prefixes))})")
 
 
 def _matches(expression: re.Pattern[str], texts: Packed) -> Floats:
@@ -241,6 +270,7 @@ def _filters(
     panel: xr.Dataset,
     assets: str,
     objectives: str | Sequence[str] | None,
+    excluded_objectives: str | Sequence[str] | None,
     excluded_ioc: Sequence[int | str] | None,
     min_equity: float | None,
     passive_flags: Sequence[str] | None,
@@ -251,8 +281,15 @@ def _filters(
 ) -> Iterator[Filter]:
     if objectives is not None:
         prefixes = list(map(str, term_list("objectives", objectives)))
-        expression = _expression(f"^(?:{'|'.join(map(re.escape, prefixes))})")
-        yield f"objective {', '.join(prefixes)}", "objective", partial(_coded_as, expression, True)
+        yield f"objective {', '.join(prefixes)}", "objective", partial(_coded_as, _starting(prefixes), True)
+    if excluded_objectives is not None and (
+        prefixes := term_list("excluded_objectives", excluded_objectives)
+    ):
+        yield (
+            f"objective not {', '.join(prefixes)}",
+            "objective",
+            partial(_coded_as, _starting(prefixes), False),
+        )
     if excluded_ioc is not None and len(excluded_ioc) and "ioc" in panel:
         expression = _expression(rf"^(?:{'|'.join(map(str, np.ravel(excluded_ioc)))})(?:\.0)?$")
         yield "investment objective code", "ioc", partial(_coded_as, expression, False)

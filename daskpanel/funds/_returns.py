@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskpanel._errors import PanelError, counted, warn
+from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import whole_number
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
@@ -159,7 +159,8 @@ def compound(
         last: Variables, such as assets, to take from each period's last date.
         percent: Needed unless each variable's `attrs["units"]` says.
         min_periods: Accept a period with this many returns. By default it needs all, so a fund's partial
-            first and last months are missing, and so are the calendar's own.
+            first and last months are missing, and so are the calendar's own, and any month in which
+            a daily calendar lacks more weekdays than holidays explain.
 
     Example:
         >>> panel = dp.simulate.fund_panel(funds=100, months=36)
@@ -174,7 +175,12 @@ def compound(
     starts = np.flatnonzero(np.diff(places, prepend=-1))
     needed, ends = np.diff(starts, append=len(times)), np.append(starts[1:], len(times)) - 1
     cut = _cut_short(times[starts], times[ends], source, target)
-    needed = needed + cut.any(axis=0) if min_periods is None else np.full(len(starts), min_periods)
+    incomplete = cut.any(axis=0)
+    if min_periods is None and source == "daily" and target != "weekly":
+        incomplete |= np.isin(
+            period_numbers(times[starts], target), period_numbers(_thin_months(times), target)
+        )
+    needed = needed + incomplete if min_periods is None else np.full(len(starts), min_periods)
     found, longer = {}, np.searchsorted(places[starts], places)
     for name in term_list("returns", returns):
         values = variable(panel, name)
@@ -208,6 +214,21 @@ def _cut_short(first: Any, last: Any, source: str, target: str) -> Any:
     # A daily calendar's own ends may not miss a weekday; between them, a few are holidays.
     cut[0, 0], cut[1, -1] = missed[0, 0] > 1, missed[1, -1] > 0
     return cut | (missed > _MOST_HOLIDAYS)
+
+
+def _thin_months(times: Any) -> Any:
+    """The months in which a daily calendar, between its ends, lacks too many weekdays. Warns of them."""
+    days = times.astype("datetime64[D]")
+    own = days.astype("datetime64[M]")
+    months = np.arange(own[0], own[-1] + 1)
+    weekdays = np.busday_count(np.maximum(months, days[0]), np.minimum(months + 1, days[-1] + 1))
+    thin = months[weekdays - np.bincount((own - own[0]).astype(np.intp)) > _MOST_HOLIDAYS]
+    if len(thin):
+        warn(
+            f"the calendar lacks over {_MOST_HOLIDAYS} weekdays in {counted(len(thin), 'month')} ({listing(thin)}), "
+            "so returns over them are left missing; min_periods= accepts fewer days"
+        )
+    return thin.astype(times.dtype)
 
 
 def _at_ends(values: xr.DataArray, ends: Ints, early: Flags) -> xr.Variable:

@@ -248,6 +248,7 @@ def test_exchange_traded_funds_and_notes_are_flagged(files, flags, expected):
     assert funds.filter_sample(raw, passive_flags="ET_FLAG", **off)[0].sizes["unit"] == 3 - sum(expected)
 
 
+@pytest.mark.filterwarnings("ignore:'RET' is left missing")
 def test_a_large_class_without_assets_blanks_the_fund_and_a_small_one_does_not():
     tna, ret = [[5000, NAN, 5000, 5000, 5000], [NAN, 1, 2, NAN, 3]], np.ones((2, 5))
     ret[0, 1] = NAN
@@ -307,3 +308,50 @@ def test_other_missing_codes_and_fees_in_percent(files):
         funds.read_crsp(
             **files(monthly=MONTHLY, fees="crsp_fundno,begdt,enddt,exp_ratio\n7,20050101,20051231,1.2%\n")
         )
+
+
+@pytest.mark.parametrize("month", [0, 1])
+def test_a_sliver_of_a_fund_does_not_give_its_return(month):
+    tna, ret = [[9999] * 3, [1] * 3], np.array([[1.0] * 3, [-50.0] * 3])
+    ret[0, month] = ret[1, 2] = NAN
+    with pytest.warns(dp.PanelWarning, match="'RET' is left missing in 1 row"):
+        fund = one_fund(tna, ret)
+    assert fund["RET"].isnull().values.tolist() == [month == 0, month == 1, False]
+    assert fund.attrs["rows_with_incomplete_returns"] == 1
+    assert one_fund(tna, ret, max_without_return=1)["RET"][month] == -50
+
+
+def test_a_class_that_is_new_or_gone_lacks_no_return():
+    fund = one_fund([[NAN, 900, NAN], [1, 1, 1]], np.array([[NAN] * 3, [1.0, 2, 3]]), max_unreported=1)
+    assert fund["RET"].values.tolist() == [1, 2, 3]
+
+
+def test_turnover_can_go_to_the_year_that_it_measures(files):
+    fees = "crsp_fundno,begdt,enddt,turn_ratio,fiscal_yearend\n7,20050101,20050228,0.1,20041231\n"
+    fees += "7,20050301,20050531,0.2,20050228\n7,20060331,20061231,0.3,\n"
+    summary = "crsp_fundno,caldt,turn_ratio,fiscal_yearend\n7,20050331,0.2,20050228\n7,20060331,0.3,\n"
+    paths = files(
+        monthly=MONTHLY.replace(",,-99", ",0,11").replace("12\n", "T\n"), fees=fees, summary=summary
+    )
+    reported = funds.read_crsp(paths["monthly"], fees=paths["fees"])["turnover"]
+    np.testing.assert_array_equal(reported[0], [10, 10, 20, NAN, 20])
+    assert (reported.attrs["entries"], reported.attrs["entries_with_fiscal_yearend"]) == (3, 2)
+    for table in ("fees", "summary"):
+        fiscal = funds.read_crsp(paths["monthly"], **{table: paths[table]}, turnover_dates="fiscal")
+        np.testing.assert_array_equal(fiscal["turnover"][0], [20, 20, NAN, NAN, 30])
+    paths = files(monthly=MONTHLY, fees="crsp_fundno,begdt,enddt,turn_ratio\n7,20050101,20050228,0.1\n")
+    with pytest.raises(dp.PanelError, match="needs 'fiscal_yearend'"):
+        funds.read_crsp(**paths, turnover_dates="fiscal")
+
+
+def test_short_and_hedged_funds_are_counted_or_dropped():
+    codes = np.array(["EDYG", "EDYS", "EDYH", "ICQH"], dtype=object)
+    panel = xr.Dataset({"ret": (("unit", "time"), np.ones((4, 3))), "objective": ("unit", codes)})
+    off = dict.fromkeys(
+        ("min_equity", "passive_flags", "passive_names", "incubation", "min_assets", "min_periods")
+    )
+    with pytest.warns(dp.PanelWarning, match="6 returns of 2 short or hedged funds"):
+        assert funds.filter_sample(panel, **off)[0].sizes["unit"] == 3
+    assert funds.filter_sample(panel, excluded_objectives=[], **off)[0].sizes["unit"] == 3
+    sample, removed = funds.filter_sample(panel, excluded_objectives=["EDYS", "EDYH"], **off)
+    assert (sample["objective"].values.tolist(), removed["funds_removed"].tolist()) == (["EDYG"], [0, 1, 2])

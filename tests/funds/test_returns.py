@@ -98,3 +98,17 @@ def test_cash_on_a_dropped_date_counts_and_a_long_hole_is_a_gap():
     with pytest.warns(dp.PanelWarning, match="spans the 63 days"):
         returns = funds.returns_from_navs(panel, dates=days[:1] + days[2:], distribution="paid")["ret"]
     np.testing.assert_allclose(returns[0], [NAN, 1, 0, NAN], atol=1e-12)
+
+
+def test_a_month_that_the_calendar_mostly_lacks_is_incomplete():
+    days = pd.bdate_range("2021-01-01", "2021-06-30")
+    holidays, hole = (days[(days < "2021-02-04") | (days > end)] for end in ("2021-02-12", "2021-02-19"))
+    assert funds.compound(panel_of(holidays, ret=np.ones(len(holidays))), percent=True)["ret"].notnull().all()
+    panel = panel_of(hole, ret=np.ones(len(hole)))
+    for freq, missing in (("monthly", [False, True] + [False] * 4), ("quarterly", [True, False])):
+        with pytest.warns(dp.PanelWarning) as said:
+            assert (
+                np.isnan(funds.compound(panel, freq=freq, percent=True)["ret"][0]).values.tolist() == missing
+            )
+        assert "9 weekdays in 1 month (2021-02)" in str(said[0].message)
+    assert funds.compound(panel, percent=True, min_periods=8)["ret"].notnull().all()
