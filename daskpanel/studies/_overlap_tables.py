@@ -121,11 +121,28 @@ def _coverage_experiment(random: np.random.Generator) -> list[dict[str, Any]]:
     ]
 
 
+def _drift_experiment(random: np.random.Generator) -> list[dict[str, Any]]:
+    """The auxiliary's beta follows a random walk, scaled to a given deviation over its 5,000 days."""
+    panel, walk, rows = garch_panel(funds=1, days=500, seed=random), random.normal(size=5000).cumsum(), []
+    for drift in (0.0, 0.05, 0.1):
+        drifting = panel["long_lived"] + drift * (walk - walk.mean()) / walk.std() * panel["market"]
+        fit = overlap_ols(
+            panel.assign(long_lived=drifting), "ret", "market", auxiliary="long_lived", reps=None
+        )
+        low, high = fit.tidy()[["conf_low", "conf_high"]].iloc[1]
+        warned = any("change over time" in note for note in fit._about["notes"])
+        rows.append({"drift": drift, "coverage of beta, 95%": low <= BETA <= high, "warned": warned})
+    return rows
+
+
 _NOTES = ("With 1,000 replicates, where the paper has 10,000. Its ratios are improved over least squares.",)
 STUDIES = {
     "overlap-table1": Study("A fund inside the auxiliary series", partial(_table, 1), 2000, _NOTES),
     "overlap-table2": Study(
         "A fund that starts before the auxiliary series", partial(_table, 2), 2000, _NOTES
+    ),
+    "overlap-drift": Study(
+        "An auxiliary series whose beta drifts", partial(averages, _drift_experiment, ("drift",)), 500
     ),
     "overlap-coverage": Study(
         "Autoregressive errors and a nonlinear model: 500 days within 2,500",

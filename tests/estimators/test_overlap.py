@@ -1,5 +1,6 @@
 import math
 import pickle
+from functools import partial
 
 import dask
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.signal import lfilter
 
 import daskpanel as dp
 from daskpanel.estimators.overlap._replicates import period_weights
+from daskpanel.estimators.overlap._stability import bridge_tail
 from tests.samples import INFERENCE
 
 PERIODS, REPS = 420, 37
@@ -340,3 +342,23 @@ def test_series_that_a_long_file_repeats_for_each_unit():
         dp.overlap_ols(each, "y", "market", auxiliary="long", reps=50).tidy() for each in (long, panel)
     )
     np.testing.assert_allclose(found[SHOWN], expected[SHOWN], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("bridges", "five", "one"), [(1, 0.4614, 0.7435), (2, 0.7475, 1.0737), (5, 1.465, 1.872)]
+)
+def test_the_stability_tests_critical_values(bridges, five, one):
+    """Those of Anderson and Darling (1952) and Kiefer (1959)."""
+    assert [bridge_tail(each, bridges) for each in (five, one)] == pytest.approx([0.05, 0.01], rel=0.02)
+
+
+def test_an_auxiliary_whose_beta_drifts_draws_a_warning():
+    panel = dp.simulate.garch_panel(funds=1, days=500, auxiliary_days=3000)
+    fit = partial(dp.overlap_ols, y="ret", x="market", auxiliary="long_lived", reps=None)
+    peer = sm.OLS(panel["long_lived"].values, sm.add_constant(panel["market"].values)).fit()
+    scores = peer.model.exog * peer.resid[:, None]
+    literal = np.mean([path @ np.linalg.solve(scores.T @ scores, path) for path in scores.cumsum(axis=0)])
+    assert fit(panel).stability()["statistic"].item() == pytest.approx(literal)
+    drifting = panel.assign(long_lived=panel["long_lived"] + np.linspace(-0.2, 0.2, 3000) * panel["market"])
+    with pytest.warns(dp.PanelWarning, match="'long_lived' change over time"):
+        assert fit(drifting).stability()["p_value"].item() < 0.001

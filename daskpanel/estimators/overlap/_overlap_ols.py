@@ -21,8 +21,10 @@ from daskpanel.estimators.overlap._auxiliary import (
 )
 from daskpanel.estimators.overlap._curves import Curve, Nonlinear, Start
 from daskpanel.estimators.overlap._outcomes import Outcomes, Transform
+from daskpanel.estimators.overlap._regression import Regression
 from daskpanel.estimators.overlap._result import OverlapResult
 from daskpanel.estimators.overlap._sample import Work, joined
+from daskpanel.estimators.overlap._stability import stability
 from daskpanel.estimators.units._model import short_histories, specify
 from daskpanel.kernels._moments import RANK_TOLERANCE
 from daskpanel.panel._calendar import period_numbers
@@ -36,6 +38,7 @@ _ROWS_PER_SCORE = 25
 # Periods outside the overlap carry the whole gain. With fewer, chance in their scores outweighs it.
 _OUTSIDE_PER_SCORE = 10
 _MOST_FAILED = 0.05
+_FALSE_ALARMS = 0.02  # of the tests of stability, together
 _FIT_BYTES, _ROWS_WORTH_A_TASK = 2000, 10_000
 
 
@@ -167,6 +170,7 @@ def overlap_ols(
         "units_used": int(by_unit["sound"].sum()),
     }
     _finish_account(about, by_unit, coordinates["unit"], scores)
+    _test_stability(about, others)
     sound = by_unit["sound"]
     about["notes"] += short_histories(by_unit["n_rows"][sound], coordinates["unit"][sound], size)
     return OverlapResult(data if order else data.drop_dims("lag"), about)
@@ -224,6 +228,20 @@ def _dataset(by_unit: Mapping[str, Any], fitted: Mapping[str, Floats], level: fl
             "ar_coefficient": (("unit", "lag"), padded(fitted["phi"])),
         }
     )
+
+
+def _test_stability(about: dict[str, Any], others: Sequence[Regression]) -> None:
+    tests = [stability(other.sample_scores[: other.size]) for other in others]
+    about["stability_statistics"], about["stability_p_values"] = map(list, zip(*tests, strict=True))
+    for name, (statistic, p_value) in zip(about["auxiliary"], tests, strict=True):
+        if p_value < _FALSE_ALARMS / len(others):
+            caution = (
+                f"The coefficients of auxiliary {name!r} change over time (Nyblom's statistic is {statistic:.2f}, "
+                f"p = {p_value:.1g}). That passes for luck, so the improved intervals cover too little. Take another "
+                "auxiliary=, add what it lacks to auxiliary_x=, or rely on the ols_ columns."
+            )
+            warn(caution)
+            about["notes"].append(caution)
 
 
 def _finish_account(about: dict[str, Any], by_unit: Mapping[str, Any], units: Any, scores: int) -> None:

@@ -66,6 +66,14 @@ class OverlapResult(UnitResult):
             raise PanelError("nulls needs at least one term and value")
         return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
 
+    def stability(self) -> pd.DataFrame:
+        """For each auxiliary series, Nyblom's test that its coefficients stay the same over time."""
+        about = self._about
+        if "stability_statistics" not in about:
+            raise PanelError("this result was saved without the test of stability; fit it again")
+        columns = {"statistic": about["stability_statistics"], "p_value": about["stability_p_values"]}
+        return pd.DataFrame({"auxiliary": about["auxiliary"], **columns})
+
     def _wide(self, data: xr.Dataset, screen: pd.DataFrame | None) -> pd.DataFrame:
         columns = {
             f"{term}_{name}": data[name].sel(term=term).to_numpy()
