@@ -14,7 +14,7 @@ from daskpanel.cli._unit_fits import ks_summary
 from daskpanel.results._summary import Summary
 
 _QUANTILE_OPTIONS = (
-    *("tau", "design", "interval", "reps", "centered", "first_step", "quantile", "characteristics"),
+    *("tau", "design", "interval", "reps", "centered", "debias", "first_step", "quantile", "characteristics"),
     *("block", "min_periods", "where", "level", "seed"),
 )
 

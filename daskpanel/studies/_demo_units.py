@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from daskpanel._errors import silenced
 from daskpanel.estimators.overlap._overlap_ols import overlap_ols
 from daskpanel.funds._timing import timing_model
 from daskpanel.results._report import Section
@@ -14,7 +15,9 @@ from daskpanel.simulate._garch import ALPHA, garch_panel
 
 def skill(_: Path, seed: int) -> tuple[Summary, Section]:
     panel, daily, liquidity = timing_panel(seed=seed)
-    fit = timing_model(panel, daily=daily, liquidity=liquidity, tau=[i / 20 for i in range(1, 20)], seed=seed)
+    with silenced():  # two of the timing terms have no true spread, and the report says so
+        taus = [i / 20 for i in range(1, 20)]
+        fit = timing_model(panel, daily=daily, liquidity=liquidity, tau=taus, debias=True, seed=seed)
     table = fit.tidy().query("term == 'intercept' and design == 'deterministic' and tau in (0.1, 0.5, 0.9)")
     table = table.assign(truth=np.quantile(panel["true_alpha"], table["tau"]))
     headline = Summary(
@@ -29,14 +32,14 @@ def skill(_: Path, seed: int) -> tuple[Summary, Section]:
                 "Quantiles of these funds' alphas",
             )
         ],
-        ["Each fund's alpha is estimated with noise, which pushes the outer quantiles outwards."],
+        ["Each fund's alpha is estimated with noise, which debias=True takes out of the quantiles."],
     )
     section = Section("Quantiles of unit coefficients")
     for summary in (headline, fit.summary()):
         section.summary(summary)
     section.figure(
         fit.plot(["intercept", "return_timing", "volatility_timing", "liquidity_timing"]),
-        "The funds do time returns. The spread in volatility and liquidity timing is noise alone.",
+        "The funds do time returns. The spread in volatility and liquidity timing cannot be told from noise.",
     )
     return headline, section
 

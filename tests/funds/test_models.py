@@ -60,7 +60,7 @@ def test_timing_model_finds_the_simulated_skill():
     for term, truth in truths.items():
         assert abs(table["estimate"].sel(term=term) - truth) < 3 * table["std_error"].sel(term=term)
     assert table["p_value"].sel(term="return_timing") < 1e-6
-    assert "across units of volatility_timing, liquidity_timing." in table.attrs["notes"][0]
+    assert "volatility_timing, liquidity_timing outwards" in table.attrs["notes"][0]
 
 
 def test_longest_lived_mean():

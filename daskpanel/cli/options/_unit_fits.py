@@ -59,6 +59,9 @@ def _add_quantiles(parser: argparse.ArgumentParser, model: "Any", tau: str, desi
         "--quantile", type=float, metavar="SHARE", help="of the quantile first step (default: 0.5)"
     )
     add_list(model, "--characteristics", "TERM", "condition the quantiles on these")
+    model.add_argument(
+        "--debias", action="store_true", help="take the first step's noise out of the quantiles"
+    )
     drawing = parser.add_argument_group("bootstrap")
     add_list(drawing, "--design", "KIND", f"stochastic, deterministic or both (default: {design})")
     drawing.add_argument("--interval", metavar="KIND", help="adjusted (default), normal, basic or percentile")

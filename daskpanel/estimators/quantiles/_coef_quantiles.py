@@ -1,24 +1,22 @@
 """Quantiles of unit coefficients, with the stochastic-design and deterministic-design bootstraps."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from daskpanel._errors import PanelError, counted, listing, warn
+from daskpanel._errors import PanelError, warn
 from daskpanel._options import one_of, whole_number
 from daskpanel._public import public
 from daskpanel._public._limits import check_size
-from daskpanel.engine._across import across_blocks
 from daskpanel.engine._blocks import reduce_blocks
 from daskpanel.engine._resumable import resumable
-from daskpanel.engine._shared import Shared
 from daskpanel.engine._sizing import Sizing
 from daskpanel.engine._storage import PathLike
 from daskpanel.estimators._linear import Floats, invert
+from daskpanel.estimators.quantiles._bootstrap import Bootstrap
+from daskpanel.estimators.quantiles._cautions import design_cautions
 from daskpanel.estimators.quantiles._first_steps import (
     Custom,
     FirstStep,
@@ -28,7 +26,7 @@ from daskpanel.estimators.quantiles._first_steps import (
     Resampling,
     same_names,
 )
-from daskpanel.estimators.quantiles._refits import STATUSES, Across, UnitWork
+from daskpanel.estimators.quantiles._refits import STATUSES, UnitWork
 from daskpanel.estimators.quantiles._result import QuantileResult, check_interval
 from daskpanel.estimators.quantiles._second_steps import SecondStep
 from daskpanel.estimators.units._model import UnitModel, specify
@@ -37,8 +35,6 @@ from daskpanel.terms._language import Terms, refuse_repeats, regressor_list
 
 DESIGNS = ("stochastic", "deterministic")
 _DRAWS_WORTH_A_TASK = 4_000_000
-_SINGULAR_SHARE = 0.05
-_FEWEST_BLOCKS = 10
 
 
 @public
@@ -53,6 +49,7 @@ def coef_quantiles(
     interval: str = "adjusted",
     reps: int = 999,
     centered: bool = False,
+    debias: bool = False,
     first_step: str | Function = "ols",
     quantile: float | None = None,
     second_step: str = "quantile",
@@ -79,6 +76,8 @@ def coef_quantiles(
             interval, and "percentile" the draws' own quantiles.
         centered: Take each replicate's quantile at the share of all refits that lie at or below the
             estimate, in place of `tau`. It takes a second pass over the refits.
+        debias: Take the noise of a least-squares first step out of the quantiles. Replicates then give each
+            period, or each `block` of them, one random sign for all units' residuals, so shared shocks count.
         first_step: "ols", "mean" (without x), "quantile", or a function of a unit's (rows,) y and (rows,
             terms) x that returns a number, a vector or a dictionary. NaN or a `LinAlgError` marks singular
             rows. A resample's rows come in the order drawn, so one that depends on their order needs `block`.
@@ -99,6 +98,11 @@ def coef_quantiles(
     regressors, conditions = regressor_list("x", x), regressor_list("characteristics", characteristics)
     refuse_repeats([*conditions, "intercept"])
     levels, designs = _levels(tau, second_step, centered), _designs(design)
+    if debias and (levels is None or centered or first_step not in ("ols", "mean")):
+        raise PanelError(
+            "debias=True is for quantiles of least-squares coefficients, and takes neither centered nor another "
+            "first_step or second_step"
+        )
     reps = whole_number("reps", reps, 2)
     check_interval(interval, reps, level)
     each = (1 if levels is None else len(levels)) * (len(conditions) + 1) * len(designs)
@@ -108,7 +112,8 @@ def coef_quantiles(
     sizing = Sizing(row_bytes=8 * (len(regressors) + 1), least=least, per_thread=2)
     model, bound = specify(panel, y, regressors, min_periods, others=conditions, where=where)
     blocks = bound.blocks.sized(sizing)
-    work = UnitWork(_first_step(model, first_step, quantile), bound.terms[len(model.terms) :])
+    reach = (block or 1) if debias else None
+    work = UnitWork(_first_step(model, first_step, quantile), bound.terms[len(model.terms) :], reach)
 
     found = reduce_blocks("unit-fits", blocks, work.estimate)
     names, coefficients = same_names(found["names"]), _unit_table(found, bound.panel["unit"].to_numpy())
@@ -119,25 +124,9 @@ def coef_quantiles(
         _checked_characteristics(by_unit["means"][used][order], conditions),
         None if levels is None else np.tile(levels, (len(names), 1)),
     )
-    estimates = second(coefficients["estimate"].to_numpy()[used][order].T[None])[0]
-
-    occupied = np.flatnonzero(found["by_period"])
-    plan = Resampling(seed, block, range(occupied[0], occupied[-1] + 1))
-    if block is not None and 2 * block > len(plan.span):
-        raise PanelError(f"block={block} is more than half of the {len(plan.span)} periods that have rows")
-    across = Across(second, order, estimates, designs, seed)
-    run = partial(
-        across_blocks,
-        "refits",
-        blocks,
-        partial(work.refit, plan, len(names)),
-        reps=reps,
-        replicate_bytes=8 * len(names) * len(order),
-    )
-    if centered:
-        shares = sum(run(Across.count_below, Shared(across))) / (reps * len(order))
-        across = replace(across, second=replace(second, levels=np.clip(shares, 1e-9, 1 - 1e-9)))
-    draws, singular = zip(*run(Across.draws, Shared(across)), strict=True)
+    plan = Resampling.over(found["by_period"], seed, block)
+    bootstrap = Bootstrap(blocks, work, plan, second, order, designs, reps)
+    drawn = bootstrap.debiased(found) if debias else bootstrap.published(found, centered)
 
     about: dict[str, Any] = model.about(found["audit"]) | {
         "first_step": _describe(work.first, first_step),
@@ -145,6 +134,7 @@ def coef_quantiles(
         "errors": "bootstrap",
         "interval": interval,
         "centered": bool(centered),
+        "debias": bool(debias),
         "block": block,
         "reps": reps,
         "seed": seed,
@@ -152,17 +142,13 @@ def coef_quantiles(
         "units_used": len(order),
         "units_left_out": coefficients["status"][~used].to_series().value_counts().to_dict(),
     }
-    about["resamples_redrawn"], about["resamples_singular"] = np.sum(singular, axis=0).tolist()
+    about["resamples_redrawn"], about["resamples_singular"] = drawn.singular
     if lost := about["rows_used"] - int(by_unit["rows"][used].sum()):
         about["rows_used"] -= lost
         about["rows_left_out"]["the unit is left out"] = lost
-    for caution in _cautions(about, designs, by_unit["rows"][used]):
+    for caution in [*design_cautions(about, designs, by_unit["rows"][used]), *drawn.cautions]:
         warn(caution)
         about["notes"].append(caution)
-    if found["errors"] and levels is not None:
-        about["notes"] += _noise_notes(
-            names, np.concatenate(found["estimates"]), np.concatenate(found["errors"])
-        )
     coordinates = {
         "design": np.array(designs, dtype=object),
         "tau": np.array([np.nan]) if levels is None else levels,
@@ -171,8 +157,8 @@ def coef_quantiles(
     }
     data = xr.Dataset(
         {
-            "estimate": (("term", "tau", "characteristic"), estimates),
-            "draws": ((*coordinates, "replicate"), np.concatenate(draws, axis=-1)),
+            "estimate": (("term", "tau", "characteristic"), drawn.estimates),
+            "draws": ((*coordinates, "replicate"), drawn.draws),
         },
         coordinates,
     )
@@ -249,54 +235,3 @@ def _checked_characteristics(values: Floats, labels: Sequence[str]) -> Floats:
                 f"characteristic {label!r} is constant across units, or collinear with the others"
             )
     return values
-
-
-def _cautions(about: Mapping[str, Any], designs: Sequence[str], rows: Any) -> list[str]:
-    """The first step's noise spreads the quantiles by about 1/T, so T is the harmonic mean of the rows."""
-    units, periods, cautions = len(rows), 1 / np.mean(1 / rows), []
-    sizes = f"With {units:,} units of about {periods:,.0f} rows"
-    if about["second_step"] == "quantile":
-        for design, rate, limit in (
-            ("stochastic", "T^2", periods**2),
-            ("deterministic", "T^1.5", 2 * periods**1.5),
-        ):
-            if design in designs and units > limit:
-                cautions.append(
-                    f"{sizes}, N is far above the {design} design's rate of {rate}: "
-                    "estimation noise widens the "
-                    "quantiles by more than the intervals allow for. Raise min_periods, "
-                    "or use longer histories."
-                )
-        if "deterministic" in designs and units < np.sqrt(periods) / 2:
-            cautions.append(
-                f"{sizes}, N is far below the deterministic design's rate of sqrt(T): "
-                "a quantile rests on one "
-                "unit, and its interval is that unit's."
-            )
-    if (about["block"] or 1) > max(1, np.median(rows) / _FEWEST_BLOCKS):
-        cautions.append(
-            f"The median unit's {np.median(rows):,.0f} rows hold fewer than {_FEWEST_BLOCKS} blocks of "
-            f"{about['block']}, so the intervals are too narrow. Take shorter blocks."
-        )
-    troubled = max(about["resamples_redrawn"], about["resamples_singular"])
-    if troubled > _SINGULAR_SHARE * units * about["reps"]:
-        cautions.append(
-            f"{counted(troubled, 'resample')} ({troubled / (units * about['reps']):.0%}) were singular; "
-            "raise min_periods, or drop regressors that seldom vary."
-        )
-    return cautions
-
-
-def _noise_notes(names: Sequence[str], estimates: Floats, errors: Floats) -> list[str]:
-    """Compares the median error with the spread, by the interquartile range, so that a few wild units do not count."""
-    spread = np.diff(np.quantile(estimates, [0.25, 0.75], axis=0), axis=0)[0] / 1.349
-    noisy = [
-        name
-        for name, ratio in zip(
-            names, 2 * np.median(np.nan_to_num(errors), axis=0) ** 2 > spread**2, strict=True
-        )
-        if ratio
-    ]
-    note = f"Estimation noise is over half of the variance across units of {listing(noisy, 20)}. "
-    note += "Outer quantiles then lie too far out, and their intervals do not allow for that."
-    return [note] * bool(noisy)

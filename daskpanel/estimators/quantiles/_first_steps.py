@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, calling
-from daskpanel.engine._random import row_picks, tally, uniforms
+from daskpanel.engine._random import row_picks, tally, uniforms, wild_weights
 from daskpanel.estimators._linear import Flags, Floats
 from daskpanel.estimators._quantile_regression import quantile_regression
 from daskpanel.estimators.units._model import UnitModel
@@ -25,6 +25,16 @@ Function = Callable[[Floats, Floats], Any]
 _PERIOD_STREAMS = -(1 << 40)
 
 
+def _in_lanes(draw: Callable[[range], Floats], replicates: range) -> Floats:
+    """From draws by (replicate, period) to (replicates / LANES, period, lane), with the last lanes filled up."""
+    found = draw(range(replicates.start, replicates.start + -(-len(replicates) // LANES) * LANES))
+    # A lane that straddles two cache lines takes twice as long to load.
+    room = np.empty(found.size + LANES)
+    lanes = room[-room.ctypes.data // 8 % LANES :][: found.size].reshape(-1, found.shape[1], LANES)
+    lanes[:] = found.reshape(-1, LANES, found.shape[1]).swapaxes(1, 2)
+    return lanes
+
+
 @dataclass(frozen=True)
 class Resampling:
     """How rows are drawn: by each unit alone, or in circular blocks of the periods in `span`, for all units."""
@@ -32,6 +42,28 @@ class Resampling:
     seed: int
     block: int | None
     span: range
+
+    @classmethod
+    def over(cls, rows_by_period: NDArray[Any], seed: int, block: int | None) -> "Resampling":
+        first, last = np.flatnonzero(rows_by_period)[[0, -1]].tolist()
+        if block is not None and 2 * block > last + 1 - first:
+            raise PanelError(
+                f"block={block} is more than half of the {last + 1 - first} periods that have rows"
+            )
+        return cls(seed, block, range(first, last + 1))
+
+    def period_counts(self, periods: int, replicates: range) -> Floats:
+        """How often each period is drawn, by (replicates / LANES, period, lane)."""
+        return _in_lanes(lambda padded: tally(self.period_picks(padded), periods), replicates)
+
+    def signs(self, periods: range, replicates: range) -> Floats:
+        """A random sign for each run of `block` periods, by (period, replicate)."""
+        runs = (np.array(periods) - self.span.start) // (self.block or 1)
+        return wild_weights("rademacher", self.seed, runs, replicates)
+
+    def period_signs(self, periods: int, replicates: range) -> Floats:
+        """The signs of all periods, by (replicates / LANES, period, lane)."""
+        return _in_lanes(lambda padded: self.signs(range(periods), padded).T, replicates)
 
     def period_picks(self, replicates: range) -> Ints:
         """The periods drawn, by (replicate, draw)."""
@@ -71,12 +103,8 @@ class LeastSquares:
         """The (replicate, coefficient, used unit) refits, NaN where singular, and the redraws by replicate."""
         used, cells, periods = np.flatnonzero(fits.codes == OK), sample.cells, sample.cells.shape[1]
         out = np.empty((len(replicates), len(fits.names), len(used)))
-        redrawn, shared = np.zeros(len(replicates), np.int64), np.empty((0, periods, LANES))
-        if plan.block:
-            padded = range(replicates.start, replicates.start + -(-len(replicates) // LANES) * LANES)
-            shared = (
-                tally(plan.period_picks(padded), periods).reshape(-1, LANES, periods).swapaxes(1, 2).copy()
-            )
+        redrawn = np.zeros(len(replicates), np.int64)
+        shared = plan.period_counts(periods, replicates) if plan.block else np.empty((0, periods, LANES))
         rows = sample.matrix(self.model.labels), cells.time, cells.bounds[used], cells.by_unit[used]
         resampled_fits(
             *rows, sample.block.keys[used], np.uint64(plan.seed), replicates.start, shared, out, redrawn

@@ -9,6 +9,7 @@ from daskpanel.engine._across import Arrays
 from daskpanel.engine._blocks import Block
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.quantiles._first_steps import FirstStep, Fits, Ints, Resampling
+from daskpanel.estimators.quantiles._noise import UnitNoise
 from daskpanel.estimators.quantiles._second_steps import SecondStep, unit_picks
 from daskpanel.kernels._unit_fits import OK
 from daskpanel.terms._language import Term
@@ -21,6 +22,7 @@ STATUSES = ("ok", "no rows", "too few periods", "not identified", "a characteris
 class UnitWork:
     first: FirstStep
     characteristics: tuple[Term, ...]
+    reach: int | None = None  # of the variances that debiasing needs
 
     def _fits(self, sample: Sample) -> tuple[Fits, Floats]:
         """A characteristic that varies over time is averaged over the unit's rows."""
@@ -39,7 +41,7 @@ class UnitWork:
         fits, means = self._fits(sample)
         used = fits.codes == OK
         by_unit = {"codes": fits.codes, "rows": sample.cells.by_unit, "keys": block.keys, "means": means}
-        return {
+        found = {
             "names": [fits.names],
             "estimates": [fits.estimates[used]] if used.any() else [],
             "errors": [] if fits.errors is None else [fits.errors[used]],
@@ -47,6 +49,18 @@ class UnitWork:
             "by_period": sample.cells.of_units(used).by_period,
             "audit": self.first.model.audit(sample),
         }
+        if self.reach is not None:
+            found |= UnitNoise.of(self.first.model, sample, used).measures(self.reach)
+        return found
+
+    def errors(self, plan: Resampling, replicates: range, block: Block) -> Arrays:
+        """Draws of the errors of least squares, under signs that all units share."""
+        sample = self.first.model.sample(block)
+        return (
+            UnitNoise.of(self.first.model, sample, self._fits(sample)[0].codes == OK).errors(
+                plan, replicates
+            ),
+        )
 
     def refit(self, plan: Resampling, size: int, replicates: range, block: Block) -> Arrays:
         """The refits, and for each replicate how many were redrawn and how many kept the sample's estimate."""

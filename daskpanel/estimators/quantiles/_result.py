@@ -167,6 +167,10 @@ class QuantileResult(Shown):
         drawn = (
             "each unit's own rows" if about["block"] is None else f"shared blocks of {about['block']} periods"
         )
+        if debiased := about.get("debias"):
+            drawn = "random signs shared by all units" + f", in blocks of {about['block']} periods" * (
+                (about["block"] or 1) > 1
+            )
         facts = {
             "Outcome": about["y"],
             "First step": about["first_step"],
@@ -177,6 +181,9 @@ class QuantileResult(Shown):
             f"{about['resamples_singular']:,} kept the unit's estimate",
             "Intervals": f"{100 * about['level']:g}%, {about['interval']}" + ", centered" * about["centered"],
         }
+        if debiased:
+            del facts["Singular"]
+            facts["First step"] += ", with its noise taken out of the quantiles"
         notes = list(about["notes"])
         if (about["units_used"] * np.minimum(taus, 1 - taus) < 5).any():
             notes.append(

@@ -13,16 +13,21 @@ from daskpanel.estimators._quantile_regression import quantile_regression
 _UNITS_PER_SELECTED_RANK = 300
 
 
+def middle_ranks(count: int | NDArray[np.int64], levels: Floats) -> NDArray[np.intp]:
+    """The two positions, among `count` sorted values, whose mean is each quantile."""
+    position = count * levels
+    # 0.7 x 40 is not 28 in floating point.
+    low, high = np.ceil(position * (1 - 1e-13)) - 1, np.floor(position * (1 + 1e-13))
+    return np.array([low, high]).clip(0, count - 1).astype(np.intp)
+
+
 def sample_quantiles(values: Floats, levels: Floats) -> Floats:
     """Check-loss minimisers of (replicate, term, unit) values at (term, level) levels, by (replicate, term, level).
 
     Where units x level is whole, the two minimisers are averaged. `values` is reordered in place.
     """
     count = values.shape[-1]
-    position, terms = count * levels, np.arange(len(levels))[:, None]
-    # 0.7 x 40 is not 28 in floating point.
-    low, high = np.ceil(position * (1 - 1e-13)) - 1, np.floor(position * (1 + 1e-13))
-    ranks = np.array([low, high]).clip(0, count - 1).astype(np.intp)
+    ranks, terms = middle_ranks(count, levels), np.arange(len(levels))[:, None]
     wanted = np.unique(ranks)
     if count > _UNITS_PER_SELECTED_RANK * len(wanted):
         values.partition(wanted, axis=-1)
