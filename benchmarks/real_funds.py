@@ -42,6 +42,16 @@ def indian_panel() -> Any:
     return dp.join(panel, dp.funds.returns_from_navs(nifty, "Close", name="market")).compute()
 
 
+def indian_luck(daily: Any) -> None:
+    panel = dp.funds.compound(daily, ["ret", "market"], min_periods=15)
+    fits = dp.unit_ols(panel, "ret", "market", min_periods=24).to_xarray()
+    equity = panel.isel(unit=(fits["estimate"].sel(term="market") > 0.5).to_numpy())
+    for method, block in (("wild", None), ("wild", 6), ("fama-french", None), ("kosowski", None)):
+        print(dp.funds.luck_test(equity, "ret", "market", min_periods=24, method=method, block=block))
+    for debias in (False, True):
+        print(dp.coef_quantiles(equity, "ret", "market", tau=TAU, min_periods=24, debias=debias))
+
+
 def india() -> None:
     panel = clocked("Indian NAVs to returns", indian_panel)
     print(panel["ret"].attrs)
@@ -53,6 +63,7 @@ def india() -> None:
             ),
         )
         print(fit)
+    indian_luck(panel)
     betas = (
         dp.unit_ols(panel, "ret", "market", min_periods=250)
         .to_xarray()["estimate"]

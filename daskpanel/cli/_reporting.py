@@ -12,7 +12,7 @@ from daskpanel.results import _export
 from daskpanel.results._report import Section, report_html
 from daskpanel.results._summary import Summary
 
-_TABLES = ("bands", "unit_coefficients", "estimates", "intervals", "series")
+_TABLES = ("bands", "unit_coefficients", "estimates", "intervals", "series", "false_discoveries")
 
 
 @dataclass(frozen=True)

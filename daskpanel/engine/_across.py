@@ -28,14 +28,18 @@ def across_blocks(
     *,
     reps: int,
     replicate_bytes: int,
+    joined: bool = True,
 ) -> list[Any]:
     """`finish(context, replicates, arrays)` for successive batches of replicates.
 
     `step(replicates, block)` gives arrays with replicates first, which are joined over blocks on their last
     axis. Replicates are taken in passes, so that only a few blocks' worth of these exists per thread at once.
+    Without `joined`, `finish` gets the parts of the first array, which it must not change, and no copy is made.
     """
     threads, per_task = parallelism(), max(1, 2 * block_bytes() // replicate_bytes)
     per_pass = max(2 * threads * per_task, _SPILLED_PASS if active_client() or active_checkpoint() else LANES)
+
+    copied = active_client() is not None  # a worker cannot free or spill an array while a view holds it
 
     def graph(part: range) -> Any:
         outputs, watched, shared = [], [], context.reference()
@@ -53,11 +57,13 @@ def across_blocks(
             for batch in batches:
                 within = slice(batch.start - share.start, batch.stop - share.start)
                 pieces = (
-                    [task(f"{name}-split", partial(_take, within), each) for each in parts]
+                    [task(f"{name}-split", partial(_take, within, copied), each) for each in parts]
                     if len(batches) > 1
                     else steps
                 )
-                outputs.append(task(f"{name}-across", partial(_finish, finish, batch), shared, *pieces))
+                outputs.append(
+                    task(f"{name}-across", partial(_finish, finish, joined, batch), shared, *pieces)
+                )
             watched += steps
         return outputs, watched + outputs
 
@@ -71,13 +77,15 @@ def across_blocks(
     ]
 
 
-def _take(within: slice, arrays: Arrays) -> Arrays:
-    return tuple(array[within].copy() for array in arrays)
+def _take(within: slice, copied: bool, arrays: Arrays) -> Arrays:
+    return tuple(array[within].copy() if copied else array[within] for array in arrays)
 
 
 def _join(*pieces: Arrays) -> Arrays:
     return tuple(np.concatenate(parts, axis=-1) for parts in zip(*pieces, strict=True))
 
 
-def _finish(finish: Callable[[Any, range, Arrays], Any], batch: range, context: Any, *pieces: Arrays) -> Any:
-    return finish(context, batch, _join(*pieces))
+def _finish(
+    finish: Callable[[Any, range, Arrays], Any], joined: bool, batch: range, context: Any, *pieces: Arrays
+) -> Any:
+    return finish(context, batch, _join(*pieces) if joined else tuple(piece[0] for piece in pieces))

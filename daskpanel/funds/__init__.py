@@ -5,6 +5,8 @@ from daskpanel.funds._characteristics import family_size, flows, winsorize
 from daskpanel.funds._classes import combine_classes
 from daskpanel.funds._crsp import read_crsp
 from daskpanel.funds._filters import PASSIVE_NAMES, filter_sample
+from daskpanel.funds._luck import luck_test
+from daskpanel.funds._luck_result import LuckResult
 from daskpanel.funds._quintiles import size_quintiles
 from daskpanel.funds._returns import compound, returns_from_navs
 from daskpanel.funds._size_study import SizeStudy, size_study
@@ -16,6 +18,7 @@ from daskpanel.funds.sorts._result import Portfolios
 __all__ = [
     "PASSIVE_NAMES",
     "TIMING_TERMS",
+    "LuckResult",
     "PortfolioAlphas",
     "Portfolios",
     "SizeStudy",
@@ -26,6 +29,7 @@ __all__ = [
     "flows",
     "garch_screen",
     "longest_lived_mean",
+    "luck_test",
     "portfolios",
     "read_crsp",
     "returns_from_navs",

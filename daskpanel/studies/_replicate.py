@@ -7,6 +7,7 @@ from daskpanel._public import public
 from daskpanel.engine._resumable import resumable
 from daskpanel.engine._storage import PathLike
 from daskpanel.studies import (
+    _alpha_checks,
     _bank_checks,
     _cluster_checks,
     _overlap_tables,
@@ -23,6 +24,7 @@ STUDIES = {
     **_bank_checks.STUDIES,
     **_cluster_checks.STUDIES,
     **_quantile_tables.STUDIES,
+    **_alpha_checks.STUDIES,
     **_overlap_tables.STUDIES,
 }
 

@@ -189,3 +189,22 @@ def test_packed_variables_go_through_a_cluster(client, tmp_path):
     with dask.config.set(scheduler="threads"):
         for ours, expected in zip(found, tables(tmp_path / "threads"), strict=True):
             pd.testing.assert_frame_equal(ours, expected, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::daskpanel.PanelWarning")
+def test_luck_and_debiased_quantiles_equal_those_on_threads(client, tmp_path):
+    with dask.config.set({"daskpanel.chunk-size": "3kB"}):
+        dp.save(as_panel(fund_frame()), tmp_path / "p.zarr")
+
+    def draws():
+        panel = dp.load(tmp_path / "p.zarr")
+        return [
+            dp.funds.luck_test(panel, "y", "f1", reps=70).draws(),
+            dp.coef_quantiles(panel, "y", "f1", tau=[0.2, 0.8], reps=70, debias=True).draws(),
+        ]
+
+    with dask.config.set(scheduler="threads"):
+        expected = draws()
+    with dask.config.set({"daskpanel.block-size": "15kB"}):
+        for found, wanted in zip(draws(), expected, strict=True):
+            np.testing.assert_allclose(found, wanted, atol=1e-9)

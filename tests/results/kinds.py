@@ -50,6 +50,7 @@ KINDS = {
     "unit_ols": (funds, lambda panel: dp.unit_ols(panel, "y", "f1", window=30, step=5)),
     "ivx": (funds, lambda panel: dp.ivx(panel, "y", "f1")),
     "coef_quantiles": (funds, _quantiles),
+    "luck_test": (funds, lambda panel: dp.funds.luck_test(panel, "y", "f1", reps=40)),
     "overlap_ols": (funds, lambda panel: dp.overlap_ols(panel, "y", "f1", auxiliary="old", reps=40)),
     "local_poly": (funds, lambda panel: dp.local_poly(panel, "y", ["size", "flow"])),
     "portfolios": (funds, _sorted),

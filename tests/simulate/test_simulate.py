@@ -85,7 +85,16 @@ def test_a_short_replication_lies_near_the_published_table(name, reps):
 
 @pytest.mark.parametrize(
     "name",
-    ["quantiles-table2", "quantiles-table4", "quantiles-intervals", "overlap-table1", "overlap-coverage"],
+    [
+        "quantiles-table2",
+        "quantiles-table4",
+        "quantiles-intervals",
+        "overlap-table1",
+        "overlap-coverage",
+        "overlap-drift",
+        "noisy-alphas",
+        "luck",
+    ],
 )
 def test_the_other_studies_run(name):
     assert np.isfinite(dp.simulate.replicate(name, reps=2)["ours"]).all()

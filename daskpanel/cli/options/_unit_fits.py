@@ -91,6 +91,22 @@ def _timing(parser: argparse.ArgumentParser) -> None:
     _add_quantiles(parser, model, " (default: each percentile)", "both")
 
 
+def _luck_test(parser: argparse.ArgumentParser) -> None:
+    model = add_model(parser, False, None, "the benchmark against which alphas are measured")
+    model.add_argument("--min-periods", type=int, metavar="N", help="rows a fund needs (default: 8)")
+    model.add_argument(
+        "--tau", type=numbers, metavar="SHARES", help="such as 0.1,0.9 (default: nine, from 0.01 to 0.99)"
+    )
+    drawing = parser.add_argument_group("bootstrap")
+    drawing.add_argument("--method", metavar="KIND", help="wild (default), fama-french or kosowski")
+    drawing.add_argument("--block", type=int, metavar="N", help="give signs or draws to runs of N periods")
+    drawing.add_argument("--reps", type=int, metavar="N", help="replicates (default: 10000)")
+    output = add_output(parser, ESTIMATES)
+    output.add_argument(
+        "--false-discoveries", metavar="FILE", help="each fund's alpha and false-discovery rate"
+    )
+
+
 def _orders(text: str) -> list[int]:
     if not all(part.strip().isdecimal() for part in text.split(",")):
         raise argparse.ArgumentTypeError(f"{text!r} is not whole numbers with commas")
@@ -139,5 +155,6 @@ COMMANDS = {
     "ivx": ("a test of persistent predictors for each unit", _ivx),
     "coef-quantiles": ("quantiles of unit coefficients, with bootstrap intervals", _coef_quantiles),
     "timing": ("quantiles of return, volatility and liquidity timing", _timing),
+    "luck-test": ("whether the best and worst funds' alphas are more than luck", _luck_test),
     "overlap-ols": ("each unit's coefficients, sharpened by longer series", _overlap_ols),
 }
