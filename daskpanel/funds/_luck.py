@@ -67,6 +67,10 @@ def luck_test(
         where: A condition that selects rows once all terms are evaluated, such as "year(time) >= 2000".
         level: The share of the replicates' quantiles between `luck_low` and `luck_high`.
         checkpoint: A folder or URL that keeps finished work, so that the same call resumes after a crash.
+
+    Example:
+        >>> panel = dp.simulate.fund_panel(funds=300, months=120, slope=0)
+        >>> dp.funds.luck_test(panel, "ret", ["mktrf", "smb", "hml", "umd"], tau=[0.1, 0.9], reps=999)
     """
     loaded, method = regressor_list("factors", factors), one_of("method", method, METHODS)
     if np.size(tau) == 0:
