@@ -200,6 +200,10 @@ def _series(models: _Models, variable: str) -> list[tuple[str, dict[str, Entry],
             found.append((", ".join(filter(None, name)) or "Main effect", levels, references))
     if not found:
         raise PanelError(f"no regressor of these results is a dummy of the variable {variable!r}")
+    if all(np.isnan(entry.value) for _, levels, _ in found for entry in levels.values()):
+        raise PanelError(
+            f"no dummy of {variable!r} is identified; if the effects absorb their sum, give i(...) a level as ref="
+        )
     return found
 
 

@@ -76,3 +76,8 @@ def test_coefficients_of_several_models(frame):
     for line, fit in zip(ax.lines, fits.values(), strict=False):
         np.testing.assert_array_equal(line.get_xdata(), fit.coef()[["treated", "x"]])
     assert texts(ax.get_legend().get_texts()) == ["(1)", "(2)", "Not identified"]
+
+
+def test_an_event_study_without_a_reference_says_what_it_lacks(frame):
+    with pytest.raises(dp.PanelError, match="no dummy of 'year' is identified.*ref="):
+        dp.plot_event_study(dp.feols("y ~ i(year, treated) | fund + year", frame))

@@ -196,6 +196,39 @@ def test_latex_escapes_and_compiles(written):
     assert all(each in page for each in (*ODD[:3], ODD[5], "@SUM(A1) -"))
 
 
+def test_the_slope_estimators_show_their_effects():
+    fits = [
+        each(PANEL, "y", "flow", factors="f1", reps=None)
+        for each in (dp.one_step, dp.two_step, dp.recursive_iv)
+    ]
+    foot = named([FITS[0], *fits], journal=True)
+    assert foot["Unit effects"] == foot["Unit loadings on f1"] == ["No", "Yes", "Yes", "Yes"]
+
+
+def test_a_long_and_wordy_latex_table_stays_on_its_pages(tmp_path):
+    fit = dp.feols("y ~ i(time)", PANEL)
+    dp.table(
+        [fit] * 6,
+        extra_rows={"Kind": ["Weighted by the assets of funds"] * 6},
+        caption="Long",
+        path=tmp_path / "t.tex",
+    )
+    first, second = (tmp_path / "t.tex").read_text("utf-8").split("\n\n")
+    assert [(r"\caption" in each, "& (6)" in each, "parentheses" in each) for each in (first, second)] == [
+        (True, True, False),
+        (False, True, True),
+    ]
+    assert (first + second).count("time = ") == 39
+    if shutil.which("pdflatex"):
+        start = r"\documentclass[11pt]{article}\usepackage[margin=1in]{geometry}\usepackage{booktabs}"
+        (tmp_path / "paper.tex").write_text(start + r"\begin{document}\input{t}\end{document}")
+        run = subprocess.run(
+            ["pdflatex", "-halt-on-error", "paper"], cwd=tmp_path, check=True, capture_output=True
+        )
+        assert b"Overfull" not in run.stdout
+        assert b"too large" not in run.stdout
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

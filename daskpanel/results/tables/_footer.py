@@ -42,6 +42,13 @@ def _effect(name: str, labels: Labels) -> tuple[Any, str]:
     return (frozenset(split(group, r"\^")), slopes), _capital(heading)
 
 
+def _absorbed(about: About) -> Sequence[str] | None:
+    """The effects, if the result is a regression. The slope estimators always fit each unit's own model."""
+    if about.get("method") in ("one-step", "two-step", "recursive IV"):
+        return ["unit", *(f"unit loadings on {name}" for name in about["factors"])]
+    return about.get("absorbed")
+
+
 def _errors(about: About, labels: Labels) -> tuple[str, str]:
     """The clusters, or else the kind of errors."""
     text = about.get("errors") or (f"{about['kind']} bootstrap" if about.get("kind") else "")
@@ -62,11 +69,11 @@ def footer(
     abouts: Sequence[About], labels: Labels, statistics: Sequence[str], samples: bool
 ) -> tuple[dict[str, list[Cell]], dict[str, list[Cell]]]:
     """By heading, the rows that describe the models, and those with their statistics."""
-    effects = [dict(_effect(name, labels) for name in about.get("absorbed") or ()) for about in abouts]
+    effects = [dict(_effect(name, labels) for name in _absorbed(about) or ()) for about in abouts]
     headings = {key: heading for own in effects for key, heading in own.items()}
     texts = {
         heading: [
-            "Yes" if key in own else "No" if "absorbed" in about else ""
+            "Yes" if key in own else "" if _absorbed(about) is None else "No"
             for own, about in zip(effects, abouts, strict=True)
         ]
         for key, heading in headings.items()

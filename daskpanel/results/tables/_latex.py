@@ -1,10 +1,13 @@
 """A sheet as LaTeX, which needs only the booktabs package."""
 
 import re
+import textwrap
 import unicodedata
+from dataclasses import replace
+from itertools import groupby
 
 from daskpanel.results._summary import printable
-from daskpanel.results.tables._sheet import Cell, Sheet
+from daskpanel.results.tables._sheet import Cell, Row, Sheet
 
 _SPECIAL = {
     "\\": r"\textbackslash{}",
@@ -29,8 +32,9 @@ _MATHEMATICS = (
     | {"\N{MULTIPLICATION SIGN}": r"\times", "\N{MINUS SIGN}": "-"}
 )
 _SCRIPTS = {"^": ("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0123456789+-"), "_": ("₀₁₂₃₄₅₆₇₈₉₊₋ₜᵢ", "0123456789+-ti")}
-# The most characters in a line of each size, on a page with margins of an inch.
-_SIZES = ((80, ""), (92, r"\small"), (104, r"\footnotesize"))
+_PAGE_ROWS, _CELL_CHARACTERS = 46, 14
+# The most characters in a line, and the most rows, in each size of type, on a page with margins of an inch.
+_SIZES = ((80, 36, ""), (92, 40, r"\small"), (104, _PAGE_ROWS, r"\footnotesize"))
 
 
 def latex_text(text: str) -> str:
@@ -73,36 +77,82 @@ def _number(cell: Cell, digits: int | None) -> str:
     return text + rf"\rlap{{{stars}}}" * bool(stars)
 
 
-def as_latex(sheet: Sheet) -> str:
+def _wrapped(text: str) -> list[str]:
+    return textwrap.wrap(text, _CELL_CHARACTERS, break_long_words=False, break_on_hyphens=False) or [""]
+
+
+def _is_wrapped(first: int, cell: Cell) -> bool:
+    """Long text in one column would widen the whole table."""
+    return first > 0 and cell.span == 1 and not cell.numeric and len(_wrapped(cell.text)) > 1
+
+
+def _cell(sheet: Sheet, row: Row, first: int, cell: Cell, digits: int) -> str:
+    if cell.numeric:
+        return _number(cell, digits if sheet.centred else None)
+    if _is_wrapped(first, cell):
+        lines = r"\\".join(map(_typeset, _wrapped(cell.text)))
+        return (
+            rf"\begin{{tabular}}[{'b' if row.kind == 'head' else 't'}]{{@{{}}c@{{}}}}{lines}\end{{tabular}}"
+        )
+    text = _typeset(cell.text)
+    if row.kind == "title":
+        return rf"\multicolumn{{{cell.span}}}{{l}}{{\textit{{{text}}}}}"
+    return rf"\multicolumn{{{cell.span}}}{{c}}{{{text}}}" if cell.span > 1 else text
+
+
+def _size(sheet: Sheet) -> str:
+    """The largest type in which the table fits a page."""
+    rows = [
+        Row(
+            tuple(
+                Cell(max(_wrapped(cell.text), key=len)) if _is_wrapped(first, cell) else cell
+                for first, cell in row.placed()
+            )
+        )
+        for row in sheet.rows
+    ]
+    characters, lines = sum(Sheet(rows).widths()) + 2 * sheet.width, min(len(rows), _PAGE_ROWS)
+    return next((size for wide, long, size in _SIZES if characters <= wide and lines <= long), r"\scriptsize")
+
+
+def _pages(rows: list[Row]) -> list[list[Row]]:
+    """Each starts with the headings that are in force. No estimate is parted from its error or its title."""
+    pages: list[list[Row]] = []
+    while len(rows) > _PAGE_ROWS:
+        breaks = [
+            number
+            for number in range(_PAGE_ROWS // 2, _PAGE_ROWS + 1)
+            if rows[number].kind != "below" and rows[number - 1].kind in ("body", "below")
+        ]
+        if not breaks:
+            break
+        page, rows = rows[: breaks[-1]], rows[breaks[-1] :]
+        pages.append(page)
+        heads = [list(run) for kind, run in groupby(page, lambda row: row.kind) if kind == "head"][-1]
+        if next(row.kind for row in rows if row.kind != "title") != "head":
+            rows = [*heads, replace(rows[0], ruled=True), *rows[1:]]
+    return [*pages, rows]
+
+
+def _tabular(sheet: Sheet, rows: list[Row]) -> list[str]:
     digits = [0] * sheet.width
     for first, cell in (placed for row in sheet.rows for placed in row.placed()):
         digits[first] = max(digits[first], _whole_digits(cell))
     lines = []
-    for number, row in enumerate(sheet.rows):
-        texts, rules = [], []
-        for first, cell in row.placed():
-            text = (
-                _number(cell, digits[first] if sheet.centred else None)
-                if cell.numeric
-                else _typeset(cell.text)
-            )
-            if row.kind == "title":
-                text = rf"\multicolumn{{{cell.span}}}{{l}}{{\textit{{{text}}}}}"
-            elif cell.span > 1:
-                text = rf"\multicolumn{{{cell.span}}}{{c}}{{{text}}}"
-            texts.append(text)
-            rules += [rf"\cmidrule(lr){{{first + 1}-{first + cell.span}}}"] * cell.underlined
-        spaced = row.kind == "body" and not row.ruled and sheet.rows[number - 1].kind == "below"
-        lines += [r"\midrule"] * row.ruled + [r"\addlinespace[0.3em]"] * spaced
-        line = " & ".join(texts)
+    for number, row in enumerate(rows):
+        rules = [
+            rf"\cmidrule(lr){{{first + 1}-{first + cell.span}}}"
+            for first, cell in row.placed()
+            if cell.underlined
+        ]
+        spaced = row.kind == "body" and not row.ruled and rows[number - 1].kind == "below"
+        lines += [r"\midrule"] * (row.ruled and number > 0) + [r"\addlinespace[0.3em]"] * spaced
+        line = " & ".join(_cell(sheet, row, first, cell, digits[first]) for first, cell in row.placed())
         # A rule would take a parenthesis after it for its option.
         lines += ["{}" * line.startswith("(") + line + r" \\", *filter(None, [" ".join(rules)])]
-    characters = sum(sheet.widths()) + 2 * sheet.width
-    size = next((size for most, size in _SIZES if characters <= most), r"\scriptsize")
     columns = ("c" if sheet.centred else "r") * (sheet.width - 1)
     starred = any(row.cells[-1].stars for row in sheet.rows)
-    body = [
-        r"\noindent\begin{minipage}{\linewidth}" + size,
+    return [
         r"\setlength{\tabcolsep}{0.4em}",
         rf"\begin{{tabular*}}{{\linewidth}}{{@{{\hspace{{\tabcolsep}}\extracolsep{{\fill}}}}l{columns}"
         + r"@{\hspace{1.3em}}" * starred
@@ -111,10 +161,18 @@ def as_latex(sheet: Sheet) -> str:
         *lines,
         r"\bottomrule",
         r"\end{tabular*}",
-        *(rf"\par\smallskip{{\footnotesize {_typeset(note)}\par}}" for note in sheet.notes),
-        r"\end{minipage}",
     ]
-    if not sheet.caption:
-        return "\n".join(body)
+
+
+def as_latex(sheet: Sheet) -> str:
+    pages, start = _pages(sheet.rows), r"\noindent\begin{minipage}{\linewidth}" + _size(sheet)
+    notes = [rf"\par\smallskip{{\footnotesize {_typeset(note)}\par}}" for note in sheet.notes]
     caption = rf"\caption{{{_typeset(sheet.caption)}}}" + rf"\label{{{sheet.anchor}}}" * bool(sheet.anchor)
-    return "\n".join([r"\begin{table}[htbp]", caption, r"\smallskip", *body, r"\end{table}"])
+    parts = []
+    for number, rows in enumerate(pages, 1):
+        lines = [start, *_tabular(sheet, rows), *notes * (number == len(pages)), r"\end{minipage}"]
+        if sheet.caption:
+            title = caption if number == 1 else r"\centerline{\tablename~\thetable, continued}"
+            lines = [r"\begin{table}[htbp]", title, r"\smallskip", *lines, r"\end{table}"]
+        parts.append("\n".join(lines))
+    return "\n\n".join(parts)
