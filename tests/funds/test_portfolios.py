@@ -196,6 +196,12 @@ def test_what_is_not_yet_known_draws_a_warning(options):
     assert "not yet known" in sort.alphas().summary()
 
 
+def test_a_sort_must_precede_a_lagged_return():
+    with pytest.warns(dp.PanelWarning, match="in by is not yet known"):
+        dp.funds.portfolios(PANEL, "lag(ret)", "lag(tna)", groups=3)
+    assert "not yet" not in dp.funds.portfolios(PANEL, "lag(ret)", "lag(tna, 2)", groups=3).summary()
+
+
 def test_an_empty_portfolio_is_missing_and_counted():
     panel = small(np.arange(18).reshape(6, 3) ** 2, fee=("unit", [1, 1, 1, 1, 1, 2]))
     with pytest.warns(dp.PanelWarning, match="2 of the 6 portfolio returns are missing"):
@@ -291,7 +297,13 @@ def test_a_double_sort_is_a_matrix():
 
 def test_cumulative_returns(sort):
     figure, (summed, compounded) = pyplot.subplots(2)
-    sort.plot(ax=summed, labels={"ret": "_$\\frac{$", "lag(ret)": "$\\bad$"})
+    sort.plot(ax=summed, labels={"ret": "_$\\frac{$", "lag(ret)": "$\\bad$", "3": "$\\top{$"})
+    assert [text.get_text() for text in summed.get_legend().get_texts()] == [
+        "$\\top{$",
+        "2",
+        "1 (low)",
+        "3 - 1",
+    ]
     assert sort.plot(ax=compounded, percent=True) is figure
     figure.savefig(io.BytesIO(), dpi=30)
     np.testing.assert_allclose(summed.lines[0].get_ydata(), sort.returns()[3].cumsum())
@@ -319,7 +331,7 @@ def test_order_labels_stores_and_workers_change_nothing(request, tmp_path):
     )
     dp.save(other.assign(tna=other["tna"] * 1e9), tmp_path / "p.zarr")
     request.getfixturevalue("client")
-    with dask.config.set({"daskpanel.block-size": "40kB"}):
+    with dask.config.set({"daskpanel.block-size": "80kB"}):
         found = sort(dp.load(tmp_path / "p.zarr"))
     pd.testing.assert_frame_equal(found.returns(), expected.returns(), rtol=1e-10)
     pd.testing.assert_frame_equal(found.alphas("market").tidy(), expected.alphas("market").tidy(), rtol=1e-9)

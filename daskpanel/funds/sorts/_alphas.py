@@ -156,5 +156,6 @@ class PortfolioAlphas(CoefficientResult):
             "Errors": about["errors"],
         }
         if "grs" in about:
-            facts["All zero"] = f"GRS F = {about['grs']:.4g}, p = {about['grs_p_value']:.4f}"
+            p_value = "< 0.0001" if about["grs_p_value"] < 1e-4 else f"= {about['grs_p_value']:.4f}"
+            facts["All zero"] = f"GRS F = {about['grs']:.4g}, p {p_value}"
         return Summary("Alphas of sorted portfolios", facts, [self._shown()], about["notes"])

@@ -1,5 +1,6 @@
 """Portfolios' cumulative returns."""
 
+import textwrap
 from collections.abc import Mapping
 from itertools import product
 from typing import Any
@@ -12,21 +13,24 @@ from matplotlib.figure import Figure
 from daskpanel.results._figures import GUIDE, date_axis, legend, log_axis, one_panel, series_style
 from daskpanel.results._labels import Labels
 
-_MOST_NAMED = 10
+_MOST_NAMED, _LEGEND_CHARACTERS = 10, 22
 
 
-def _lines(returns: pd.DataFrame, groups: list[int]) -> list[tuple[str | None, pd.Series, dict[str, Any]]]:
+def _lines(
+    returns: pd.DataFrame, groups: list[int], naming: Labels
+) -> list[tuple[str | None, pd.Series, dict[str, Any]]]:
     """Each one's name in the legend, its returns and its style."""
     if len(groups) == 2:
         corners = product(*((1, count) for count in groups))
         return [
-            (f"{a}, {b}", returns[a, b], series_style(i) | {"marker": ""}) for i, (a, b) in enumerate(corners)
+            (naming.name(f"{a}, {b}"), returns[a, b], series_style(i) | {"marker": ""})
+            for i, (a, b) in enumerate(corners)
         ]
     (count,) = groups
     colours = colormaps["viridis"](np.linspace(0, 0.9, count))
     lines: list[Any] = [
         (
-            f"{group}{' (low)' * (group == 1)}{' (high)' * (group == count)}"
+            naming.name(str(group), f"{group}{' (low)' * (group == 1)}{' (high)' * (group == count)}")
             if count <= _MOST_NAMED or group in (1, count)
             else None,
             returns[group],
@@ -34,7 +38,8 @@ def _lines(returns: pd.DataFrame, groups: list[int]) -> list[tuple[str | None, p
         )
         for group in range(count, 0, -1)
     ]
-    return [*lines, (f"{count} - 1", returns[count] - returns[1], {"color": "black", "linestyle": "--"})]
+    spread = returns[count] - returns[1]
+    return [*lines, (naming.name(f"{count} - 1"), spread, {"color": "black", "linestyle": "--"})]
 
 
 def plot_cumulative(
@@ -48,7 +53,7 @@ def plot_cumulative(
     naming = Labels(labels)
     with one_panel(ax, 3.4) as (figure, ax):
         named = []
-        for name, own, style in _lines(returns, about["groups"]):
+        for name, own, style in _lines(returns, about["groups"], naming):
             path = own.cumsum() if percent is None else (1 + own / (100 if percent else 1)).cumprod()
             (line,) = ax.plot(path.index.to_numpy(), path.to_numpy(), **style)
             named += [(line, name)] if name else []
@@ -58,6 +63,6 @@ def plot_cumulative(
         if about["freq"] != "integer":
             date_axis(ax)
         ax.set_ylabel(f"{naming.name(about['y'])}, summed" if percent is None else "Value of 1 invested")
-        title = ",\n".join(map(naming.name, about["by"]))
+        title = ",\n".join(textwrap.fill(naming.name(text), _LEGEND_CHARACTERS) for text in about["by"])
         legend(ax, named, title=title, loc="center left", bbox_to_anchor=(1, 0.5))
     return figure

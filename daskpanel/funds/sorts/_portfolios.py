@@ -84,7 +84,8 @@ def portfolios(
             f"{MOST_PORTFOLIO_RETURNS:,}; ask for fewer"
         )
     roles = [*(("by", text) for text in sorts), *others.items()]
-    early = [(role, text) for role, text in roles if text and _looks_ahead(bound, terms[text], role)]
+    earned = min(0, latest(terms[returns]))  # a lagged return was earned before the period that shows it
+    early = [(role, text) for role, text in roles if text and _last_read(bound, terms[text], role) >= earned]
     notes = [
         f"{text!r} in {role} is not yet known when the portfolios are formed, at the start of the period, so their "
         "returns could not have been earned. Use lag(), unless the variable is already lagged."
@@ -101,7 +102,7 @@ def portfolios(
         conditional,
         rebalance,
         hold,
-        any(role == "by" for role, _ in early),
+        any(_last_read(bound, terms[text], "by") >= 0 for text in sorts),
     )
     data, about = _followed(sort, bound)
     notes += about.pop("notes")
@@ -114,14 +115,14 @@ def portfolios(
     return Portfolios(data, about, Factors.of(panel))
 
 
-def _looks_ahead(bound: Binding, term: Term, role: str) -> bool:
+def _last_read(bound: Binding, term: Term, role: str) -> float:
     """What never changes within a fund is taken as known, and so is a condition's choice of periods."""
     constant = [
         name
         for name, spans in bound.evaluator.dimensions.items()
         if "time" not in spans or ("unit" not in spans and role != "by")
     ]
-    return latest(term, constant) >= 0
+    return latest(term, constant)
 
 
 def _followed(sort: Sort, bound: Binding) -> tuple[xr.Dataset, dict[str, Any]]:
@@ -143,7 +144,7 @@ def _followed(sort: Sort, bound: Binding) -> tuple[xr.Dataset, dict[str, Any]]:
     if not funds.any():
         raise PanelError(
             f"no period has enough funds for {' by '.join(map(str, sort.groups))} groups, and returns to follow; "
-            "ask for fewer groups, or look at by, where and breakpoints"
+            "ask for fewer groups, or look at by, where, weights and breakpoints"
         )
     stop = np.flatnonzero(funds.any(axis=(1, 2)))[-1] + 1
     due[stop:] = False

@@ -163,7 +163,7 @@ class Portfolios(Shown):
         Args:
             percent: Whether returns are in percent, which compounding must know. If neither this nor the
                 variable's `units` say so, the plot shows sums of returns.
-            labels: Renames terms, as in `table`.
+            labels: Renames terms and portfolios, as in `table`.
             ax: The matplotlib axes to draw on; by default those of a new figure.
         """
         from daskpanel.funds.sorts._plots import plot_cumulative
