@@ -1,7 +1,8 @@
 """Local polynomial fits on 887,369 simulated bank-quarters, against a k-d tree with a NumPy solve per point.
 
-Name the parts to run: fits, grid, search, bootstrap, others. The search and the bootstrap are the
-longest by far.
+Name the parts to run: fits, split, workers, auto, grid, search, bootstrap, others. The search is the longest by far.
+To leave AVX-512 unused, set NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES=+avx2,+fma,+bmi,+bmi2,+popcnt,+lzcnt.
+For no vector unit beyond SSE2, set NUMBA_CPU_NAME=generic.
 """
 
 import sys
@@ -16,9 +17,12 @@ from timing import describe_machine, peak_memory_mb, timed
 
 import daskpanel as dp
 from daskpanel.engine._cluster import local_cluster
+from daskpanel.estimators.local._search import Criterion
+from daskpanel.kernels._neighbors import nearest_distances
 from daskpanel.simulate._banks import BINARY_COVARIATES
 
 ROWS, NEIGHBOURS, SMOOTHING = 887_369, 6477, 0.97
+CHECKED_ROWS = 80_000
 PANEL = partial(dp.simulate.bank_panel, banks=14_000, quarters=92, rows=ROWS)
 MODEL = {**dp.banks.CALL_REPORT_MODEL, "discrete": BINARY_COVARIATES, "components": 6}
 
@@ -63,22 +67,79 @@ def on_workers(workers: int, work: Callable[[], Any]) -> tuple[Any, float, float
 
 
 def fits(panel: Any, model: Any) -> None:
-    per_point = baseline(model, NEIGHBOURS)
+    """The baseline is timed before and after, because the machine's speed drifts."""
+    build = partial(dp.banks.cost_function, panel, **MODEL, neighbors=NEIGHBOURS, smoothing=SMOOTHING)
+    before, cpu = baseline(model, NEIGHBOURS), timed(model.fitted, repeats=1).cpu
+    per_point = (before + baseline(model, NEIGHBOURS)) / 2
     print(
         f"Baseline at {NEIGHBOURS:,} neighbours: {1000 * per_point:.2f} ms a point, "
         f"{per_point * ROWS / 60:.0f} CPU min"
     )
-    build = partial(dp.banks.cost_function, panel, **MODEL, neighbors=NEIGHBOURS, smoothing=SMOOTHING)
+    print(f"All fitted values: {cpu:.0f} CPU s, {per_point * ROWS / cpu:.0f}x the baseline")
     print(f"Gathering the rows and building the index: {timed(build, repeats=1).cpu:.1f} CPU s")
-    walls = []
-    for workers in (1, 2):
-        _, wall, cpu, _ = on_workers(workers, build().fitted)
-        walls.append(wall)
+
+
+def split(_: Any, model: Any) -> None:
+    """On runs of 512 nearby rows. A step's limit is its least arithmetic at the speed of a large matrix product.
+
+    Finding takes a subtraction, a product and a sum for each of a neighbour's six coordinates. Summing weighs
+    its seven terms, and adds up their 35 distinct products with each other and with the outcome.
+    """
+    index, kernel = model._model.data.index.ask("index", lambda index: index), model._model.kernel
+    starts = 512 * np.random.default_rng(0).choice(ROWS // 512, 16, replace=False)
+    positions = (starts[:, None] + np.arange(512)).ravel()
+    queries, codes = index.queries(positions, False), kernel.cells.codes[index.cells[positions]]
+    square = np.ones((1500, 1500))
+    steps = (
+        partial(nearest_distances, index.arrays, queries, NEIGHBOURS, np.empty(len(queries))),
+        partial(kernel.run, index, queries, codes),
+        partial(np.matmul, square, square),
+    )
+    finding, whole, product = np.min(
+        [[timed(step, repeats=1).cpu for step in steps] for _ in range(5)], axis=0
+    )
+    flops = 2 * len(square) ** 3 / product
+    print(f"A matrix product runs at {flops / 1e9:.0f} GFLOP/s")
+    for name, seconds, operations in (("Finding", finding, 18), ("Summing", whole - finding, 77)):
         print(
-            f"All fitted values, {workers} worker(s): {wall:.0f} s, {cpu:.0f} CPU s, "
-            f"{per_point * ROWS / cpu:.1f}x the baseline"
+            f"{name}: {1e6 * seconds / len(queries):.0f} microseconds a point; "
+            f"the limit is {1e6 * operations * NEIGHBOURS / flops:.1f}"
         )
-    print(f"Two workers over one: {walls[0] / walls[1]:.2f}x")
+    print(f"Together {baseline(model, NEIGHBOURS) * len(queries) / whole:.0f}x the baseline")
+
+
+def workers(panel: Any, _: Any) -> None:
+    build = partial(dp.banks.cost_function, panel, **MODEL, neighbors=NEIGHBOURS, smoothing=SMOOTHING)
+    one, two = (on_workers(count, lambda: build().fitted())[1] for count in (1, 2))
+    print(f"All fitted values: {one:.0f} s on one worker, and {one / two:.2f}x as fast on two")
+
+
+def auto(panel: Any, _: Any) -> None:
+    """The choice is judged on other rows than those that made it, against every pair that the search tried."""
+    start = time.process_time()
+    found = dp.banks.cost_function(panel, **MODEL, cv_rows="auto")
+    data, surface = found._model.data, found._model.surface
+    used, ranks, smoothings = (
+        surface.attrs["rows"],
+        *(surface[name].values for name in ("neighbors", "smoothing")),
+    )
+    print(
+        f"cv_rows='auto': {time.process_time() - start:.0f} CPU s on {used:,} rows; chose {found.neighbors:,} "
+        f"neighbours, of up to {ranks[-1]:,}, and smoothing {found.smoothing:.3f}",
+        flush=True,
+    )
+    start = time.process_time()
+    errors = Criterion(data, 1, smoothings, data.sample(0, used, used + CHECKED_ROWS)).sums(ranks, 32)[
+        :, :, 0
+    ]
+    best = np.unravel_index(errors.sum(axis=0).argmin(), errors.shape[1:])
+    least = errors[:, best[0], best[1]]
+    losses = (errors[:, ranks == found.neighbors, smoothings == found.smoothing][:, 0] - least) / least.mean()
+    print(
+        f"On {CHECKED_ROWS:,} other rows ({time.process_time() - start:.0f} CPU s) the best is {ranks[best[0]]:,} and "
+        f"{smoothings[best[1]]:.3f}; the choice is {losses.mean():.3%} worse, "
+        f"with a standard error of {losses.std(ddof=1) / np.sqrt(len(losses)):.3%}"
+    )
 
 
 def grid(panel: Any, model: Any) -> None:
@@ -134,7 +195,7 @@ def others(panel: Any, model: Any) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (fits, grid, search, bootstrap, others)}
+    parts = {part.__name__: part for part in (fits, split, workers, auto, grid, search, bootstrap, others)}
     print(describe_machine())
     panel = PANEL()
     model = dp.banks.cost_function(panel, **MODEL, neighbors=NEIGHBOURS, smoothing=SMOOTHING)

@@ -1,6 +1,6 @@
 """A store of 135 million unit-periods, four times the memory of its two workers, and the bank study at ten times
 the paper's rows. Name the part to run: funds or billion, which need 30 GB of disk; or banks or intervals,
-which need 16 GB of memory.
+which need 8 GB of memory.
 """
 
 import sys
@@ -133,6 +133,7 @@ def banks(intervals: bool) -> None:
                 model, _ = measured(
                     client, "Gather, index, and search on 5,000 rows", partial(fit, cv_rows=5000)
                 )
+            measured(client, "Summary", model.summary)
             options: dict[str, Any] = {"reps": 1000, "pilot": None} if intervals else {"reps": None}
             paths, _ = measured(
                 client,

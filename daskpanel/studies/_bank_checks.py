@@ -55,6 +55,21 @@ def _recovery_experiment(random: np.random.Generator) -> list[dict[str, Any]]:
     return rows
 
 
+def _elasticity_experiment(random: np.random.Generator) -> list[dict[str, Any]]:
+    rows = []
+    for truth in (0.7, 1.0, 1.2):
+        table = (
+            _fit(bank_panel(**_SHAPE, elasticity=truth, seed=random), random)
+            .expansion_path(reps=_REPS)
+            .tidy()
+        )
+        covered = (table["elasticity_low"] <= truth) & (truth <= table["elasticity_high"])
+        rows.append(
+            {"elasticity": truth, "estimate": table["elasticity"].median(), "coverage 95%": covered.mean()}
+        )
+    return rows
+
+
 def _pilot_experiment(random: np.random.Generator) -> list[dict[str, Any]]:
     rows = []
     for curvature in (0.0, 0.1):
@@ -103,6 +118,12 @@ STUDIES: Mapping[str, Study] = {
     "bank-returns": Study(
         "Expansion-path measures under known returns to scale",
         partial(averages, _recovery_experiment, ("returns", "method")),
+        30,
+        (_DESIGN,),
+    ),
+    "bank-elasticity": Study(
+        "Elasticities of cost, where the true one is known",
+        partial(averages, _elasticity_experiment, ("elasticity",)),
         30,
         (_DESIGN,),
     ),
