@@ -60,7 +60,8 @@ def main(release: str) -> None:
         old, new = (dict(np.load(f"{folder}/{number}.npz")) for number in range(2))
     print(f"Time, as a share of the release's: {new['seconds'].sum() / old['seconds'].sum():.3f}")
     for name in ("criterion", *COLUMNS):
-        print(f"Largest relative difference in {name}: {np.abs(new[name] / old[name] - 1).max():.1e}")
+        gaps = np.abs(new[name] - old[name]) / np.where(old[name] == 0, 1, np.abs(old[name]))
+        print(f"Relative differences in {name}: at most {gaps.max():.1e}; {(gaps > 1e-9).sum()} above 1e-9")
 
 
 if __name__ == "__main__":

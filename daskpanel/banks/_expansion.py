@@ -84,10 +84,12 @@ def path_table(
     columns, _, _ = cost_ratios(design, model, bootstrap, *points, factors, scale_fixed)
     elasticities = {name: columns.pop(name) for name in ELASTICITIES}
     table = pd.DataFrame(design.row_labels(rows) | columns)
+    idle = ~points[0][:, : len(design.outputs)].any(axis=1)
+    table.loc[idle, "status"] = "no output to scale"
     low, high = table["conf_low"], table["conf_high"]
     table["returns"] = np.select(
-        [high < 1 - ROUNDING, low > 1 + ROUNDING, low <= high],
-        ["increasing", "decreasing", "constant"],
+        [idle, high < 1 - ROUNDING, low > 1 + ROUNDING, low <= high],
+        ["unknown", "increasing", "decreasing", "constant"],
         "unknown",
     )
     table["size"], table["cost"] = design.size(rows), design.cost(rows)
@@ -100,7 +102,8 @@ def path_table(
 @dataclass(frozen=True, eq=False, repr=False)
 class ExpansionPath(TableResult):
     """A row per bank and period. `returns` is "increasing" if the interval lies below 1, "decreasing" if above,
-    and "constant" if it holds 1. `statistic` and `p_value` test constant returns.
+    and "constant" if it holds 1; without an interval, or for a bank with no output, it is "unknown". `statistic`
+    and `p_value` test constant returns.
 
     The measure is no elasticity. `elasticity`, the percentage rise in cost for 1% more output, is
     1 + log(measure) / log(theta), and `elasticity_low` and `elasticity_high` are its interval.

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any, cast
 
 import matplotlib
+import numpy as np
 from matplotlib import dates, pyplot, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -139,7 +140,9 @@ def log_axis(axis: Any, which: str) -> None:
     scale.set_major_locator(ticker.LogLocator(subs=steps) if high > 4 * low else ticker.MaxNLocator(6))
     scale.set_major_formatter(
         lambda value, _: (
-            f"{value:,.10g}" if high < 3e6 else f"{value:.0e}".replace("e+0", "e").replace("e+", "e")
+            f"{value:,.10g}"
+            if high < 3e6
+            else np.format_float_scientific(value, 9, trim="-", exp_digits=1).replace("+", "")
         )
     )
     scale.set_minor_formatter(ticker.NullFormatter())

@@ -96,3 +96,18 @@ def test_each_row_of_robustness_is_its_own_fit(panel, model):
     assert result.plot().axes
     with pytest.raises(dp.PanelError, match="outputs"):
         model.robustness(specifications={"misspelt": {"ouputs": "securities"}})
+
+
+def test_a_bank_with_no_output_has_no_returns_to_scale(panel):
+    idle = panel["unit"].values[panel["cost"][:, -1].notnull()][0]
+    outputs = {name: panel[name].where(panel["unit"] != idle, 0) for name in MODEL["outputs"]}
+    table = dp.banks.cost_function(panel.assign(outputs), **MODEL).expansion_path(reps=99).tidy()
+    unknown = table.loc[table["returns"] == "unknown", ["unit", "status"]]
+    assert unknown.to_numpy().tolist() == [[idle, "no output to scale"]]
+
+
+def test_the_labels_of_a_large_banks_cost_axis_are_its_ticks(panel):
+    model = dp.banks.cost_function(panel.assign(cost=1e5 * panel["cost"]), **MODEL)
+    axis = model.bank("First National of Erie", reps=None).plot().axes[1].yaxis
+    labels = [float(label.get_text()) for label in axis.get_ticklabels()]
+    np.testing.assert_allclose(labels, axis.get_ticklocs())
