@@ -1,5 +1,6 @@
 """The runner of the manual's examples, and what it cannot check. `make docs` runs the examples."""
 
+import ast
 import re
 from pathlib import Path
 
@@ -65,6 +66,26 @@ def test_outputs_may_differ_only_by_rounding():
     assert not agree("", "0.1")
 
 
+def texts(nodes):
+    return [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
+
+
+def test_the_page_of_warnings_quotes_the_code():
+    rows = re.findall(r'^\| (".+?") \|', (ROOT / "docs/warnings.md").read_text("utf-8"), re.MULTILINE)
+    quoted = re.findall(r'"(.+?)"', " ".join(rows))
+    sources = (
+        path.read_text("utf-8") for path in ROOT.glob("daskpanel/**/*.py") if "kernels" not in path.parts
+    )
+    nodes = [node for source in sources for node in ast.walk(ast.parse(source))]
+    written = "\n".join(texts(nodes))
+    assert [words for words in quoted if words not in written] == []
+
+    calls = (node for node in nodes if isinstance(node, ast.Call))
+    messages = ["".join(texts(ast.walk(call))) for call in calls if getattr(call.func, "id", "") == "warn"]
+    spelt_out = [message for message in messages if len(message.split()) > 4]
+    assert [message for message in spelt_out if not any(words in message for words in quoted)] == []
+
+
 def test_a_notebook_shows_each_plot_once(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     start = "import daskpanel as dp; info = dp.info(dp.simulate.clustered_panel())"
@@ -93,4 +114,5 @@ def test_recipes_run_on_the_real_files(real_data, tmp_path, monkeypatch):
         0.914, abs=1e-3
     )
     assert scope["fit"].tidy()["estimate"][0] == pytest.approx(-0.0991563737, abs=1e-6)
+    assert "Log assets" in (tmp_path / "spain.tex").read_text("utf-8")
     assert scope["industries"].sizes["unit"] == 49

@@ -65,9 +65,10 @@ class _Figure(Figure):
 @contextmanager
 def panels(rows: int, columns: int, height: float, **options: Any) -> Iterator[tuple[Figure, Any]]:
     """A figure and its (row, column) axes. The style holds inside the block and changes no setting."""
+    # A notebook's first figure turns on the showing of figures, which leaving the style would turn off again.
+    width = max(_PAGE_INCHES, 2.2 * columns)
+    figure = pyplot.figure(FigureClass=_Figure, figsize=(width, height), layout="constrained")
     with matplotlib.rc_context(_STYLE):
-        width = max(_PAGE_INCHES, 2.2 * columns)
-        figure = pyplot.figure(FigureClass=_Figure, figsize=(width, height), layout="constrained")
         yield figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
