@@ -43,6 +43,7 @@ benchmark: $(VENV)/.test
 	$(BIN)/python benchmarks/fund_sample.py
 	$(BIN)/python benchmarks/fixed_effects.py
 	$(BIN)/python benchmarks/terms.py
+	for part in speed scale size; do $(BIN)/python benchmarks/portfolios.py $$part || exit; done
 	for part in funds billion banks intervals; do $(BIN)/python benchmarks/out_of_core.py $$part || exit; done
 
 $(VENV)/.base: pyproject.toml
