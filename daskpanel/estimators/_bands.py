@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
-from daskpanel.engine._cells import Ints
+from daskpanel.engine._cells import Ints, running
 from daskpanel.engine._random import exponential_sums
 from daskpanel.estimators._linear import Floats, GramRoot
 
@@ -62,7 +63,14 @@ class Bands:
         return self.summed(lambda band: band.values @ band.values.swapaxes(1, 2), self.size, self.size)
 
     def root(self) -> GramRoot:
-        rows = np.zeros((self.windows, self.size, self.size))
+        if len(self.parts) == 1 and len(self.parts[0].values) == self.windows:
+            return GramRoot.of(self.parts[0].values.swapaxes(1, 2))
+        edges = running(np.array([len(band.units) for band in self.parts], np.int64))
+        rows = np.zeros((self.windows, min(edges[-1], self.size), self.size))
+        if edges[-1] <= self.size:
+            for band, (start, stop) in zip(self.parts, pairwise(edges), strict=True):
+                rows[band.windows, start:stop] = band.values.swapaxes(1, 2)
+            return GramRoot(rows)
         for band in self.parts:
             rows[band.windows] = (GramRoot(rows[band.windows]) + GramRoot.of(band.values.swapaxes(1, 2))).rows
         return GramRoot(rows)

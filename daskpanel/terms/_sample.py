@@ -126,6 +126,27 @@ class Sample:
                 self._at(label, self.cells, out)
         return found
 
+    def some_rows(self, labels: Iterable[str], rows: Ints) -> Values:
+        """These of the usable rows, which are in order, by (column, row)."""
+        cells = self.cells
+        stretches = cells.offsets.searchsorted(rows, "right") - 1
+        places = cells.starts[stretches] + rows - cells.offsets[stretches]
+        stretches = self.frame.starts.searchsorted(places, "right") - 1
+        rows = self.frame.offsets[stretches] + places - self.frame.starts[stretches]
+        periods = places % cells.shape[1]
+        return np.array([self.values[label][periods if label in self.series else rows] for label in labels])
+
+    def combine(self, label: str, weights: Mapping[str, float]) -> None:
+        """Put a weighted sum of columns in the place of one of them."""
+        spread = set() if self.series.issuperset(weights) else self.series.intersection(weights)
+        with np.errstate(invalid="ignore"):
+            parts = [
+                weight * (self.frame.spread(self.values[name]) if name in spread else self.values[name])
+                for name, weight in weights.items()
+            ]
+            self.values[label] = np.sum(parts, axis=0)
+        self.series -= spread & {label}
+
     def histories(self, labels: Iterable[str]) -> Iterator[tuple[Ints, Values]]:
         """Each unit's usable periods, and its (column, row) values."""
         columns, time = self.matrix(labels), self.cells.time

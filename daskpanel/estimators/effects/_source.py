@@ -14,6 +14,7 @@ from daskpanel._errors import PanelError, listing
 from daskpanel.engine._blocks import Block
 from daskpanel.engine._packed import Packed
 from daskpanel.engine._pieces import Piece, Pieces
+from daskpanel.estimators._conditioning import precision
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.effects._levels import Codes, Keys, numbered, united
 from daskpanel.panel._calendar import Calendar, infer_frequency
@@ -334,24 +335,12 @@ def _noted(
                 finite = np.isfinite(values)
                 sums[term] = values[finite].sum(), finite.sum()
                 gaps.append(("number", term))
-        precision = {name: _precision(values) for name, values in variables.items()}
+        precisions = {name: precision(values) for name, values in variables.items()}
     distinct = {term: found for term, (_, found) in labels.items()}
     return piece | {"rows": rows}, {
         "rows": rows,
         "labels": distinct,
         "gaps": gaps,
         "sums": sums,
-        "precision": precision,
+        "precision": precisions,
     }
-
-
-def _precision(values: Floats) -> tuple[bool, bool]:
-    """Whether single precision holds all the values, and whether a fraction among them needs its last digits.
-
-    Panels and files may have widened a column, so its type does not tell. Whole numbers and quarters are exact.
-    """
-    for part in (values[:256], values):
-        single = part.astype(np.float32)
-        if ((single != part) & (part == part)).any():
-            return False, False
-    return True, bool(((single.view(np.uint32) & 15 > 0) & (np.abs(single - np.rint(single)) > 0)).any())

@@ -12,14 +12,16 @@ from daskpanel._errors import PanelError, counted, listing, warn
 from daskpanel._options import check_lags, whole_number
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
+from daskpanel.engine._cells import Cells
 from daskpanel.engine._packed import Packed
-from daskpanel.estimators._linear import Floats, diagonals, invert, long_run_products, unpacked
+from daskpanel.estimators._conditioning import Basis, Glimpse
+from daskpanel.estimators._linear import WIDE, Floats, diagonals, invert, long_run_products, unpacked
 from daskpanel.estimators._tiling import Tile, Tiling
 from daskpanel.kernels._cross_sections import period_products
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
 from daskpanel.kernels._slopes import unit_loadings
 from daskpanel.results._coefficients import CoefficientResult, coefficient_table
-from daskpanel.terms._evaluate import bind
+from daskpanel.terms._evaluate import Binding, bind
 from daskpanel.terms._evaluator import Evaluator
 from daskpanel.terms._language import Term, Terms, refuse_repeats, regressor_list
 from daskpanel.terms._returns import measure_returns, return_mismatches
@@ -67,10 +69,8 @@ def fama_macbeth(
     if bound.evaluator.spans(bound.terms[0]) != {"unit", "time"}:
         raise PanelError(f"y ({y!r}) must vary over both units and periods")
     terms = dict(zip([y, *regressors, *loaded], bound.terms, strict=True))
-    found = reduce_blocks(
-        "fama-macbeth", bound.blocks, partial(_step, bound.evaluator, terms, len(regressors), least)
-    )
-    series, counts = _cross_sections(found["moments"]), found["moments"].counts
+    found, series = _fit(bound, terms, len(regressors), least)
+    counts = found["moments"].counts
     thin = counts < (min_units or 0)
     series[thin] = np.nan
     known = ~np.isnan(series)
@@ -164,28 +164,62 @@ class _Moments:
         )
 
 
-def _step(evaluator: Evaluator, terms: dict[str, Term], k: int, least: int, block: Block) -> dict[str, Any]:
+def _fit(bound: Binding, terms: dict[str, Term], k: int, least: int) -> tuple[dict[str, Any], Floats]:
+    """The totals of all blocks, and the coefficients by (period, term). `terms` are y, k regressors, the factors."""
+    step, labels = partial(_step, bound.evaluator, terms, k, least), list(terms)[1:]
+    found = reduce_blocks("fama-macbeth", bound.blocks, partial(step, None))
+    basis = found["survey"].basis(labels, [range(k), range(k, len(labels))])
+    if basis:
+        found = reduce_blocks("fama-macbeth", bound.blocks, partial(step, basis))
+    series = _cross_sections(found["moments"], found["noise"])
+    if basis:
+        own, slopes = basis.part(slice(k)), series[:, 1:]
+        slopes[:] = np.where(own.unknown(np.isnan(slopes)), np.nan, np.nan_to_num(slopes) @ own.matrix.T)
+    return found, series
+
+
+def _step(
+    evaluator: Evaluator, terms: dict[str, Term], k: int, least: int, basis: Basis | None, block: Block
+) -> dict[str, Any]:
     sample, (y, *others) = Sample(evaluator, block, terms), terms
     factors = {label: terms[label] for label in others[k:]}
+    glimpse = Glimpse.of(sample, others, [terms[label] for label in others])
+    if basis:
+        basis.apply(sample)
     if factors:
-        loadings = _loadings(Sample(evaluator, block, factors | {y: terms[y]}), least)
+        histories = Sample(evaluator, block, factors | {y: terms[y]})
+        if basis:
+            basis.part(slice(k, None)).apply(histories)
+        loadings = _loadings(histories, least)
         reason = f"the unit has fewer than {least} periods, or collinear factors"
         sample.keep(sample.cells.of_units(~np.isnan(loadings[:, 0])), reason)
     cells, columns = sample.cells, sample.matrix([*others[:k], y])
     for j, label in enumerate(factors):
         columns[-1] -= loadings[:, j].repeat(cells.by_unit) * sample.column(label)
-    counts, products = (
-        cells.by_period.astype(np.float64),
-        np.zeros(((k + 1) * (k + 2) // 2, evaluator.periods)),
-    )
+    counts = cells.by_period.astype(np.float64)
     means = cells.period_sums(columns) / np.maximum(counts, 1)
-    period_products(columns, cells.firsts, cells.offsets, means, products)
     return {
-        "moments": _Moments(counts, means.T, unpacked(products.T, k + 1)),
+        "moments": _Moments(counts, means.T, _period_products(cells, columns, means)),
+        "survey": glimpse.survey(),
+        "noise": np.outer(counts, glimpse.noise[:k] ** 2),
         "left_out": sample.left_out,
         "units": int(np.count_nonzero(cells.by_unit)),
         "magnitudes": measure_returns(evaluator, block, terms[y], factors),
     }
+
+
+def _period_products(cells: Cells, columns: Floats, means: Floats) -> Floats:
+    """By period, the cross-products of (column, row) values around their (column, period) means."""
+    size, periods = means.shape
+    if size < WIDE:
+        triangles = np.zeros((size * (size + 1) // 2, periods))
+        period_products(columns, cells.firsts, cells.offsets, means, triangles)
+        return unpacked(triangles.T, size)
+    products, order = np.zeros((periods, size, size)), np.argsort(cells.time, kind="stable")
+    for period, rows in enumerate(np.split(order, np.cumsum(cells.by_period)[:-1])):
+        centred = columns[:, rows] - means[:, period, None]
+        products[period] = centred @ centred.T
+    return products
 
 
 def _loadings(sample: Sample, least: int) -> Floats:
@@ -199,12 +233,11 @@ def _loadings(sample: Sample, least: int) -> Floats:
     return Packed(tiling.spells, np.where((rows < least) | (rank < count), np.nan, loadings)).dense()[:, 0]
 
 
-def _cross_sections(moments: _Moments) -> Floats:
-    """By (period, term); NaN where not identified."""
+def _cross_sections(moments: _Moments, noise: Floats) -> Floats:
+    """By (period, term); NaN where not identified. `noise` is the regressors' squared rounding."""
     products, means = moments.products[:, :-1, :-1], moments.means[:, :-1]
-    inverse = invert(
-        products, RANK_TOLERANCE * diagonals(products) + LEVEL_TOLERANCE * moments.counts[:, None] * means**2
-    )
+    floors = RANK_TOLERANCE * diagonals(products) + LEVEL_TOLERANCE * moments.counts[:, None] * means**2
+    inverse = invert(products, floors, np.sqrt(noise))
     slopes = np.einsum("tab,tb->ta", inverse.matrix, moments.products[:, :-1, -1])
     intercepts = moments.means[:, -1] - (means * slopes).sum(axis=1)
     # A dropped regressor leaves the intercept identified only if the others also explain its mean.

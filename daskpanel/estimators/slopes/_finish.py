@@ -9,23 +9,24 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError, warn
-from daskpanel.estimators._linear import Floats, Inverse, diagonals
+from daskpanel.estimators._linear import Floats, diagonals
 from daskpanel.estimators.slopes._closures import closure_caution, closure_evidence
 from daskpanel.estimators.slopes._model import Model
 from daskpanel.estimators.slopes._result import SlopeResult
 from daskpanel.estimators.slopes._shocks import shared_shocks
-from daskpanel.kernels._slopes import INFORMATIVE, ROWS, SHORT_UNITS, UNITS
+from daskpanel.estimators.slopes._status import (
+    ABSORBED,
+    COLLINEAR,
+    NO_UNITS,
+    NO_VARIANCE,
+    NOT_IDENTIFIED,
+    OK,
+    ONE_UNIT,
+)
+from daskpanel.kernels._slopes import ROWS, SHORT_UNITS, UNITS
 from daskpanel.panel._calendar import period_labels
 from daskpanel.results._inference import basic_interval, student_inference
 from daskpanel.terms._returns import return_mismatches
-
-OK = "ok"
-NO_UNITS = "no unit has enough periods"
-ABSORBED = "not identified: absorbed"
-COLLINEAR = "not identified: collinear"
-ONE_UNIT = "no standard error: one unit"
-NO_VARIANCE = "no standard error: variance not positive"
-NOT_IDENTIFIED = (NO_UNITS, ABSORBED, COLLINEAR)
 
 FEW_UNITS = 10
 _CORRECTION = "for the number of clusters, with Student's t"
@@ -35,17 +36,6 @@ _EXPLANATIONS = {
     ONE_UNIT: "{term} has no standard error{where}: it varies in one unit only.",
     NO_VARIANCE: "{term} has no standard error{where}: its estimated variance is not positive.",
 }
-
-
-def identification(counts: Floats, inverse: Inverse) -> NDArray[np.object_]:
-    """The status of each (window, term)."""
-    informative = counts[:, INFORMATIVE:]
-    status = np.full(informative.shape, OK, dtype=object)
-    status[informative == 1] = ONE_UNIT
-    status[~inverse.identified] = COLLINEAR
-    status[informative == 0] = ABSORBED
-    status[counts[:, UNITS] == 0] = NO_UNITS
-    return status
 
 
 def window_coordinates(model: Model) -> NDArray[Any]:

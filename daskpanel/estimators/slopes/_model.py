@@ -12,10 +12,12 @@ from daskpanel._options import whole_number
 from daskpanel._public._limits import check_size
 from daskpanel.engine._blocks import Block, Blocks
 from daskpanel.engine._resources import block_bytes, cut
+from daskpanel.estimators._conditioning import Basis, Glimpse
 from daskpanel.estimators._linear import Flags
 from daskpanel.estimators._tiling import Tiling
 from daskpanel.estimators.slopes._closures import survey_closures
 from daskpanel.estimators.slopes._clusters import Clustering, choose_clusters
+from daskpanel.estimators.slopes._status import COLLINEAR, NOT_IDENTIFIED
 from daskpanel.terms._evaluate import bind
 from daskpanel.terms._evaluator import Evaluator
 from daskpanel.terms._language import Term, Terms, regressor_list
@@ -37,6 +39,7 @@ class Pass:
     freq: str
     clustering: Clustering
     closure_terms: tuple[tuple[str, Term], ...]
+    basis: Basis | None = None
 
     @property
     def k(self) -> int:
@@ -62,20 +65,28 @@ class Pass:
 
     def sample(self, block: Block) -> Sample:
         order = [-1, *range(self.factors, self.factors + self.k), *range(self.factors)]
-        return Sample(self.evaluator, block, {self.labels[j]: self.terms[j] for j in order})
+        sample = Sample(self.evaluator, block, {self.labels[j]: self.terms[j] for j in order})
+        if self.basis:
+            self.basis.apply(sample)
+        return sample
+
+    def glimpse(self, sample: Sample) -> Glimpse:
+        """Of the factors and the regressors."""
+        return Glimpse.of(sample, self.labels[:-1], self.terms[:-1])
 
     def tiling(self, sample: Sample, *, calendar: bool = False) -> Tiling:
         """Gaps keep a slot, so that no change is taken across one."""
         return Tiling(sample, self.windows, self.chosen, calendar=calendar or self.rolling, gap=1)
 
-    def audit(self, sample: Sample) -> dict[str, Any]:
+    def audit(self, sample: Sample, glimpse: Glimpse) -> dict[str, Any]:
         """The block's share of the account of the sample. Only the first pass keeps it."""
         if self.chosen.start > 0:
             return {}
         factors = dict(zip(self.labels, self.terms[: self.factors], strict=False))
         sizes = measure_returns(self.evaluator, sample.block, self.terms[-1], factors)
         closures = survey_closures(sample, [*factors, self.labels[-1]], self.freq)
-        return sample.account(self.windows, self.min_periods) | {"magnitudes": sizes, "closures": closures}
+        found = {"magnitudes": sizes, "closures": closures, "survey": glimpse.survey()}
+        return sample.account(self.windows, self.min_periods) | found
 
 
 @dataclass(frozen=True)
@@ -97,13 +108,15 @@ class Model:
         return self.reps if self.whole.windows.count > 1 else None
 
     def in_passes(
-        self, fit: Callable[[Pass], dict[str, Any]], statistics: int, least: int = 1
+        self, fit: Callable[[Pass], dict[str, Any]], statistics: int, least: int = 1, *, net: bool = False
     ) -> dict[str, Any]:
         """Fit the windows in as few passes as keep a task's arrays near the size of a block.
 
         `statistics` is how many numbers a task holds per window and unit, or per window and replicate,
         and at `least` this many times per window.
         `fit` returns arrays with windows on their first axis, lists, and the "audit".
+        Columns that are nearly collinear are fitted in another "basis". With `net`, the slopes stay the same if
+        factors are taken from the regressors.
         """
         windows, units, clustering = self.whole.windows, self.blocks.largest, self.whole.clustering
         least = max(least, max(clustering.count, 1) * (windows.width if clustering.time else 1))
@@ -114,10 +127,30 @@ class Model:
         passes = -(
             -8 * statistics * max(held, windows.count * max(self.reps or 1, least)) // (4 * block_bytes())
         )
-        parts = [fit(replace(self.whole, chosen=chosen)) for chosen in cut(range(windows.count), passes)]
-        if len(parts) == 1:
-            return parts[0]
-        return {key: _joined([part[key] for part in parts]) for key in parts[0]}
+        works = [replace(self.whole, chosen=chosen) for chosen in cut(range(windows.count), passes)]
+        first, labels, factors = fit(works[0]), self.whole.labels[:-1], self.whole.factors
+        groups = [range(len(labels))] if net else [range(factors), range(factors, len(labels))]
+        basis = first["audit"]["survey"].basis(labels, groups)
+        if basis is None:
+            parts = [first, *map(fit, works[1:])]
+        else:
+            slopes = basis.part(slice(factors, None))
+            parts = [_turned_back(fit(replace(work, basis=basis)), slopes) for work in works]
+        found = {key: _joined([part[key] for part in parts]) for key in first} if parts[1:] else parts[0]
+        return found | {"basis": basis}
+
+
+def _turned_back(fit: dict[str, Any], basis: Basis) -> dict[str, Any]:
+    """The slopes and their errors, for the regressors as they were given."""
+    matrix, found = basis.matrix, dict(fit)
+    lost = np.isin(fit["status"], NOT_IDENTIFIED)
+    found["status"] = np.where(basis.unknown(lost) & ~lost, COLLINEAR, fit["status"])
+    found["slopes"] = fit["slopes"] @ matrix.T
+    for key in fit.keys() & {"covariance", "by_unit", "stock_watson"}:
+        found[key] = matrix @ fit[key] @ matrix.T
+    if fit["draws"] is not None:
+        found["draws"] = matrix @ fit["draws"]
+    return found
 
 
 def _joined(parts: list[Any]) -> Any:

@@ -14,7 +14,7 @@ from daskpanel.engine._resumable import resumable
 from daskpanel.engine._storage import PathLike
 from daskpanel.estimators._linear import Floats, diagonals, solve_replicates
 from daskpanel.estimators.slopes._feedback import feedback_notes, measure_feedback
-from daskpanel.estimators.slopes._finish import finish, identification
+from daskpanel.estimators.slopes._finish import finish
 from daskpanel.estimators.slopes._least_squares import (
     effective_units,
     score_maps,
@@ -26,6 +26,7 @@ from daskpanel.estimators.slopes._model import Model, Pass, specify
 from daskpanel.estimators.slopes._result import SlopeResult
 from daskpanel.estimators.slopes._scores import weigher
 from daskpanel.estimators.slopes._shocks import clustered
+from daskpanel.estimators.slopes._status import identification
 from daskpanel.estimators.slopes._unit_coefficients import check_room, fit_unit_coefficients
 from daskpanel.results._inference import basic_ranks
 from daskpanel.terms._language import Terms
@@ -96,7 +97,7 @@ def one_step(
         basic_ranks(model.reps, model.level)
     if unit_coefficients:
         check_room(model)
-    fit = model.in_passes(partial(_fit, model), statistic_count(model.whole.k))
+    fit = model.in_passes(partial(_fit, model), statistic_count(model.whole.k), net=True)
 
     draws, covariance, errors = fit["draws"], fit["covariance"], None
     if draws is not None and model.whole.clustering.plain:
@@ -153,7 +154,7 @@ def _fit(model: Model, work: Pass) -> dict[str, Any]:
     )
     return {
         "slopes": slopes,
-        "status": identification(totals["counts"], inverse),
+        "status": identification(totals["counts"], inverse, inverse.varies),
         "counts": totals["counts"],
         "effective_units": effective_units(totals, k),
         "audit": totals["audit"],

@@ -20,15 +20,16 @@ from daskpanel.estimators._linear import Floats, Inverse, diagonals, invert, mir
 from daskpanel.estimators._tiling import Tile
 from daskpanel.estimators.slopes._attrition import WEIGHT_COLUMNS, Survival, fit_survival
 from daskpanel.estimators.slopes._feedback import timing_cautions
-from daskpanel.estimators.slopes._finish import ABSORBED, FEW_UNITS, NOT_IDENTIFIED, finish, identification
+from daskpanel.estimators.slopes._finish import FEW_UNITS, finish
 from daskpanel.estimators.slopes._model import Model, Pass, specify
 from daskpanel.estimators.slopes._result import SlopeResult
 from daskpanel.estimators.slopes._scores import PeriodSums, bootstrap_influences
 from daskpanel.estimators.slopes._shocks import clustered
+from daskpanel.estimators.slopes._status import NOT_IDENTIFIED, identification
 from daskpanel.kernels._lanes import LANES
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
 from daskpanel.kernels._recursive import instrument_scores, period_moments
-from daskpanel.kernels._slopes import INFORMATIVE
+from daskpanel.kernels._slopes import INFORMATIVE, ROWS
 from daskpanel.terms._language import Terms, regressor_list
 from daskpanel.terms._sample import Sample
 
@@ -163,7 +164,14 @@ def _moments(work: Pass, survival: Survival | None, block: Block) -> dict[str, A
     moments = _PeriodMoments(means, mirrored(products[:, 1:, 1:]))
     heaviest = np.argsort(-largest, kind="stable")[:_WEIGHTS_SHOWN]
     pairs = [(float(largest[unit]), block.start + int(unit)) for unit in heaviest if largest[unit] > 0]
-    return {"moments": moments, "counts": counts, "largest": pairs, "audit": work.audit(sample)}
+    glimpse = work.glimpse(sample)
+    return {
+        "moments": moments,
+        "noise": np.outer(counts[:, ROWS], glimpse.noise[work.factors :] ** 2),
+        "counts": counts,
+        "largest": pairs,
+        "audit": work.audit(sample, glimpse),
+    }
 
 
 @dataclass(frozen=True)
@@ -184,20 +192,22 @@ class _Solution:
     strength: Floats
 
 
-def _solve(moments: _PeriodMoments, k: int) -> _Solution:
+def _solve(moments: _PeriodMoments, noise: Floats, k: int) -> _Solution:
+    """`noise` is the regressors' squared rounding in single precision."""
     z, x = slice(0, 2 * k), slice(2 * k, 3 * k)
     centred = diagonals(moments.products)
     levels = (moments.means[..., :1] * moments.means[..., 1:] ** 2).sum(axis=1)
     floors = RANK_TOLERANCE * centred + LEVEL_TOLERANCE * levels
     # A regressor without variation takes its instruments with it, so the others' slopes are as without it.
-    absorbed = ~(centred[:, x] > floors[:, x] + RANK_TOLERANCE**2 * levels[:, x])
+    absorbed = ~(centred[:, x] > floors[:, x] + RANK_TOLERANCE**2 * levels[:, x] + noise)
     live = np.concatenate([~absorbed] * 3 + [np.ones_like(absorbed[:, :1])], axis=1)
     products = np.where(live[:, :, None] & live[:, None, :], moments.products, 0.0)
 
-    instruments = invert(products[:, z, z], floors[:, z])
+    instruments = invert(products[:, z, z], floors[:, z], np.sqrt(np.tile(noise, 2)))
     first_stage = instruments.matrix @ products[:, z, x]
     explained = products[:, x, z] @ first_stage
-    inverse = invert(explained, np.maximum(RANK_TOLERANCE * diagonals(explained), 1e-14 * centred[:, x]))
+    least = np.maximum(RANK_TOLERANCE * diagonals(explained), 1e-14 * centred[:, x])
+    inverse = invert(explained, least, np.sqrt(noise))
     weights = inverse.matrix @ first_stage.swapaxes(1, 2)
     slopes = np.einsum("waz,wz->wa", weights, products[:, z, -1])
 
@@ -254,12 +264,11 @@ def _first_stage_f(solution: _Solution, score_products: Floats) -> Floats:
 
 def _fit(model: Model, survival: Survival | None, work: Pass) -> dict[str, Any]:
     totals = reduce_blocks("recursive-iv", model.blocks, partial(_moments, work, survival))
-    solution = _solve(totals["moments"], work.k)
+    solution = _solve(totals["moments"], totals["noise"], work.k)
     step = partial(_scores, work, survival, totals["moments"].means, solution, bool(model.joint_reps))
     sums, draws = bootstrap_influences("recursive-iv-errors", model, step)
     counts, squares, fourths = np.split(totals["counts"], [-2 * work.k, -work.k], axis=1)
-    status = identification(counts, solution.inverse)
-    status[solution.absorbed & (counts[:, INFORMATIVE:] > 0)] = ABSORBED
+    status = identification(counts, solution.inverse, ~solution.absorbed)
     errors = clustered(
         model,
         work,

@@ -14,7 +14,7 @@ from daskpanel.estimators._bands import Bands
 from daskpanel.estimators._linear import Floats, invert, mirrored
 from daskpanel.estimators._tiling import Tile
 from daskpanel.estimators.slopes._feedback import feedback_notes, measure_feedback
-from daskpanel.estimators.slopes._finish import finish, identification
+from daskpanel.estimators.slopes._finish import finish
 from daskpanel.estimators.slopes._least_squares import (
     effective_units,
     score_maps,
@@ -26,6 +26,7 @@ from daskpanel.estimators.slopes._model import Model, Pass, specify
 from daskpanel.estimators.slopes._result import SlopeResult
 from daskpanel.estimators.slopes._scores import bootstrap_influences
 from daskpanel.estimators.slopes._shocks import clustered
+from daskpanel.estimators.slopes._status import identification
 from daskpanel.kernels._slopes import ROWS, UNITS, two_step_residuals
 from daskpanel.terms._language import Terms
 
@@ -134,7 +135,7 @@ def _fit(model: Model, work: Pass) -> dict[str, Any]:
         "stock_watson": bread
         @ (inflation[:, None, None] * middle[:, 0] - middle[:, 1] + middle[:, 2])
         @ bread,
-        "status": identification(counts, judged),
+        "status": identification(counts, judged, judged.varies),
         "counts": counts,
         "effective_units": effective_units(totals, k),
         "audit": totals["audit"],

@@ -1,5 +1,6 @@
 """Each unit's intercept and loadings, given the common slopes."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,8 +15,9 @@ from daskpanel.engine._cells import Cells
 from daskpanel.engine._packed import Packed
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators._tiling import Tile
-from daskpanel.estimators.slopes._finish import NOT_IDENTIFIED, window_coordinates
+from daskpanel.estimators.slopes._finish import window_coordinates
 from daskpanel.estimators.slopes._model import Model, Pass
+from daskpanel.estimators.slopes._status import NOT_IDENTIFIED
 from daskpanel.kernels._slopes import unit_loadings
 from daskpanel.results._units import rows_table
 
@@ -37,13 +39,16 @@ def check_room(model: Model) -> None:
 
 def fit_unit_coefficients(model: Model, fit: dict[str, Any]) -> pd.DataFrame:
     """For the whole sample every unit has rows in the table; for windows, those in which it has usable ones."""
-    work = model.whole
-    factors = work.factors
+    factors = model.whole.factors
+    work = replace(model.whole, basis=fit["basis"] and fit["basis"].part(slice(factors)))
     packed = Packed.stacked(
         reduce_blocks("unit-coefficients", model.blocks, partial(_block_loadings, work, fit["slopes"]))
     )
     cells = packed.cells if model.window else Cells.full(*packed.cells.shape)
     found = packed.at(cells)
+    if work.basis:
+        found = found.copy()
+        found[:, 1 : factors + 1] = found[:, 1 : factors + 1] @ work.basis.matrix.T
     rows, rank = np.nan_to_num(found[:, factors + 1]), found[:, factors + 2]
     # A regressor without a slope of its own would pass its effect to the intercepts or the loadings.
     unknown = np.isin(fit["status"], NOT_IDENTIFIED)[cells.time].any(axis=1)
