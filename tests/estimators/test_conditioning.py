@@ -6,11 +6,13 @@ import dask
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import daskpanel as dp
 from daskpanel.estimators import _linear
 from daskpanel.estimators.fama_macbeth import _fama_macbeth
+from daskpanel.estimators.slopes import _least_squares
 
 pytestmark = pytest.mark.filterwarnings("ignore::daskpanel.PanelWarning")
 CUBIC = ["v", "v**2", "v**3"]
@@ -143,6 +145,21 @@ def test_the_algebra_for_many_columns_equals_that_for_few(estimator, options, la
         monkeypatch.setattr(module, "WIDE", 1000)
     expected = estimator(panel_of(frame), "y", [*names, last], **options)
     pd.testing.assert_frame_equal(fit.tidy(), expected.tidy(), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"factors": ["own", "2 * own", "own**2"], "cluster": "time"}, {"window": 8, "min_periods": 8}],
+)
+def test_matrix_products_give_the_kernels_statistics(options, monkeypatch):
+    frame = rows().query("year > fund % 7 and (fund > 3 or year < 6)")
+    arguments = panel_of(frame), "y", ["x", "lag(x)", "x * (fund_size > 0)", "fund_size"]
+    arguments[0]["fund_size"] = arguments[0]["x"].mean("time")
+    expected = dp.one_step(*arguments, reps=20, **options).to_xarray()
+    monkeypatch.setattr(_least_squares, "_WIDE", 1)
+    found = dp.one_step(*arguments, reps=20, **options).to_xarray()
+    xr.testing.assert_allclose(found, expected, rtol=1e-8)
+    assert found.attrs["evidence"] == expected.attrs["evidence"]
 
 
 def test_memory_does_not_grow_with_the_fourth_power_of_the_regressors():

@@ -11,12 +11,15 @@ from daskpanel.estimators._linear import Floats, Inverse, diagonals, invert, mir
 from daskpanel.estimators._tiling import Tile
 from daskpanel.estimators.slopes._model import Pass
 from daskpanel.estimators.slopes._scores import PeriodSums
+from daskpanel.estimators.slopes._wide import wide_statistics
 from daskpanel.kernels._moments import RANK_TOLERANCE
 from daskpanel.kernels._slopes import INFORMATIVE, ROWS, slope_statistics
 from daskpanel.kernels._tiles import next_changes
 
 # The most that rounding is taken to be of a factor's variance.
 _MOST_BLUR = 1e-6
+# From this many regressors on, matrix products are faster than the kernel.
+_WIDE = 64
 
 
 def statistic_count(k: int) -> int:
@@ -34,13 +37,13 @@ def unit_statistics(work: Pass, block: Block) -> tuple[dict[str, Any], Bands]:
     residual = np.zeros((windows, 2 * k + 1, 2 * k + 1))
     counts = np.zeros((windows, INFORMATIVE + k))
     by_period = PeriodSums(work, block, statistic_count(k), calendar=work.clustering.time)
+    two_way = work.clustering.time and work.clustering.across is not None
+    accumulate = wide_statistics if k >= _WIDE and not two_way else slope_statistics
 
     def fill(tile: Tile, number: int, out: Floats) -> None:
         next_changes(tile.values, 1 + work.factors, 1 + len(work.labels), k)
         sums = within[tile.windows], residual[tile.windows], counts[tile.windows], by_period.sink(tile)
-        slope_statistics(
-            tile.values, number, tile.starts, tile.width, work.factors, work.min_periods, out, *sums
-        )
+        accumulate(tile.values, number, tile.starts, tile.width, work.factors, work.min_periods, out, *sums)
 
     tiling = work.tiling(sample, calendar=work.clustering.time)
     statistics = tiling.by_band(work.labels, statistic_count(k), fill, k)

@@ -205,6 +205,8 @@ def _solve(moments: _PeriodMoments, noise: Floats, k: int) -> _Solution:
 
     instruments = invert(products[:, z, z], floors[:, z], np.sqrt(np.tile(noise, 2)))
     first_stage = instruments.matrix @ products[:, z, x]
+    # An inverse leaves a residual that is large for nearly collinear instruments, so it is applied again.
+    first_stage += instruments.matrix @ (products[:, z, x] - products[:, z, z] @ first_stage)
     explained = products[:, x, z] @ first_stage
     least = np.maximum(RANK_TOLERANCE * diagonals(explained), 1e-14 * centred[:, x])
     inverse = invert(explained, least, np.sqrt(noise))
