@@ -42,6 +42,7 @@ benchmark: $(VENV)/.test
 	$(BIN)/python benchmarks/ragged.py
 	$(BIN)/python benchmarks/fund_sample.py
 	$(BIN)/python benchmarks/fixed_effects.py
+	$(BIN)/python benchmarks/agreement.py
 	$(BIN)/python benchmarks/terms.py
 	for part in speed scale size; do $(BIN)/python benchmarks/portfolios.py $$part || exit; done
 	for part in funds billion banks intervals; do $(BIN)/python benchmarks/out_of_core.py $$part || exit; done

@@ -204,6 +204,8 @@ class _Parser:
             effects = self._alternatives(self._effect)
         if self._take("|"):
             instrumented[0] = self._plain_sum()
+            if not self._peek():
+                self._fail("this part is for instruments, as in | d ~ z; effects are joined by +")
             self._expect("~")
             instrumented[1] = self._plain_sum()
         self._end()
@@ -335,6 +337,10 @@ class _Parser:
         if self._take("0"):
             return []
         parts = tuple(dict.fromkeys(self._listed(self._variable, "^")))
+        if self._peek() in (":", "*", "#"):
+            self._fail(
+                "effects are interacted with ^, as in style^month, and slopes are written fund[market]"
+            )
         if not self._take("["):
             return [Effect(parts)]
         constant = not self._take("[")

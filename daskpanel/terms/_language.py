@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from functools import reduce
 from typing import Any, NoReturn
 
@@ -38,6 +39,7 @@ FUNCTIONS = {
 _QUOTED, _BRACKETED, _NAME = map(re.compile, (r"""`[^`]*`|'[^']*'|"[^"]*\"""", r"\([^()]*\)", r"\b[^\W\d]"))
 _PRODUCT = re.compile(r"\s*[^\W\d]\w*(\s*\*\s*[^\W\d]\w*)+\s*")
 _NO_INTERCEPT = re.compile(r"\s*(?:([^\W\d]\w*)\s*(?:-\s*1|\+\s*0)|(?:-\s*1|0)\s*\+\s*([^\W\d]\w*))\s*")
+_FIXEST = {"l": "lag", "f": "lead", "d": "diff"}
 _TOKEN = (
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>[^\W\d][\w%s]*)"
     r"""|`(?P<quoted>[^`]+)`|(?P<text>'[^']*'|"[^"]*")|(?P<sign>\*\*|[<>=!]=|[-+*/(),=<>^])|(?P<other>\S))"""
@@ -267,7 +269,9 @@ class _Parser:
 
     def _call(self, function: str) -> Term:
         if function not in FUNCTIONS:
-            self._fail(f"there is no function {function!r}; there are {', '.join(FUNCTIONS)}")
+            near = get_close_matches(_FIXEST.get(function, function.lower()), FUNCTIONS, 1)
+            hint = f"did you mean {near[0]}? There" if near else "there"
+            self._fail(f"there is no function {function!r}; {hint} are {', '.join(FUNCTIONS)}")
         parameters = FUNCTIONS[function]
         names = [each.rstrip("=") for each in parameters]
         given: dict[str, Any] = {"k": Term("number", value=1)} if "k=" in parameters else {}

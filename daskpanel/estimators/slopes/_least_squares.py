@@ -91,5 +91,5 @@ def effective_units(totals: dict[str, Any], k: int) -> Floats:
     """(sum Q_i)^2 / sum Q_i^2 for each regressor: how many units of equal weight would tell as much."""
     pooled = diagonals(totals["residual"])[:, :k]
     own = totals["root"].rows[:, :, np.flatnonzero(np.equal(*np.triu_indices(k)))]
-    shares = own / np.where(pooled > 0, pooled, np.nan)[:, None]
-    return 1 / np.square(shares).sum(axis=1)
+    squares = np.square(own / np.where(pooled > 0, pooled, np.inf)[:, None]).sum(axis=1)
+    return 1 / np.where(squares > 0, squares, np.nan)

@@ -98,7 +98,10 @@ def test_rows_left_out_are_counted_by_reason():
         ("y ~ eval(x)", "y ~ ", "there is no function 'eval'"),
         ("y ~ i(style, keep=1)", "y ~ i(style, ", "only the option ref="),
         ("y ~ x:sw(v, d)", "y ~ x:", "sw() cannot stand here"),
-        ("y ~ x | fund | d", "y ~ x | fund | d", "it ends where '~' should follow"),
+        ("y ~ x | fund | d", "y ~ x | fund | d", "this part is for instruments"),
+        ("y ~ x | style:month", "y ~ x | style", "interacted with ^"),
+        ("y ~ x + l(v, 1)", "y ~ x + ", "did you mean lag?"),
+        ("y ~ np.log(w)", "y ~ ", "did you mean log?"),
     ],
 )
 def test_a_bad_formula_is_pointed_at(formula, before, problem):

@@ -1,0 +1,129 @@
+"""`feols` against pyfixest and fereg, over a grid of models on simulated ragged rows: python benchmarks/agreement.py
+
+All three should give the same rows and estimates, and the same errors before the correction for small samples.
+After it the errors differ only where the packages count the effects' parameters differently.
+fereg is not among the test packages; without it, only pyfixest is compared. pyfixest takes neither slopes among
+the effects nor several instrumented regressors.
+"""
+
+import importlib
+import importlib.util
+import warnings
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import daskpanel as dp
+
+EFFECTS = (
+    "",
+    "fund",
+    "fund + month",
+    "desk + family + month",
+    "fund + style^month",
+    "fund + style^month + family^month",
+    "fund[market]",
+    "fund[market] + month",
+)
+MODELS = (("x * v", ""), ("x", "d ~ z1 + z2"), ("x", "d + d2 ~ z1 + z2 + z3"))
+ERRORS = ("iid", "hetero", {"CRV1": "fund"}, {"CRV1": "month"}, {"CRV1": "fund + month"})
+
+
+def ragged(funds: int = 300, months: int = 40) -> pd.DataFrame:
+    """With singletons, missing values, and shocks by fund and by month."""
+    random = np.random.default_rng(0)
+    lives = random.integers(1, months + 1, funds)
+    fund = np.arange(funds).repeat(lives)
+    month = np.concatenate([np.arange(n) + random.integers(0, months - n + 1) for n in lives])
+
+    def shock() -> Any:
+        return (
+            random.normal(size=len(fund))
+            + random.normal(size=funds)[fund]
+            + random.normal(size=months)[month]
+        )
+
+    frame = pd.DataFrame({name: shock() for name in ("x", "v", "z1", "z2", "z3")}).assign(
+        fund=fund,
+        month=month,
+        style=random.integers(0, 4, funds)[fund],
+        family=random.integers(0, 12, funds)[fund],
+        desk=random.integers(0, 15, len(fund)),
+        w=random.uniform(0.5, 3, len(fund)),
+        market=random.normal(size=months)[month],
+    )
+    frame["d"], frame["d2"] = frame.z1 + frame.z2 + shock(), frame.z3 - frame.z2 + shock()
+    frame["y"] = frame.x - frame.v + frame.d + shock() * (1 + frame.x.abs())
+    return frame.assign(x=frame.x.mask(random.random(len(fund)) < 0.03))
+
+
+def gap(ours: pd.Series, theirs: pd.Series) -> float:
+    theirs = theirs.rename({"Intercept": "intercept"})
+    return float((ours[theirs.index] / theirs - 1).abs().max())
+
+
+def comparisons(name: str, frame: pd.DataFrame) -> Iterator[dict[str, Any]]:
+    peer = importlib.import_module(name)
+    tight = {"fixef_tol": 1e-12} if name == "fereg" else {"demeaner": peer.MapDemeaner(fixef_tol=1e-12)}
+    for effects, (x, instrumented), weights, vcov in product(EFFECTS, MODELS, (None, "w"), ERRORS):
+        if name == "pyfixest" and ("[" in effects or "d2" in instrumented):
+            continue
+        formula = " | ".join(filter(None, [f"y ~ {x}", effects, instrumented]))
+        ours = dp.feols(formula, frame, vcov=vcov, weights=weights)
+        theirs = peer.feols(formula, frame, vcov=vcov, weights=weights, **tight)
+        rows, freedom = ours.nobs, ours.to_xarray().attrs["freedom"]
+        if isinstance(vcov, dict):  # the K in (N - 1)/(N - K) G/(G - 1)
+            bare = dp.feols(formula, frame, vcov=vcov, weights=weights, correction="none")
+            factor = (ours.se()["x"] / bare.se()["x"]) ** 2 * freedom / (freedom + 1)
+            count, same_freedom = round(rows - (rows - 1) / factor), freedom == theirs._df_t
+        else:
+            count, same_freedom = rows - freedom, rows - theirs._df_k == theirs._df_t
+        yield {
+            "peer": name,
+            "effects": effects or "none",
+            "fits": 1,
+            "other rows or G": rows != theirs._N or not same_freedom,
+            "other K": count != theirs._df_k,
+            "estimates": gap(ours.coef(), theirs.coef()),
+            "errors at their K": gap(
+                ours.se() * np.sqrt((rows - count) / (rows - theirs._df_k)), theirs.se()
+            ),
+            "errors": gap(ours.se(), theirs.se()),
+        }
+
+
+def loadings(samples: int = 1000, funds: int = 200, months: int = 12) -> None:
+    """Whether loadings that are nested in the clusters should count in K."""
+    random, found = np.random.default_rng(0), []
+    fund, month = np.divmod(np.arange(funds * months), months)
+    for _ in range(samples):
+        frame = pd.DataFrame(random.normal(size=(months, 4))[month], columns=["f1", "f2", "f3", "f4"])
+        frame = frame.assign(fund=fund, x=random.normal(size=len(fund)), y=random.normal(size=len(fund)))
+        fit = dp.feols("y ~ x | fund[f1, f2, f3, f4]", frame, cluster="fund")
+        found.append((fit.coef()["x"], fit.se()["x"]))
+    estimates, errors = np.transpose(found)
+    counted = np.sqrt((len(fund) - 2) / (len(fund) - 2 - 4 * funds))
+    print(f"\n{samples} samples of {funds} funds, {months} months and four loadings, clustered by fund:")
+    for label, own in (("not counted", errors), ("counted", errors * counted)):
+        covered = np.mean(np.abs(estimates) < 1.972 * own)
+        print(
+            f"  loadings {label}: error / deviation {own.mean() / estimates.std():.2f}, coverage {covered:.3f}"
+        )
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    frame, peers = ragged(), [name for name in ("pyfixest", "fereg") if importlib.util.find_spec(name)]
+    found = pd.DataFrame(row for name in peers for row in comparisons(name, frame))
+    groups = found.groupby(["peer", "effects"], sort=False)
+    table = groups.sum().iloc[:, :3].join(groups.max().iloc[:, 3:])
+    print(f"{len(frame):,} rows. Counts of fits, and the largest relative gaps.")
+    print(table.to_string(float_format="{:.1e}".format))
+    loadings()
+
+
+if __name__ == "__main__":
+    main()
