@@ -6,11 +6,13 @@ fereg is not among the test packages; without it, only pyfixest is compared. pyf
 the effects nor several instrumented regressors.
 """
 
+import argparse
 import importlib
 import importlib.util
 import warnings
 from collections.abc import Iterator
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -65,15 +67,19 @@ def gap(ours: pd.Series, theirs: pd.Series) -> float:
     return float((ours[theirs.index] / theirs - 1).abs().max())
 
 
-def comparisons(name: str, frame: pd.DataFrame) -> Iterator[dict[str, Any]]:
+def fitted_by(name: str, formula: str, frame: pd.DataFrame, **options: Any) -> Any:
     peer = importlib.import_module(name)
     tight = {"fixef_tol": 1e-12} if name == "fereg" else {"demeaner": peer.MapDemeaner(fixef_tol=1e-12)}
+    return peer.feols(formula, frame, **options, **tight)
+
+
+def comparisons(name: str, frame: pd.DataFrame) -> Iterator[dict[str, Any]]:
     for effects, (x, instrumented), weights, vcov in product(EFFECTS, MODELS, (None, "w"), ERRORS):
         if name == "pyfixest" and ("[" in effects or "d2" in instrumented):
             continue
         formula = " | ".join(filter(None, [f"y ~ {x}", effects, instrumented]))
         ours = dp.feols(formula, frame, vcov=vcov, weights=weights)
-        theirs = peer.feols(formula, frame, vcov=vcov, weights=weights, **tight)
+        theirs = fitted_by(name, formula, frame, vcov=vcov, weights=weights)
         rows, freedom = ours.nobs, ours.to_xarray().attrs["freedom"]
         if isinstance(vcov, dict):  # the K in (N - 1)/(N - K) G/(G - 1)
             bare = dp.feols(formula, frame, vcov=vcov, weights=weights, correction="none")
@@ -114,9 +120,40 @@ def loadings(samples: int = 1000, funds: int = 200, months: int = 12) -> None:
         )
 
 
+def banks(path: Path, peers: list[str]) -> None:
+    formula, vcov = "equity ~ size + loans | CERT + STALP^REPDTE", {"CRV1": "CERT + REPDTE"}
+    written = "I(100 * EQ / ASSET) ~ log(ASSET) + I(LNLSGR / ASSET) | CERT + STALP^REPDTE"
+    ours = dp.feols(written, path, vcov=vcov)
+    print(f"\n{ours.summary()}")
+    frame = pd.read_parquet(path, columns=["CERT", "STALP", "REPDTE", "EQ", "ASSET", "LNLSGR"])
+    frame = frame[frame.ASSET > 0].dropna().astype(dict.fromkeys(["EQ", "ASSET", "LNLSGR"], float))
+    frame = frame.assign(
+        equity=100 * frame.EQ / frame.ASSET,
+        size=np.log(frame.ASSET),
+        loans=frame.LNLSGR / frame.ASSET,
+        REPDTE=frame.REPDTE.factorize()[0],
+    )
+    for name in peers:
+        theirs = fitted_by(name, formula, frame, vcov=vcov)
+        gaps = [
+            gap(own.set_axis(other.index), other)
+            for own, other in ((ours.coef(), theirs.coef()), (ours.se(), theirs.se()))
+        ]
+        print(
+            f"{name}: {theirs._N:,} rows; relative gaps {gaps[0]:.1e} in estimates, {gaps[1]:.1e} in errors"
+        )
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--fdic", type=Path, help="a Parquet file of the FDIC's filings, to compare on instead"
+    )
+    fdic = parser.parse_args().fdic
     warnings.simplefilter("ignore")
     frame, peers = ragged(), [name for name in ("pyfixest", "fereg") if importlib.util.find_spec(name)]
+    if fdic:
+        return banks(fdic, peers)
     found = pd.DataFrame(row for name in peers for row in comparisons(name, frame))
     groups = found.groupby(["peer", "effects"], sort=False)
     table = groups.sum().iloc[:, :3].join(groups.max().iloc[:, 3:])

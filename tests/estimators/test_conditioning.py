@@ -130,6 +130,17 @@ def test_one_wild_row_does_not_make_columns_collinear_in_other_windows():
     assert_allclose(fits[0].tidy()["estimate"][2:], fits[1].tidy()["estimate"][2:], rtol=1e-9)
 
 
+@pytest.mark.parametrize("estimator", [dp.one_step, dp.two_step, dp.recursive_iv])
+def test_two_way_errors_depend_on_neither_origin_nor_scale(estimator):
+    fits = [
+        estimator(
+            panel_of(rows(funds=12)), "y", [x, "own", "own**2"], cluster=["unit", "time"], reps=None
+        ).tidy()
+        for x in ("x", "1000 * x + 13800")
+    ]
+    assert_allclose(fits[0]["std_error"], fits[1]["std_error"] * [1000, 1, 1], rtol=1e-7)
+
+
 def wide(columns):
     frame, names = rows(funds=columns + 20, years=6), [f"x{j}" for j in range(columns)]
     values = np.random.default_rng(1).normal(size=(len(frame), columns))

@@ -144,6 +144,16 @@ def test_the_repair_of_two_way_errors_depends_on_neither_origin_nor_scale():
             for scale, origin in ((1, 0), (1000, 13_800))
         ]
     assert_allclose(fits[0].se()[1:], fits[1].se()[1:] * [1000, 1, 1, 1, 1], rtol=1e-8)
+    peer = theirs("y ~ x + z1 + z2 + z3 + d2", frame, vcov={"CRV1": "desk + city"})
+    assert_allclose(fits[0].vcov(raw=True), peer._vcov, rtol=1e-8)
+
+
+def test_bank_and_state_by_quarter_effects_equal_those_of_two_peers(real_data):
+    """The values are pyfixest 0.60.0's and fereg 0.4.1's, from `benchmarks/agreement.py --fdic`."""
+    formula = "I(100 * EQ / ASSET) ~ log(ASSET) + I(LNLSGR / ASSET) | CERT + STALP^REPDTE"
+    fit = dp.feols(formula, real_data / "banks" / "fdic_1995q3_2025q4.parquet", cluster=["CERT", "REPDTE"])
+    assert fit.nobs == 940_757
+    assert_allclose([*fit.coef(), *fit.se()], [-3.80097, -11.7887, 0.202997, 0.687405], rtol=5e-6)
 
 
 @pytest.mark.parametrize("vcov", ["iid", "HC0", "CRV1"])
