@@ -24,9 +24,8 @@ _SHAPES: dict[str, Callable[[Floats], Floats]] = {
     "normal": stats.norm.ppf,
     "right": lambda share: (stats.gamma.ppf(share, 4) - 4) / 2,
     "left": lambda share: (4 - stats.gamma.isf(share, 4)) / 2,
-    "laplace": lambda share: stats.laplace.ppf(share) / np.sqrt(2),
-    "uniform": lambda share: np.sqrt(12) * (share - 0.5),
-    "t(5)": lambda share: stats.t.ppf(share, 5) * np.sqrt(0.6),
+    "log-normal": lambda share: (np.exp(stats.norm.ppf(share) / 2 - 1 / 8) - 1) / np.sqrt(np.expm1(1 / 4)),
+    "bounded": lambda share: (stats.beta.ppf(share, 3, 2) - 0.6) / 0.2,
 }
 
 
@@ -92,107 +91,113 @@ class Funds:
         returns[(months < births) | (months >= births + lives)] = np.nan
         series = {name: ("time", values) for name, values in zip(self.names, factors, strict=True)}
         variables: dict[str, Any] = {"ret": (("unit", "time"), returns), "alpha": ("unit", alphas), **series}
-        return xr.Dataset(variables, attrs={"source": "simulated"})
+        return xr.Dataset(variables, {"unit": np.arange(self.funds), "time": months}, {"source": "simulated"})
 
 
-_UNEQUAL = Funds(3000, (24, 120), 0.48, tails=4, unequal=0.4)
 NOISY = {
     "300 funds, 44% noise": Funds(300, share=0.44),
     "1,000 funds, 30% noise": Funds(1000, share=0.3),
     "right-skewed": Funds(1000, share=0.3, shape="right"),
     "left-skewed": Funds(1000, share=0.3, shape="left"),
-    "3,000 unequal funds, 48% noise": _UNEQUAL,
+    "3,000 unequal funds, 48% noise": Funds(3000, (24, 120), 0.48, tails=4, unequal=0.4),
     "omitted factor": Funds(1000, share=0.3, omitted=(0.5, 0.5)),
     "300 funds, 3% noise": Funds(300, share=0.03),
-    "untuned: Laplace, four factors, storms": Funds(
-        800, (18, 96), 0.4, "laplace", factors=4, unequal=0.3, storms=0.4
+    "untuned: log-normal, three factors": Funds(
+        600, (30, 150), 0.35, "log-normal", factors=3, tails=6, unequal=0.5
     ),
-    "untuned: t(5), skewed noise, styles": Funds(
-        1500, (36, 72), 0.5, "t(5)", skewed=True, omitted=(0.6, 0.3), styles=5
+    "untuned: bounded, short, styles": Funds(
+        1200, (20, 48), 0.55, "bounded", omitted=(0.3, 0.7), styles=3, storms=0.3
     ),
 }
 _LUCKY = Funds(500, (12, 180), tails=4, unequal=0.4, omitted=(0.5, 0.5))
 LUCKY = {
     "no skill": _LUCKY,
     "10% skilled": replace(_LUCKY, skilled=0.1),
-    "untuned: four factors, storms": Funds(
-        300, (18, 120), factors=4, unequal=0.3, storms=0.4, omitted=(0.0, 0.8)
+    "skewed noise": Funds(400, (24, 96), skewed=True, omitted=(0.6, 0.3), styles=5),
+    "untuned: short, t(3), styles": Funds(
+        800, (10, 60), factors=3, tails=3, unequal=0.5, omitted=(1.0, 0.4), styles=3
     ),
-    "untuned: skewed noise, styles": Funds(400, (24, 96), skewed=True, omitted=(0.6, 0.3), styles=5),
+    "untuned: few, long, storms": Funds(80, (60, 240), tails=6, storms=0.6, omitted=(0.3, 1.0), styles=10),
 }
 
 
-def _said(fit: Any, phrase: str) -> bool:
-    """Whether a note with the phrase is about alpha."""
-    return any(phrase in note and "intercept" in note for note in fit._about["notes"])
+def _warned(fit: Any) -> dict[str, bool]:
+    """Whether each warning names alpha, and whether either names any coefficient."""
+    noise, shocks = ([note for note in fit._about["notes"] if word in note] for word in ("debias=", "block="))
+    return {
+        "noise warning": "intercept" in "".join(noise),
+        "shock warning": "intercept" in "".join(shocks),
+        "either, of any term": bool(noise or shocks),
+    }
 
 
-def _quantile_experiment(designs: Mapping[str, Funds], random: np.random.Generator) -> list[dict[str, Any]]:
-    rows = []
-    for name, funds in designs.items():
-        panel, seed = funds.panel(random), int(random.integers(2**63))
-        truths = funds.alphas(_TAILS), np.quantile(panel["alpha"], _TAILS, method="averaged_inverted_cdf")
-        fit = partial(
-            coef_quantiles, panel, "ret", funds.names, tau=list(_TAILS), reps=_QUANTILE_REPS, seed=seed
-        )
-        for method, found in (("default", fit()), ("debiased", fit(debias=True, design="both"))):
-            columns = found._columns("adjusted")
-            warned = {"noise warning": _said(found, "debias="), "shock warning": _said(found, "block=")}
-            for (i, design), estimate in np.ndenumerate(columns["estimate"][:, :, 0, 0]):
-                row = {"design": name, "method": method + ", deterministic" * design, "tau": _TAILS[i]}
-                row |= {"miss": estimate - truths[design][i], "error": columns["std_error"][i, design, 0, 0]}
-                rows.append(row | warned)
+def _quantile_experiment(funds: Funds, random: np.random.Generator) -> list[dict[str, Any]]:
+    panel, seed, rows = funds.panel(random), int(random.integers(2**63)), []
+    truths = funds.alphas(_TAILS), np.quantile(panel["alpha"], _TAILS, method="averaged_inverted_cdf")
+    fit = partial(coef_quantiles, panel, "ret", funds.names, tau=list(_TAILS), reps=_QUANTILE_REPS, seed=seed)
+    for method, found in (("default", fit()), ("debiased", fit(debias=True, design="both"))):
+        alpha = {name: values[:, :, 0, 0] for name, values in found._columns("adjusted").items()}
+        for at, estimate in np.ndenumerate(alpha["estimate"]):
+            truth, low, high = truths[at[1]][at[0]], alpha["conf_low"][at], alpha["conf_high"][at]
+            row = {
+                "method": method + ", deterministic" * at[1],
+                "tau": _TAILS[at[0]],
+                "miss": estimate - truth,
+            }
+            row |= {"covers": low <= truth <= high, "std_error": (high - low) / (2 * stats.norm.ppf(0.975))}
+            rows.append(row | _warned(found))
     return rows
 
 
-def quantile_table(designs: Mapping[str, Funds], reps: int, seed: int) -> pd.DataFrame:
-    draws, rows = monte_carlo(partial(_quantile_experiment, designs), reps=reps, seed=seed), []
-    for labels, cell in draws.groupby(keys := ["design", "method", "tau"], sort=False):
+def _quantile_table(funds: Funds, reps: int, seed: int) -> pd.DataFrame:
+    draws, rows = monte_carlo(partial(_quantile_experiment, funds), reps=reps, seed=seed), []
+    for labels, cell in draws.groupby(keys := ["method", "tau"], sort=False):
         row = dict(zip(keys, labels, strict=True))
-        row["ours"], row["mc_error"] = mean(cell["miss"].abs() <= stats.norm.ppf(0.975) * cell["error"])
-        row |= {"bias": cell["miss"].mean(), "std_error": cell["error"].mean(), "spread": cell["miss"].std()}
-        rows.append(row | cell[["noise warning", "shock warning"]].mean().to_dict())
+        row["ours"], row["mc_error"] = mean(cell["covers"])
+        row |= {"bias": cell["miss"].mean(), "spread": cell["miss"].std()}
+        rows.append(row | cell.loc[:, "std_error":].mean().to_dict())
     return pd.DataFrame(rows)
 
 
-def _luck_experiment(designs: Mapping[str, Funds], random: np.random.Generator) -> list[dict[str, Any]]:
-    rows = []
-    for name, funds in designs.items():
-        panel, seed = funds.panel(random), int(random.integers(2**63))
-        for method in ("wild", "fama-french", "kosowski"):
-            fit = luck_test(
-                panel, "ret", funds.names, method=method, tau=_LUCK_TAU, reps=_LUCK_REPS, seed=seed
-            )
-            rejects = {
-                f"rejects at {tau:g}": p <= 0.05
-                for tau, p in zip(_LUCK_TAU, fit.tidy()["p_value"], strict=True)
-            }
-            found = fit.false_discoveries()
-            picked = (found["false_discovery_rate"] <= 0.1) & (found["statistic"] > 0)
-            false = (panel["alpha"].to_numpy()[picked] <= 0).sum() / max(picked.sum(), 1)
-            row = {"design": name, "method": method, **rejects, "share skilled": fit.shares()["skilled"]}
-            rows.append(row | {"false discoveries at 0.1": false, "warned": bool(fit._about["notes"])})
+def _luck_experiment(funds: Funds, random: np.random.Generator) -> list[dict[str, Any]]:
+    panel, seed, rows = funds.panel(random), int(random.integers(2**63)), []
+    for method in ("wild", "fama-french", "kosowski"):
+        fit = luck_test(panel, "ret", funds.names, method=method, tau=_LUCK_TAU, reps=_LUCK_REPS, seed=seed)
+        p_values, found = fit.tidy()["p_value"], fit.false_discoveries()
+        rejects = {f"rejects at {tau:g}": p <= 0.05 for tau, p in zip(_LUCK_TAU, p_values, strict=True)}
+        picked = (found["false_discovery_rate"] <= 0.1) & (found["statistic"] > 0)
+        false = (panel["alpha"].to_numpy()[picked] <= 0).sum() / max(picked.sum(), 1)
+        row = {"method": method, **rejects, "share skilled": fit.shares()["skilled"]}
+        rows.append(row | {"false discoveries at 0.1": false, "warned": bool(fit._about["notes"])})
     return rows
 
 
-def luck_table(designs: Mapping[str, Funds], reps: int, seed: int) -> pd.DataFrame:
-    return averages(partial(_luck_experiment, designs), ("design", "method"), reps, seed)
+def _luck_table(funds: Funds, reps: int, seed: int) -> pd.DataFrame:
+    return averages(partial(_luck_experiment, funds), ("method",), reps, seed)
+
+
+def _by_design(
+    table: Callable[[Funds, int, int], pd.DataFrame], designs: Mapping[str, Funds], reps: int, seed: int
+) -> pd.DataFrame:
+    """Each design starts from the seed, so that its figures do not depend on the others."""
+    tables = {name: table(funds, reps, seed) for name, funds in designs.items()}
+    return pd.concat(tables, names=["design"]).reset_index("design").reset_index(drop=True)
 
 
 STUDIES = {
     "noisy-alphas": Study(
         "Coverage of the quantiles of noisy alphas, by default and debiased",
-        partial(quantile_table, NOISY),
+        partial(_by_design, _quantile_table, NOISY),
         500,
         (
             f"`ours` is the coverage at 95%, with {_QUANTILE_REPS} replicates. `spread` is the deviation of the "
-            "estimate from the truth over samples, which `std_error` should match.",
+            "estimate from the truth over samples. It should match `std_error`, the mean interval's width over 3.92.",
         ),
     ),
     "luck": Study(
         "Rejections at 5% by three tests of luck against skill",
-        partial(luck_table, LUCKY),
-        1000,
+        partial(_by_design, _luck_table, LUCKY),
+        500,
         (f"Each test has {_LUCK_REPS} replicates.",),
     ),
 }
