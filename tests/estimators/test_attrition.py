@@ -96,6 +96,26 @@ def test_only_closures_after_bad_returns_are_warned_of(estimator):
     assert fit.to_xarray().attrs["evidence"]["closures"]["count"] > 100
 
 
+@quiet
+def test_the_evidence_on_closures_equals_the_literal_one():
+    frame = closing_frame()
+    average = frame.groupby("t")[["y", *FACTORS]].mean()
+
+    def final(rows):
+        loadings = np.linalg.lstsq(literal.own_design(rows, FACTORS), rows["y"], rcond=None)[0][1:]
+        return (rows["y"] - rows[FACTORS] @ loadings)[-6:].mean()
+
+    closing = [own for _, own in frame.groupby("fund") if own["t"].max() < 18 and len(own) >= 6]
+    last = np.array([own["t"].max() for own in closing])
+    gaps = np.array([final(own) - final(average.loc[:t]) for own, t in zip(closing, last, strict=True)])
+    centred, weights = gaps - gaps.mean(), (1 - np.abs(last[:, None] - last) / 6).clip(0)
+    statistic = gaps.sum() / np.sqrt(max(centred @ centred, centred @ weights @ centred))
+    found = (
+        dp.one_step(as_panel(frame), "y", "size", factors=FACTORS).to_xarray().attrs["evidence"]["closures"]
+    )
+    assert (found["gap"], found["statistic"]) == pytest.approx((gaps.mean(), statistic), rel=1e-3)
+
+
 def test_gaps_and_the_end_of_the_sample_are_no_closures():
     panel = dp.simulate.fund_panel(funds=400, months=48)
     panel["ret"] = panel["ret"].where(np.random.default_rng(0).random((400, 48)) > 0.03)

@@ -13,7 +13,8 @@ from scipy.special import stdtr
 
 from daskpanel._errors import counted
 from daskpanel.engine._cells import Cells, Ints
-from daskpanel.estimators._linear import Floats, invert, long_run_products, mirrored
+from daskpanel.estimators._linear import Floats, long_run_products
+from daskpanel.kernels._final_returns import final_returns
 from daskpanel.terms._sample import Sample
 
 FEW_CLOSURES = 10
@@ -106,20 +107,8 @@ def _trailing(shape: tuple[int, int], units: Ints, last: Ints, coefficients: int
 
 def _final_returns(cells: Cells, columns: Floats, freq: str) -> Floats:
     """Each unit's mean of y - loadings'factors over its last half year of rows; NaN if it has few rows."""
-    size, rows = len(columns), cells.by_unit
-    found, enough = np.full(len(rows), np.nan), rows >= 2 * size
-    if not enough.any():
-        return found
-    centred = columns - (cells.reduced(np.add, columns) / np.maximum(rows, 1)).repeat(rows, axis=1)
-    products = np.zeros((enough.sum(), size, size))
-    for a, b in zip(*np.triu_indices(size), strict=True):
-        products[:, a, b] = cells.reduced(np.add, centred[a] * centred[b])[enough]
-    products = mirrored(products)
-    loadings = np.einsum("iab,ib->ai", invert(products[:, :-1, :-1]).matrix, products[:, :-1, -1])
-    ends, recent = cells.bounds[1:][enough], np.minimum(periods_in(6, freq), rows[enough])
-    edges = np.column_stack([ends - recent, ends]).ravel()
-    means = np.add.reduceat(np.pad(columns, ((0, 0), (0, 1))), edges, axis=1)[:, ::2] / recent
-    found[enough] = means[-1] - (loadings * means[:-1]).sum(axis=0)
+    found = np.empty(cells.shape[0])
+    final_returns(np.ascontiguousarray(columns), cells.bounds, periods_in(6, freq), found)
     return found
 
 
