@@ -18,7 +18,7 @@ from daskpanel.simulate._shapes import Varying, fitting, period_starts
 
 FACTORS = ("mktrf", "smb", "hml", "umd")
 _LAST_MONTH = "2018-12-01"
-_CLOSURES = {"mild": (5.6, 0.1, 0.5), "strong": (6.0, 0.3, 0.7)}
+CLOSURE_RULES = {"mild": (5.6, 0.1, 0.5), "strong": (6.0, 0.3, 0.7)}
 
 # Of log size and the four factors, from Liao, Li, Jiang and Peng. Their matrix has 0.193 above the
 # diagonal and 0.913 below it, a misprint; their two-step bias agrees with 0.193.
@@ -127,9 +127,7 @@ def fund_panel(
             shared = random.normal(0, spread, (*draws.shape[:-1], families))[..., family]
             draws[:] = centre + (draws - centre + shared) / np.sqrt(2)
     if omitted_factor:
-        own = np.sqrt(1 - size_correlation**2) * random.standard_normal(funds)
-        usual = level + _mean_excess(excess, sizes)
-        loadings = omitted_factor * (size_correlation * (usual - usual.mean()) / (usual.std() or 1) + own)
+        loadings = omitted_factor * correlated_loadings(random, size_correlation, level, excess, sizes)
         more["omitted"] = ("time", _autoregression(random, months, persistence))
         errors = errors + np.outer(more["omitted"][1], loadings)
     returns = np.ascontiguousarray(benchmark + errors)
@@ -154,10 +152,18 @@ def _absences(random: np.random.Generator, funds: int, months: int) -> NDArray[n
     )
 
 
-def _mean_excess(start: NDArray[np.float64], flows: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The mean over months of s - m_i, from its start and its own shocks."""
+def correlated_loadings(
+    random: np.random.Generator,
+    correlation: float,
+    level: NDArray[np.float64],
+    start: NDArray[np.float64],
+    flows: NDArray[np.float64],
+) -> NDArray[np.float64]:
+    """With variance 1, and correlated with the mean of s over months, from m_i, its start and its own shocks."""
+    own = np.sqrt(1 - correlation**2) * random.standard_normal(len(level))
     lasting = np.cumsum(0.98 ** np.arange(len(flows)))
-    return (0.98 * lasting[-1] * start + lasting[::-1] @ flows) / len(flows)
+    usual = level + (0.98 * lasting[-1] * start + lasting[::-1] @ flows) / len(flows)
+    return correlation * (usual - usual.mean()) / (usual.std() or 1) + own
 
 
 def _autoregression(random: np.random.Generator, months: int, persistence: float) -> NDArray[np.float64]:
@@ -170,7 +176,7 @@ def _autoregression(random: np.random.Generator, months: int, persistence: float
 
 def _closure_rule(closures: str | Sequence[float] | None) -> Sequence[float] | None:
     if isinstance(closures, str):
-        return _CLOSURES[one_of("closures", closures, _CLOSURES)]
+        return CLOSURE_RULES[one_of("closures", closures, CLOSURE_RULES)]
     if closures is not None and np.shape(closures) != (3,):
         raise PanelError(f"closures must be 'mild', 'strong' or three numbers, not {closures!r}")
     return closures

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 from daskpanel.estimators._linear import Floats
-from daskpanel.simulate._funds import fund_panel
+from daskpanel.simulate._funds import correlated_loadings, fund_panel
 
 # From the month, and the errors, returns and log sizes by (month, fund) up to it, each fund's chance of closing.
 Rule = Callable[[int, Floats, Floats, Floats], Floats]
@@ -34,6 +34,23 @@ def stormy_styles(random: np.random.Generator) -> xr.Dataset:
     return panel.assign(ret=panel["ret"].copy(data=panel["ret"].to_numpy() + shocks + noise))
 
 
+def crashes(random: np.random.Generator) -> xr.Dataset:
+    """A skewed shock, mostly small gains and now and then a crash, falls on the funds that are small at the time."""
+    panel = fund_panel(funds=800, months=91, slope=-0.2, feedback=0, unbalanced=True, seed=random)
+    exposure = 0.2 * (8 - np.log(panel["tna"].shift(time=1).to_numpy())).clip(0)
+    shocks = exposure * (1 - random.standard_exponential(91))
+    return panel.assign(ret=panel["ret"].copy(data=panel["ret"].to_numpy() + shocks))
+
+
+def growing_funds(random: np.random.Generator) -> xr.Dataset:
+    """Three factors are omitted, and the loadings on one of them rise with the fund's growth over the sample."""
+    panel = fund_panel(funds=1200, months=49, slope=0, feedback=0, seed=random)
+    sizes, loadings = np.log(panel["tna"].to_numpy()), random.normal(0, 0.5, (1200, 3))
+    loadings[:, 0] += sizes[:, -1] - sizes[:, 0]
+    shocks = loadings @ random.standard_t(5, (3, 49))
+    return panel.assign(ret=panel["ret"].copy(data=panel["ret"].to_numpy() + shocks))
+
+
 def market_panel(
     random: np.random.Generator,
     rule: Rule,
@@ -41,6 +58,7 @@ def market_panel(
     funds: int,
     months: int,
     slope: float = 0.0,
+    omitted_factor: float = 0.0,
     rough: bool = False,
 ) -> xr.Dataset:
     """`fund_panel` with the market as its only factor, and any rule of closure.
@@ -57,6 +75,10 @@ def market_panel(
     level, excess = random.normal(5.5, 1.5, funds), random.normal(0, 0.7, funds)
     births = random.uniform(-1, 0.7, funds) * months * rough
     sizes, present, closed = random.normal(0, 0.04, shape), np.empty(shape, bool), np.zeros(funds, bool)
+    if omitted_factor:
+        loadings = omitted_factor * correlated_loadings(random, -0.3, level, excess, sizes)
+        shocks = np.outer(random.standard_normal(months), loadings)
+        errors, returns = errors + shocks, returns + shocks
     for t in range(months):
         returns[t] += slope * excess
         excess = 0.98 * excess + 0.013 * returns[t] + sizes[t]
@@ -76,8 +98,14 @@ def market_panel(
     )
 
 
-def strong_logit(t: int, errors: Floats, _: Floats, sizes: Floats) -> Floats:
-    return expit(-(6 + 0.3 * 0.9 ** np.arange(t, -1, -1) @ errors[: t + 1] + 0.7 * (sizes[t] - 5)))
+def logit(constant: float, on_performance: float, on_size: float) -> Rule:
+    """The rule of `fund_panel`'s `closures`."""
+
+    def rule(t: int, errors: Floats, _: Floats, sizes: Floats) -> Floats:
+        performance = 0.9 ** np.arange(t, -1, -1) @ errors[: t + 1]
+        return expit(-(constant + on_performance * performance + on_size * (sizes[t] - 5)))
+
+    return rule
 
 
 def small_laggards(t: int, _: Floats, returns: Floats, sizes: Floats) -> Floats:
@@ -92,3 +120,16 @@ def yearly_review(t: int, errors: Floats, _: Floats, sizes: Floats) -> Floats:
         return np.zeros(errors.shape[1])
     path = errors[: t + 1].cumsum(axis=0)
     return np.minimum((path.max(axis=0) - path[-1]) ** 2 / 120 / np.exp(sizes[t] / 2), 0.6)
+
+
+def bear_markets(t: int, errors: Floats, returns: Floats, sizes: Floats) -> Floats:
+    """By a probit in nine months' abnormal return and size, three times as often after a falling half year."""
+    index = -2.9 - 0.08 * errors[max(t - 8, 0) : t + 1].sum(axis=0) - 0.2 * (sizes[t] - 5)
+    return ndtr(index).clip(0, 0.2) * (3 if returns[max(t - 5, 0) : t + 1].mean() < 0 else 1)
+
+
+def shrinking_funds(t: int, _: Floats, returns: Floats, sizes: Floats) -> Floats:
+    """3% a month if assets fell by a fifth within 18 months and the quarter's return lagged; otherwise 0.1%."""
+    quarter = returns[max(t - 2, 0) : t + 1].sum(axis=0)
+    shrunk = sizes[t] - sizes[max(t - 18, 0) : t + 1].max(axis=0) < np.log(0.8)
+    return np.where(shrunk & (quarter < np.median(quarter)), 0.03, 0.001)

@@ -14,7 +14,7 @@ from daskpanel.estimators.slopes._one_step import one_step
 from daskpanel.estimators.slopes._recursive_iv import recursive_iv
 from daskpanel.estimators.slopes._result import SlopeResult
 from daskpanel.estimators.slopes._two_step import two_step
-from daskpanel.simulate._funds import FACTORS, fund_panel
+from daskpanel.simulate._funds import CLOSURE_RULES, FACTORS, fund_panel
 from daskpanel.simulate._monte_carlo import monte_carlo
 from daskpanel.studies import _fund_designs as designs
 from daskpanel.studies._comparison import Study, mean, standard_deviation
@@ -64,22 +64,28 @@ _SHOCKS = {
     "stormy styles": Design(designs.stormy_styles, _BOTH),
     "short and ragged": Design(_funds(**_SHORT, unbalanced=True, feedback=0), ["one_step"]),
     "short and ragged, feedback": Design(_funds(**_SHORT, unbalanced=True), ["recursive_iv"]),
+    "crashes": Design(designs.crashes, _BOTH),
+    "growing funds": Design(designs.growing_funds, _BOTH),
 }
+_MILD, _STRONG = (designs.logit(*CLOSURE_RULES[name]) for name in ("mild", "strong"))
 _CLOSURES = {
     "random": Design(_funds(closures=(5.4, 0, 0)), ["recursive_iv"]),
     "random, omitted factor": Design(_funds(closures=(5.4, 0, 0), omitted_factor=0.5), ["recursive_iv"]),
-    "mild": Design(_funds(closures="mild"), _WEIGHTED),
+    "market, mild": Design(_market(_MILD), _WEIGHTED),
+    "market, strong": Design(_market(_STRONG), ("one_step", *_WEIGHTED)),
+    "market, mild, omitted factor": Design(_market(_MILD, omitted_factor=0.5), _WEIGHTED),
+    "market, strong, omitted factor": Design(_market(_STRONG, omitted_factor=0.5), _WEIGHTED),
+    "market, severe": Design(_market(designs.logit(6, 0.5, 1.2)), _WEIGHTED),
     "strong": Design(_funds(closures="strong"), ("one_step", *_WEIGHTED)),
-    "mild, omitted factor": Design(_funds(closures="mild", omitted_factor=0.5), _WEIGHTED),
-    "strong, omitted factor": Design(_funds(closures="strong", omitted_factor=0.5), _WEIGHTED),
-    "strong, market model": Design(_market(designs.strong_logit), _WEIGHTED),
     "small laggards": Design(_market(designs.small_laggards), _WEIGHTED),
     "yearly review": Design(_market(designs.yearly_review), _WEIGHTED),
     "long and rough": Design(
-        _market(designs.strong_logit, funds=800, months=121, slope=-0.2, rough=True),
+        _market(_STRONG, funds=800, months=121, slope=-0.2, rough=True),
         _WEIGHTED,
         {"min_periods": 24},
     ),
+    "bear markets": Design(_market(designs.bear_markets), _WEIGHTED),
+    "shrinking funds": Design(_market(designs.shrinking_funds, funds=1500, months=73, rough=True), _WEIGHTED),
 }
 _ROLLING = {
     "omitted factor": Design(_funds(feedback=0, omitted_factor=0.5), _BOTH),

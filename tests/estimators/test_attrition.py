@@ -7,7 +7,7 @@ import pytest
 import statsmodels.api as sm
 
 import daskpanel as dp
-from daskpanel.studies._fund_designs import market_panel, strong_logit
+from daskpanel.studies._fund_designs import logit, market_panel
 from tests.estimators import literal
 from tests.samples import FACTORS, as_panel, assert_same_inference, fund_frame
 
@@ -50,15 +50,15 @@ def test_equals_the_literal_weights_and_a_peers_logit(attrition, window):
         ("usual", sm.add_constant(frame[x].to_numpy())),
         ("chance", sm.add_constant(columns)),
     ):
-        logit = sm.Logit(closed + 1e-6 * (closed.mean() - closed), design[at_risk]).fit(disp=0)
-        frame[name] = 1 - logit.predict(design)
+        peer = sm.Logit(closed + 1e-6 * (closed.mean() - closed), design[at_risk]).fit(disp=0)
+        frame[name] = 1 - peer.predict(design)
 
     options = {"factors": FACTORS, "min_periods": 6, "window": window, "step": 6 if window else 1}
     fit = dp.recursive_iv(as_panel(frame), "y", x, attrition=attrition, **options)
     record, heaviest = fit.to_xarray().attrs["attrition"], []
     assert (record["closures"], record["rows"]) == (closed.sum(), len(closed))
     model = pd.DataFrame(record["terms"])
-    np.testing.assert_allclose(model[["estimate", "std_error"]].T, [logit.params, logit.bse], rtol=1e-5)
+    np.testing.assert_allclose(model[["estimate", "std_error"]].T, [peer.params, peer.bse], rtol=1e-5)
     for last in (13, 19) if window else (19,):
         rows = literal.sample(frame, x, FACTORS, 6, last + 1 - (window or 20), last)
         table, largest = literal.survival_rows(rows, x, FACTORS, 6)
@@ -80,7 +80,7 @@ def test_equals_the_literal_weights_and_a_peers_logit(attrition, window):
 
 
 def test_removes_the_bias_of_closures_and_their_warning():
-    panel = market_panel(np.random.default_rng(0), strong_logit, funds=10_000, months=37)
+    panel = market_panel(np.random.default_rng(0), logit(6, 0.3, 0.7), funds=10_000, months=37)
     model = MODEL | {"factors": "mktrf"}
     with pytest.warns(dp.PanelWarning, match="Closures follow bad returns.*attrition=True"):
         plain = dp.recursive_iv(panel, **model).tidy().iloc[0]
