@@ -90,7 +90,17 @@ def spain() -> None:
     print(dp.one_step(panel, "ret", "lag(log(patrimonio))", factors="market", min_periods=8))
 
 
+def spanish_size() -> None:
+    panel = dp.read(DATA / "funds/spain_funds.csv.gz", unit="fund", time="quarter").compute()
+    volatility = panel["ret"].std("time", ddof=1).where(panel["ret"].count("time") >= 8)
+    panel["calm"] = panel["ret"].where(volatility <= volatility.quantile(0.25)).mean("unit")
+    for factors in (["market"], ["market", "calm"]):
+        study = dp.funds.size_study(panel, "ret", "lag(log(tna))", factors=factors, min_periods=8)
+        print(study.summary(), study.tidy()[["step", "unit_error"]], sep="\n")
+
+
 if __name__ == "__main__":
     industries()
     india()
     spain()
+    spanish_size()
