@@ -50,7 +50,7 @@ def speed() -> None:
             numbered,
             "ntile(y, 10)",
             lambda frame: frame.groupby("time")["y"].transform(pd.qcut, 10, labels=False) + 1,
-            y.qcut(10).to_physical().over("time"),
+            y.bin_quantiles(10, labels=False, right_closed=True).over("time"),
         ),
         "ranks by family and period": (
             numbered,

@@ -63,14 +63,20 @@ def searched_quantiles(
 def _narrow(values: Values, bits: int, gather: dict[int, bool], block: Any) -> dict[int, Any]:
     """For each prefix of `bits` bits: the keys that have it, or the counts of their next digit."""
     numbers = values(block)
-    raw = numbers[np.isfinite(numbers)].view(np.uint64)
-    keys = np.where(raw & _SIGN, ~raw, raw | _SIGN)
+    raw = (numbers if (finite := np.isfinite(numbers)).all() else numbers[finite]).view(np.int64)
+    keys = (raw >> 63).view(np.uint64)
+    keys |= _SIGN
+    keys ^= raw.view(np.uint64)
+    if len(gather) > 1:  # one sifting by the first digit serves all prefixes
+        wanted = np.zeros(1 << _DIGIT_BITS, bool)
+        wanted[[prefix >> bits - _DIGIT_BITS for prefix in gather]] = True
+        keys = keys.compress(wanted.take((keys >> np.uint64(64 - _DIGIT_BITS)).view(np.int64)))
     found: dict[int, Any] = {}
     for prefix, few in gather.items():
         inside = keys[keys >> np.uint64(64 - bits) == prefix] if bits else keys
         if few:
             found[prefix] = [inside]
         else:
-            digits = (inside >> np.uint64(64 - bits - _DIGIT_BITS)).astype(np.uint16)
-            found[prefix] = np.bincount(digits, minlength=1 << _DIGIT_BITS)
+            digits = (inside << np.uint64(bits) if bits else inside) >> np.uint64(64 - _DIGIT_BITS)
+            found[prefix] = np.bincount(digits.view(np.int64), minlength=1 << _DIGIT_BITS)
     return found

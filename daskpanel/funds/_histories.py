@@ -122,9 +122,12 @@ def only(variable: Packed, flags: Flags) -> Packed:
 
 
 def usable(evaluator: Evaluator, terms: Sequence[Term], block: Block) -> Packed:
-    """The first term, where all of them are finite."""
+    """The first term, where all of them are finite and any `where` holds."""
     cells = evaluator.frame(block, terms)
     values = [evaluator.at(term, block, cells) for term in terms]
+    if evaluator.where:
+        flags = evaluator.at(evaluator.where.term, block, cells)
+        values.append(np.where(flags != 0, flags, np.nan))
     return only(Packed(cells, values[0]), np.logical_and.reduce([np.isfinite(each) for each in values]))
 
 

@@ -30,6 +30,7 @@ def size_quintiles(
     assets: str = "tna",
     groups: int = 5,
     lags: int = 0,
+    where: str | None = None,
 ) -> pd.DataFrame:
     """Sort the funds with a return by last period's assets, and average each group's means over time.
 
@@ -40,6 +41,7 @@ def size_quintiles(
             that exist.
         lags: For the Newey-West `t` of the smallest group less the largest. With 0, as published, it takes
             the periods as independent, which overstates it for a persistent characteristic.
+        where: A condition that selects the rows to be sorted, once all terms are evaluated.
 
     Example:
         >>> panel = dp.simulate.fund_panel(funds=100, months=36)
@@ -52,7 +54,7 @@ def size_quintiles(
         else term_list("terms", terms)
     )
     sorting = [f"lag({known[assets]})", known[returns]]
-    bound = bind(panel, sorting)
+    bound = bind(panel, sorting, where=where)
     cross_sections = by_period(
         "size-groups",
         bound.blocks.sized(SIZING),
@@ -64,9 +66,12 @@ def size_quintiles(
     floors, members = (np.column_stack(each) for each in zip(*cross_sections, strict=True))
     periods = np.flatnonzero(members.all(axis=0))
     if len(periods) == 0:
-        raise PanelError(f"no period has enough funds with a return and lagged assets for {groups} groups")
+        raise PanelError(
+            f"no period has enough funds with a return and lagged assets for {groups} groups"
+            + f" where {where}" * (where is not None)
+        )
     check_lags(lags, len(periods))
-    bound = bind(panel, [*sorting, *(known.get(label, label) for label in labels)])
+    bound = bind(panel, [*sorting, *(known.get(label, label) for label in labels)], where=where)
     step = partial(_group_sums, bound.evaluator, bound.terms, floors)
     found = reduce_blocks("size-means", bound.blocks.sized(SIZING), step)[..., periods]
     members = members[:, periods]

@@ -43,6 +43,11 @@ def _short_life(variable: xr.Variable) -> int | None:
     return int(lacking.argmax()) if lacking.any() else None
 
 
+def any_ragged(panel: xr.Dataset, names: Collection[str]) -> bool:
+    """Whether one of these variables is known to lack cells."""
+    return any(_short_life(each) is not None for name, each in grids(panel).items() if name in names)
+
+
 def padded(panel: xr.Dataset, names: Collection[str] | None = None) -> list[str]:
     """The variables that have values before units' births and after their deaths, as `panel.ret < 0` has.
 
@@ -67,7 +72,7 @@ def padded(panel: xr.Dataset, names: Collection[str] | None = None) -> list[str]
     found = []
     for name in suspects if outside.sum() > 1 else ():
         own = sample(variables[name]).at(whole)
-        if not is_missing(own).any() and (own.dtype.kind == "b" or np.ptp(own[outside]) == 0):
+        if not is_missing(own).any() and (own.dtype.kind == "b" or own[outside].min() == own[outside].max()):
             found.append(name)
     return found
 
@@ -77,7 +82,7 @@ def warn_if_padded(panel: xr.Dataset, names: Collection[str] | None = None) -> l
     if found:
         warn(
             f"{listing(map(repr, found))} is never missing, even before a unit's first row and after its last, where "
-            "the other variables all are. Lags and groups take those cells for data. Write a condition as a term, "
+            "the other variables all are. Those cells would pass for data. Write a condition as a term, "
             "such as 'lag(ret < 0)', or blank the variable with .where(panel['ret'].notnull())"
         )
     return found

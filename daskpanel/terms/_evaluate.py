@@ -21,7 +21,7 @@ from daskpanel.engine._grids import contents, first_values, lazy_grid
 from daskpanel.engine._packed import Packed
 from daskpanel.engine._quantiles import exact_quantiles
 from daskpanel.panel._checks import DIMENSIONS, checked, require_dataset
-from daskpanel.panel._rows import MADE, ROWS, rows_variable, warn_if_padded
+from daskpanel.panel._rows import MADE, ROWS, any_ragged, rows_variable, warn_if_padded
 from daskpanel.panel._units import random_keys
 from daskpanel.terms._across import over_groups
 from daskpanel.terms._evaluator import Evaluator, Limits, Values, evaluate_columns
@@ -77,13 +77,8 @@ def bind_terms(
         for name in term.numeric_names(numbers <= i < len(terms)):
             if name != TIME:  # as a number, it counts periods
                 _require_numbers(panel["unit" if name == UNIT else name])
-    for name in (str(term.origin) for term in terms[:numbers] if modelled and term.origin in panel.data_vars):
-        if panel[name].attrs.get("categorical") and panel[name].dtype.kind == "f":
-            warn(
-                f"{name!r} was a Categorical, but its codes enter as one quantity, with one slope. For a dummy of "
-                f"each code write 'i({name})', and for the quantity '1 * {name}', which in a formula goes in I()"
-            )
-    warn_if_padded(whole, [name for node in nodes if needs_other_rows(node) for name in node.names])
+    _warn_of_padding(whole, terms[:numbers], nodes)
+    _warn_of_codes(panel, terms[:numbers] if modelled else ())
     variables = {str(name): each.variable for name, each in panel.data_vars.items()} | ids
     dimensions = {name: tuple(map(str, each.dims)) for name, each in variables.items()}
     evaluator = Evaluator(
@@ -94,6 +89,22 @@ def bind_terms(
         binder.prepare(node)
     made = {name: each for name, each in variables.items() if name.startswith(MADE)}
     return Binding(panel.assign(made) if made else panel, terms, evaluator, binder.blocks(every))
+
+
+def _warn_of_padding(panel: xr.Dataset, numbers: Sequence[Term], nodes: Sequence[Term]) -> None:
+    """A variable that is filled in does no harm where it stays in its row, and another term sets the rows."""
+    plain = [name for term in numbers if not needs_other_rows(term) for name in term.names]
+    moved = [name for node in nodes if needs_other_rows(node) for name in node.names]
+    warn_if_padded(panel, moved if any_ragged(panel, plain) else [*moved, *plain])
+
+
+def _warn_of_codes(panel: xr.Dataset, terms: Sequence[Term]) -> None:
+    for name in (term.origin for term in terms if term.origin in panel.data_vars):
+        if panel.variables[name].attrs.get("categorical") and panel.variables[name].dtype.kind == "f":
+            warn(
+                f"{name!r} was a Categorical, but its codes enter as one quantity, with one slope. For a dummy of "
+                f"each code write 'i({name})', and for the quantity '1 * {name}', which in a formula goes in I()"
+            )
 
 
 def _only(panel: xr.Dataset, names: Iterable[str]) -> xr.Dataset:

@@ -48,6 +48,42 @@ def test_a_fit_equals_that_on_variables_from_pandas(name):
         FITS[name](PANEL, "y", TERMS, where="x > 50")
 
 
+OTHERS = {
+    "two_step": lambda *given, **where: dp.two_step(*given, factors="rate", reps=None, **where),
+    "recursive_iv": lambda *given, **where: dp.recursive_iv(*given, reps=None, **where),
+    "ivx": dp.ivx,
+    "coef_quantiles": lambda *given, **where: dp.coef_quantiles(*given, tau=0.5, reps=49, **where),
+    "local_poly": lambda *given, **where: dp.local_poly(*given, neighbors=100, **where),
+    "overlap_ols": lambda panel, y, x, **where: dp.overlap_ols(
+        panel, y, auxiliary="rate", reps=None, **where
+    ),
+    "binscatter": lambda panel, y, x, **where: dp.binscatter(f"{y} ~ {x}", panel, bins=4, **where),
+}
+BLANKED = PANEL.assign(kept=PANEL["y"].where(PANEL["y"].shift(time=1) > -4), all=PANEL["y"])
+
+
+@pytest.mark.filterwarnings("ignore::daskpanel.PanelWarning")
+@pytest.mark.parametrize("name", OTHERS)
+def test_where_equals_a_blanked_outcome(name):
+    found = OTHERS[name](BLANKED, "all", "lag(rank(x))", where="lag(y) > -4")
+    expected = OTHERS[name](BLANKED, "kept", "lag(rank(x))")
+    pd.testing.assert_frame_equal(*(fit.tidy().select_dtypes("number") for fit in (found, expected)))
+    failed = int(((PANEL["y"].shift(time=1) <= -4) & PANEL["y"].notnull()).sum())
+    assert f"{failed}: lag(y) > -4 is false" in " ".join(str(found).split())
+    with pytest.raises(dp.PanelError, match="x > 50 is false"):
+        OTHERS[name](PANEL, "y", "lag(w)", where="x > 50")
+
+
+def test_where_in_moments_and_size_groups():
+    for call in (
+        lambda y, **where: dp.moments(BLANKED, y, **where).drop(columns="term"),
+        lambda y, **where: dp.funds.size_quintiles(BLANKED, "lag(w)", returns=y, assets="x", **where),
+    ):
+        pd.testing.assert_frame_equal(call("all", where="lag(y) > -4"), call("kept"))
+        with pytest.raises(dp.PanelError, match="x > 50"):
+            call("y", where="x > 50")
+
+
 def test_every_command_that_fits_takes_where():
     (commands,) = (each for each in build_parser()._actions if isinstance(each, argparse._SubParsersAction))
     flags = {name: parser._option_string_actions for name, parser in commands.choices.items()}
@@ -134,8 +170,10 @@ def test_doubtful_conditions_warn(term, message):
 )
 def test_a_variable_that_is_filled_in_before_birth_warns_and_makes_no_rows(made):
     panel = PANEL.assign(loss=made(PANEL["y"]))
-    with pytest.warns(dp.PanelWarning, match="'loss' is never missing"):
-        dp.ols(panel, "y", "lag(loss)")
+    for y, x in (("y", "lag(loss)"), ("loss", "lag(y)")):
+        with pytest.warns(dp.PanelWarning, match="'loss' is never missing"):
+            dp.ols(panel, y, x)
+    dp.ols(panel, "x", "loss")
     with pytest.warns(dp.PanelWarning, match="'loss' is never missing"):
         assert dp.info(panel).tidy().set_index("variable")["values"]["loss"] == len(ROWS)
     with pytest.warns(dp.PanelWarning, match="'loss' is never missing"):

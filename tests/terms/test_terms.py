@@ -104,6 +104,7 @@ def test_bad_terms(term, message):
         dp.evaluate(PANEL, term)
 
 
+@pytest.mark.filterwarnings("ignore:Units share shocks")
 def test_a_sum_of_regressors_warns_unless_it_is_in_parentheses():
     panel = as_panel(fund_frame(missing=0))
     for call in (dp.ols, dp.unit_ols, dp.one_step):

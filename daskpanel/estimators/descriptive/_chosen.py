@@ -13,7 +13,7 @@ from daskpanel.engine._cells import Cells
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.units._model import with_units
 from daskpanel.panel._checks import checked
-from daskpanel.panel._rows import ROWS, grids, rows_variable, warn_if_padded
+from daskpanel.panel._rows import ROWS, grids, padded, rows_variable
 from daskpanel.terms._evaluate import Binding, bind_terms
 from daskpanel.terms._evaluator import Evaluator
 from daskpanel.terms._language import Terms, parse_groups, parse_term, refuse_repeats, term_list
@@ -38,7 +38,7 @@ class Chosen:
 
     def finite(self, term: Term, block: Block) -> Floats:
         values = self.evaluator.at(term, block, self.cells(block))
-        return values[np.isfinite(values)]
+        return values if (finite := np.isfinite(values)).all() else values[finite]
 
 
 def choose(
@@ -59,7 +59,7 @@ def choose(
         and not any(node.operation in (*SHIFTS, *SUMMARIES, "if_else") for node in term.walk())
         for term in parsed
     )
-    if warn_if_padded(panel, [name for term in parsed for name in term.names]) or not plain or condition:
+    if padded(panel, [name for term in parsed for name in term.names]) or not plain or condition:
         panel, rows = panel.assign({ROWS: rows_variable(panel)}), Term("name", value=ROWS)
         condition = Term("and", (rows, condition)) if condition else rows
     numbers = (*parsed, *filter(None, [condition]))

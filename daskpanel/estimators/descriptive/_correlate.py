@@ -83,8 +83,13 @@ def _products(chosen: Chosen, centres: Floats, block: Block) -> Floats:
     columns = [chosen.evaluator.at(term, block, cells) for term in chosen.terms.values()]
     for start in range(0, len(cells), _BATCH):
         values = np.array([each[start : start + _BATCH] for each in columns]) - centres[:, None]
-        finite = np.isfinite(values)
-        values[~finite], present = 0, finite.astype(float)
+        if (finite := np.isfinite(values)).all():
+            products = values @ values.T
+            found += np.broadcast_arrays(
+                values.shape[1], values.sum(axis=1)[:, None], products.diagonal()[:, None], products
+            )
+            continue
+        values, present = np.where(finite, values, 0), finite.astype(float)
         found += [present @ present.T, values @ present.T, values**2 @ present.T, values @ values.T]
     return found
 

@@ -1,5 +1,8 @@
 """Moments of a panel's variables, and two tests of their normality."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -8,8 +11,8 @@ from scipy.special import log_ndtr, ndtr
 from daskpanel._public import public
 from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.estimators._linear import Floats
+from daskpanel.estimators.descriptive._chosen import choose
 from daskpanel.terms._evaluate import bind
-from daskpanel.terms._evaluator import Evaluator
 from daskpanel.terms._language import Term, Terms, term_list
 
 # D'Agostino and Stephens (1986), for a mean and a variance that are estimated. In each range of the modified
@@ -30,7 +33,7 @@ _ANDERSON_DARLING = (
 
 
 @public
-def moments(panel: xr.Dataset, terms: Terms) -> pd.DataFrame:
+def moments(panel: xr.Dataset, terms: Terms, *, where: str | None = None) -> pd.DataFrame:
     """Each term's mean, deviation, skewness and excess kurtosis, with the Cramer-von Mises and Anderson-Darling
     tests of normality.
 
@@ -38,26 +41,30 @@ def moments(panel: xr.Dataset, terms: Terms) -> pd.DataFrame:
     panel's seldom are, and their p-values stop falling at about 1e-9 and 1e-24. One term's values are held
     in memory.
 
+    Args:
+        where: A condition that selects rows once all terms are evaluated. A series then counts once for each row.
+
     Example:
         >>> panel = dp.simulate.fund_panel(funds=100, months=36)
         >>> dp.moments(panel, ["ret", "tna"])
     """
     labels = term_list("terms", terms)
-    bound = bind(panel, labels)
+    if where is None:
+        bound = bind(panel, labels)
+        values = bound.evaluator.pooled
+    else:
+        chosen, bound, _ = choose(panel, labels, where)
+        values = chosen.finite
     rows = []
-    for label, term in zip(labels, bound.terms, strict=True):
-        parts = reduce_blocks("moments", bound.blocks, _Finite(bound.evaluator, term))
+    for label, term in zip(labels, bound.terms, strict=False):
+        parts = reduce_blocks("moments", bound.blocks, partial(_finite, values, term))
         rows.append({"term": label} | _statistics(np.sort(np.concatenate(parts))))
     return pd.DataFrame(rows)
 
 
-class _Finite:
-    def __init__(self, evaluator: Evaluator, term: Term) -> None:
-        self._evaluator, self._term = evaluator, term
-
-    def __call__(self, block: Block) -> list[Floats]:
-        values = self._evaluator.pooled(self._term, block)
-        return [values[np.isfinite(values)]]
+def _finite(values: Callable[[Term, Block], Floats], term: Term, block: Block) -> list[Floats]:
+    found = values(term, block)
+    return [found[np.isfinite(found)]]
 
 
 def _statistics(ordered: Floats) -> dict[str, float]:

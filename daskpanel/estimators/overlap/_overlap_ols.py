@@ -141,6 +141,7 @@ def overlap_ols(
         "overlap", bound.blocks.sized(sizing), work, weigh=work.weigh, finish=joined, reps=reps
     )
 
+    about = model.about(totals["audit"])
     by_unit = {name: np.concatenate(parts) for name, parts in totals["by_unit"].items()}
     if not totals["fitted"]:
         raise PanelError(f"no unit can be fitted: {listing(dict.fromkeys(by_unit['status']))}")
@@ -156,7 +157,7 @@ def overlap_ols(
     data = _dataset(by_unit, fitted, level).assign_coords(
         coordinates | {"auxiliary": np.array(names, dtype=object), "lag": np.arange(1, order + 1)}
     )
-    about: dict[str, Any] = model.about(totals["audit"]) | {
+    about |= {
         "x": regressors,
         "auxiliary": names,
         "auxiliary_rows": [len(other.periods) for other in others],

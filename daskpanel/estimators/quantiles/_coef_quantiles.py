@@ -116,6 +116,7 @@ def coef_quantiles(
     work = UnitWork(_first_step(model, first_step, quantile), bound.terms[len(model.terms) :], reach)
 
     found = reduce_blocks("unit-fits", blocks, work.estimate)
+    about = model.about(found["audit"])
     names, coefficients = same_names(found["names"]), _unit_table(found, bound.panel["unit"].to_numpy())
     by_unit = {name: np.concatenate(parts) for name, parts in found["by_unit"].items()}
     used = by_unit["codes"] == 0
@@ -128,7 +129,7 @@ def coef_quantiles(
     bootstrap = Bootstrap(blocks, work, plan, second, order, designs, reps)
     drawn = bootstrap.debiased(found) if debias else bootstrap.published(found, centered)
 
-    about: dict[str, Any] = model.about(found["audit"]) | {
+    about |= {
         "first_step": _describe(work.first, first_step),
         "second_step": second_step,
         "errors": "bootstrap",
