@@ -153,7 +153,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     frame, peers = ragged(), [name for name in ("pyfixest", "fereg") if importlib.util.find_spec(name)]
     if fdic:
-        return banks(fdic, peers)
+        banks(fdic, peers)
+        return
     found = pd.DataFrame(row for name in peers for row in comparisons(name, frame))
     groups = found.groupby(["peer", "effects"], sort=False)
     table = groups.sum().iloc[:, :3].join(groups.max().iloc[:, 3:])

@@ -1,7 +1,6 @@
 """Trailing abnormal returns as they could be known in each period."""
 
-import numpy as np
-
+from daskpanel.kernels._arrays import new_empty, new_zeros
 from daskpanel.kernels._jit import Floats2, InFloats1, InFloats2, InInts1, kernel
 
 
@@ -20,11 +19,11 @@ def trailing_abnormal(
     of the penalty. `factors` is by (factor, row), and a unit's rows run from one of the `bounds` to the next.
     """
     count = len(factors)
-    inverse, loadings, gain = np.empty((count, count)), np.empty(count), np.empty(count)
+    inverse, loadings, gain = new_empty((count, count)), new_empty(count), new_empty(count)
     longest = 0
     for unit in range(len(bounds) - 1):
         longest = max(longest, bounds[unit + 1] - bounds[unit])
-    running = np.zeros((longest + 1, count + 1))
+    running = new_zeros((longest + 1, count + 1))
     for unit in range(len(bounds) - 1):
         inverse[:], loadings[:] = prior, 0.0
         for age in range(bounds[unit + 1] - bounds[unit]):

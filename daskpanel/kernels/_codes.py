@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty
 from daskpanel.kernels._jit import (
     Floats1,
     Floats2,
@@ -25,7 +26,7 @@ def number_keys(keys: InInts1, low: int, table: Labels1, codes: Labels1) -> Ints
     """
     for key in keys:
         table[np.uint64(key - low)] = 1
-    distinct, count = np.empty(table.sum() + 1, np.int64), 0
+    distinct, count = new_empty(min(len(keys), len(table)) + 1, np.int64), 0
     for place in range(len(table)):
         distinct[count], present = low + place, table[place]
         table[place] = count
@@ -92,7 +93,9 @@ def peel(codes: InLabels2, counts: InLabels1, removed: Labels1) -> None:
     `codes` is (effect, row), with the levels of all effects numbered in one sequence. `counts` are over all rows
     anywhere, so a row with a level that has none left is one that went earlier.
     """
-    alive, count = np.arange(codes.shape[1]).astype(np.int32), codes.shape[1]
+    alive, count = new_empty(codes.shape[1], np.int32), codes.shape[1]
+    for row in range(count):
+        alive[row] = row
     while True:
         kept, changed = 0, False
         for row in alive[:count]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty, new_zeros
 from daskpanel.kernels._jit import (
     Bytes1,
     Floats2,
@@ -120,8 +121,8 @@ def parse_plain(
     the next label of the j-th label column. `table` is an empty hash table whose length is a power of two.
     """
     at, one, entries, waiting = np.uint64(0), np.uint64(1), 0, 0
-    counts, mask = np.zeros(len(codes), np.int64), np.uint64(len(table) - 1)
-    queue = np.empty((_QUEUED + len(codes), 7), np.uint64)
+    counts, mask = new_zeros(len(codes), np.int64), np.uint64(len(table) - 1)
+    queue = new_empty((_QUEUED + len(codes), 7), np.uint64)
     ends[0] = 0
     for row in range(numbers.shape[1]):
         number = label = 0

@@ -8,6 +8,7 @@ The other effects' coefficients are (level, WIDTH) arrays, for as many columns a
 import numpy as np
 from numba import types
 
+from daskpanel.kernels._arrays import new_empty
 from daskpanel.kernels._jit import (
     Floats1,
     Floats2,
@@ -66,8 +67,8 @@ def means_product(bounds: InInts1, codes: InLabels2, x: InFloats2, out: Floats2)
     Groups may be a few rows each, so no loop runs over one alone: its end would be mispredicted.
     """
     given, sums, most = _as_vectors(x), _as_vectors(out), (bounds[1:] - bounds[:-1]).max() + _BATCH
-    room, means = _as_vectors(np.empty((most, WIDTH))), _as_vectors(np.empty((_BATCH + 1, WIDTH)))
-    groups, first = np.empty(most, np.uint32), 0
+    room, means = _as_vectors(new_empty((most, WIDTH))), _as_vectors(new_empty((_BATCH + 1, WIDTH)))
+    groups, first = new_empty(most, np.uint32), 0
     while first < len(bounds) - 1:
         last = min(np.searchsorted(bounds, bounds[first] + _BATCH), len(bounds) - 1)
         start, rows = np.uint64(bounds[first]), np.uint64(bounds[last] - bounds[first])
@@ -97,7 +98,7 @@ def basis_product(
 ) -> None:
     """The same where M removes each group's basis, and a row of D has `factors[:, row]` at its codes."""
     given, sums = _as_vectors(x), _as_vectors(out)
-    room = _as_vectors(np.empty(((bounds[1:] - bounds[:-1]).max(), WIDTH)))
+    room = _as_vectors(new_empty(((bounds[1:] - bounds[:-1]).max(), WIDTH)))
     for group in range(len(bounds) - 1):
         start, rows = np.uint64(bounds[group]), np.uint64(bounds[group + 1] - bounds[group])
         for i in range(rows):
@@ -127,7 +128,7 @@ def factor_solve(
     out: Floats2,
 ) -> None:
     """Solve L diag(pivots) L' on the coefficients in `order`. L has a unit diagonal; the rest is by sparse columns."""
-    given, found, room = _as_vectors(x), _as_vectors(out), _as_vectors(np.empty((len(order), WIDTH)))
+    given, found, room = _as_vectors(x), _as_vectors(out), _as_vectors(new_empty((len(order), WIDTH)))
     for j in range(len(order)):
         room[j] = given[np.uint32(order[j])]
     for j in range(len(order)):
@@ -157,7 +158,7 @@ def stretches_product(
     for `widths` levels, and a group has `rows` rows. `out` is zero, with one spare segment.
     """
     given, found = _as_vectors(x), _as_vectors(out)
-    running = _as_vectors(np.empty((len(widths) + 1, WIDTH)))
+    running = _as_vectors(new_empty((len(widths) + 1, WIDTH)))
     total = running[0] = _spread(0.0)
     for segment in range(len(widths)):
         total += widths[segment] * given[segment]
@@ -180,7 +181,7 @@ def stretches_product(
 def few_products(columns: InFloats2, products: Floats2) -> None:
     """Add the cross-products of (column, row) values. For a few columns this is several times as fast as BLAS."""
     count, rows = columns.shape
-    room, step = np.empty((count, 256, WIDTH)), 256 * WIDTH
+    room, step = new_empty((count, 256, WIDTH)), 256 * WIDTH
     flat, vectors = room.reshape((count, step)), _as_vectors(room)
     for start in range(0, rows, step):
         if start + step > rows:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty
 from daskpanel.kernels._jit import Floats1, InFloats2, InInts1, kernel
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, RANK_TOLERANCE
 
@@ -13,7 +14,7 @@ def final_returns(columns: InFloats2, bounds: InInts1, recent: int, out: Floats1
     `columns` are the factors and y. A unit with fewer than two rows for each coefficient gets NaN.
     """
     size = len(columns)
-    means, late, floors, products = np.empty(size), np.empty(size), np.empty(size), np.empty((size, size))
+    means, late, floors, products = new_empty(size), new_empty(size), new_empty(size), new_empty((size, size))
     for unit in range(len(out)):
         low, high = bounds[unit], bounds[unit + 1]
         out[unit] = np.nan

@@ -6,6 +6,7 @@ Rows come in runs. Run i has `lengths[i]` rows from `offsets[i]` on, and its fir
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty
 from daskpanel.kernels._jit import Floats1, Floats2, InFloats1, InInts1, Ints1, helper, kernel
 
 
@@ -89,7 +90,7 @@ def deal(
 @kernel
 def sort_small(values: Floats1, bounds: InInts1, most: int, order: Ints1) -> None:
     """Sort each group of at most `most` values. An `order` gets the places in the group that they came from."""
-    sources = np.empty(most, np.int64)
+    sources = new_empty(most, np.int64)
     for g in range(len(bounds) - 1):
         own = values[bounds[g] : bounds[g + 1]]
         if len(own) > most:

@@ -1,11 +1,13 @@
 """The jit decorators, and the array annotations from which a kernel's one signature is read."""
 
 import functools
+import gc
 import importlib
 import pkgutil
 import threading
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any, TypeVar, cast
 
 import numba
@@ -14,6 +16,7 @@ from numba import types
 from numpy.typing import NDArray
 
 from daskpanel.kernels._cache import compile_cached
+from daskpanel.kernels._pipeline import kernel_options, make_inner
 from daskpanel.kernels._sources import FOLDER, unchanged
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -55,23 +58,20 @@ Searchable = Annotated[
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 
-# Products and sums may be fused. The other fastmath flags stay off: missing values are NaN.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _COMPILING = threading.Lock()
 _KERNELS: dict[str, Callable[[], object]] = {}
 
 
 def helper(function: Function) -> Function:
     """A function that only kernels call. It is compiled into each of them."""
-    return cast(
-        Function,
-        numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function),
-    )
+    make_inner(function, inline=True)
+    return function
 
 
 def routine(function: Function) -> Function:
     """Like `helper`, for a function that is too large to be worth copying into each place that calls it."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    make_inner(function, inline=False)
+    return function
 
 
 def kernel(function: Function) -> Function:
@@ -107,5 +107,19 @@ def _compile(function: Callable[..., Any], cacheable: bool) -> Callable[..., Any
     hints = typing.get_type_hints(function, include_extras=True)
     del hints["return"]
     signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
-    cached = compile_cached(function, signature, _OPTIONS) if cacheable else None
-    return cached or numba.njit(signature, **_OPTIONS)(function)
+    options = kernel_options(function)
+    with _without_collection():
+        cached = compile_cached(function, signature, options) if cacheable else None
+        return cached or numba.njit(signature, **options)(function)
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """The compiler makes millions of objects, and Python would keep searching them all for cycles."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

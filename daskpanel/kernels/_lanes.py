@@ -15,8 +15,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.imputils import impl_ret_borrowed
 from numba.core.typeconv import Conversion
-from numba.extending import intrinsic, lower_cast, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
 LANES = 16
 STRIP = 8
@@ -79,17 +80,19 @@ def _call(builder: Any, name: str, result: Any, arguments: list[Any], flags: tup
 
 
 def _define(operators: tuple[Any, ...], emit: Callable[[Any, Any, Any], Any]) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        kind = _among(left, right)
-        return kind(kind, kind), lambda _, builder, __, values: emit(builder, *values)
+    """Typed and lowered directly: an overload would compile a function for each operator and pair of types."""
 
-    def select(left: Any, right: Any) -> Any:
-        return (lambda left, right: apply(left, right)) if _among(left, right) else None
+    def result(left, right):
+        return _among(left, right)
 
-    select.__annotations__ = {}  # numba wants the signature that the lambda has
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(context.cast(builder, *pair, signature.return_type) for pair in pairs))
+
     for each in operators:
-        overload(each)(select)
+        type_callable(each)(lambda _: result)
+        for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+            lower_builtin(each, *pair)(lower)
 
 
 def _comparison(sign: str) -> Callable[[Any, Any, Any], Any]:
@@ -283,8 +286,7 @@ def _viewer(width: int) -> Any:
                 meminfo=source.meminfo,
                 parent=source.parent,
             )
-            context.nrt.incref(builder, result, view._getvalue())
-            return view._getvalue()
+            return impl_ret_borrowed(context, builder, result, view._getvalue())
 
         return result(array), emit
 

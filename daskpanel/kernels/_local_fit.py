@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty, new_zeros
 from daskpanel.kernels._jit import (
     Floats1,
     Floats2,
@@ -134,22 +135,26 @@ def local_fits(
     strips = strips_of(size)
     room = new_search(index)
     arrays = (
-        np.zeros((BATCH, strips, STRIP)),
-        np.zeros((index[4].shape[1], STRIP)),
-        np.empty((strips * STRIP, strips, STRIP)),
-        np.empty((size, size)),
-        np.empty(size),
-        np.zeros((len(targets), strips, STRIP)),
+        new_zeros((BATCH, strips, STRIP)),
+        new_zeros((index[4].shape[1], STRIP)),
+        new_empty((strips * STRIP, strips, STRIP)),
+        new_empty((size, size)),
+        new_empty(size),
+        new_zeros((len(targets), strips, STRIP)),
     )
     shared, search = borrowed(index), borrowed(room)
     terms, centre, products, factor, vector, directions = borrowed(arrays)
-    order, places = np.array([term for term in range(size) if term != Y]), places_of(size)
+    order, places, most = new_empty(size - 1, np.int64), places_of(size), 0
+    for j in range(size - 1):
+        order[j] = j + (j >= Y)
+    for count in counts:
+        most = max(most, count)
     records, flat, sums, weights = shared[4], products.reshape(-1), as_strips(products), search.spare
     around = (records, centre, dimensions, degree, terms, vector)
     end, last = 0, len(counts) - 1
     for q in range(len(queries)):
         need = counts[last] + most_in_a_group(shared) * (queries[q, dimensions] >= 0)
-        visit(shared, search, queries, q, max(need, counts.max()))
+        visit(shared, search, queries, q, max(need, most))
         for fit in range(len(counts)):
             rows, distances, limit = neighbours(shared, search, queries, q, counts[fit], fit == last)
             first, tied = _weigh(distances, rows, limit, cells, cell_weights[query_cells[q]], weights)

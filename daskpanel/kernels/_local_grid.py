@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty, new_ones, new_zeros
 from daskpanel.kernels._jit import (
     Floats1,
     Floats2,
@@ -156,20 +157,20 @@ def grid_errors(
     strips = strips_of(size)
     room = new_search(index)
     arrays = (
-        np.zeros((BATCH, strips, STRIP)),
-        np.zeros((index[4].shape[1], STRIP)),
-        np.ones(BATCH),
-        np.empty((2, classes, strips * STRIP, strips, STRIP)),
-        np.ones((size, size, STRIP)),
-        np.ones((4, STRIP)),
-        np.empty((2 * size, STRIP)),
+        new_zeros((BATCH, strips, STRIP)),
+        new_zeros((index[4].shape[1], STRIP)),
+        new_ones(BATCH),
+        new_empty((2, classes, strips * STRIP, strips, STRIP)),
+        new_ones((size, size, STRIP)),
+        new_ones((4, STRIP)),
+        new_empty((2 * size, STRIP)),
         places_of(size),
     )
     lists = (
-        np.empty(len(room.labels), np.int32),
-        np.empty(BINS, np.int32),
-        np.empty(len(ranks), np.int64),
-        np.empty(classes, np.int64),
+        new_empty(len(room.labels), np.int32),
+        new_empty(BINS, np.int32),
+        new_empty(len(ranks), np.int64),
+        new_empty(classes, np.int64),
     )
     shared, search = borrowed(index), borrowed(room)
     terms, centre, ones, sums, products, means, path, places = borrowed(arrays)

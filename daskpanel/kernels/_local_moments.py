@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty
 from daskpanel.kernels._jit import Floats1, Floats2, Floats3, InFloats3, Ints2, helper, routine
 from daskpanel.kernels._lanes import STRIP, Lanes, as_strips
 from daskpanel.kernels._strips import prefetch, rotate_1, rotate_2, rotate_3, rotate_4
@@ -62,7 +63,7 @@ def fill_terms(
 @routine
 def places_of(size: int) -> Ints2:
     """The flat position of each product of two terms, among cross-products that are (block row, block, lane)."""
-    places, strips = np.empty((size, size), np.int64), strips_of(size)
+    places, strips = new_empty((size, size), np.int64), strips_of(size)
     for a in range(size):
         for b in range(a, size):
             row, lane = a, b % STRIP

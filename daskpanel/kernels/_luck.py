@@ -7,6 +7,7 @@ under the replicate's weights.
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty, new_zeros
 from daskpanel.kernels._bases import GROUP, fill_products, sum_products
 from daskpanel.kernels._jit import (
     Floats2,
@@ -73,9 +74,9 @@ def period_ratios(
 
     `shared` says how often each period is drawn, by (replicates / LANES, period, lane).
     """
-    size, found = len(basis) - 1, np.empty((1, LANES))
+    size, found = len(basis) - 1, new_empty((1, LANES))
     groups = (size + 1) * (size + 2) // 2 // GROUP + 1
-    products, given, ratio = np.zeros((groups, lengths.max(), GROUP)), as_lanes(shared), as_lanes(found)
+    products, given, ratio = new_zeros((groups, lengths.max(), GROUP)), as_lanes(shared), as_lanes(found)
     sums, floors, system = lane_vector(groups * GROUP), lane_vector(size + 1), lane_matrix(size + 1, size + 1)
     for fund in range(len(starts)):
         rows, own = lengths[fund], periods[starts[fund] :]
@@ -97,9 +98,9 @@ def residual_ratios(
     basis: InFloats2, starts: InInts1, lengths: InInts1, keys: InInts1, seed: Seed, first: int, out: Floats2
 ) -> None:
     """`out[b, fund]` gets the t ratio in replicate `first + b`, in which the fund redraws its own residuals."""
-    length, size, found = lengths.max(), len(basis) - 1, np.empty((1, LANES))
-    products, in_order = np.zeros((-(-size // GROUP), length, GROUP)), np.arange(length)
-    redrawn, picks = np.empty((length, LANES)), np.empty(length + 1, np.uint32)
+    length, size, found = lengths.max(), len(basis) - 1, new_empty((1, LANES))
+    products, in_order = new_zeros((-(-size // GROUP), length, GROUP)), np.arange(length)
+    redrawn, picks = new_empty((length, LANES)), new_empty(length + 1, np.uint32)
     drawn, ratio, sums = as_lanes(redrawn), as_lanes(found), lane_vector(len(products) * GROUP)
     for fund in range(len(starts)):
         rows, residuals = lengths[fund], basis[size, starts[fund] :]

@@ -6,6 +6,7 @@ pattern are tabled once, with a basis vector in each lane, and a replicate adds 
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty, new_zeros
 from daskpanel.kernels._jit import Floats1, Floats2, InFloats1, InFloats2, InInts1, InLabels2, helper, kernel
 from daskpanel.kernels._lanes import STRIP, Lanes, as_strips, spread_strip, total
 from daskpanel.kernels._moments import RANK_TOLERANCE
@@ -19,7 +20,7 @@ _LINE = 8  # floats in a cache line
 @helper
 def _aligned(rows: int) -> Floats2:
     """Rows of STRIP floats, none of which straddles two cache lines."""
-    room = np.zeros(rows * STRIP + _LINE)
+    room = new_zeros(rows * STRIP + _LINE)
     skip = -np.int64(room.ctypes.data // 8) % _LINE
     return room[skip : skip + rows * STRIP].reshape(rows, STRIP)
 
@@ -70,7 +71,7 @@ def signed_ratios(
     size, reps = len(basis) - 1, len(out)
     by_period, by_replicate = _aligned(WORD), _aligned(reps)
     terms, sums, tables = as_strips(by_period), as_strips(by_replicate), as_strips(_aligned(4 * _ENTRIES))
-    found, left, values = np.empty((_LINE, reps)), np.empty(reps), np.empty(len(periods))
+    found, left, values = new_empty((_LINE, reps)), new_empty(reps), new_empty(len(periods))
     for fund in range(len(starts)):
         start, stop, squares = starts[fund], starts[fund] + lengths[fund], 0.0
         for row in range(start, stop):

@@ -4,8 +4,7 @@ Moments are a (column, column) array of lanes. `[0, 0]` counts the rows, `[0, j]
 and `[i, j]` with 1 <= i <= j is the centred cross-product of columns i and j.
 """
 
-import numpy as np
-
+from daskpanel.kernels._arrays import new_empty, new_zeros
 from daskpanel.kernels._jit import Floats1, InInts1, helper
 from daskpanel.kernels._lanes import LANES, Lanes, as_lanes, where
 
@@ -19,18 +18,18 @@ _LONGEST_RUN = 256
 
 @helper
 def lane_vector(size: int) -> Lanes:
-    return as_lanes(np.zeros((size, LANES)))
+    return as_lanes(new_zeros((size, LANES)))
 
 
 @helper
 def lane_matrix(rows: int, columns: int) -> Lanes:
-    return as_lanes(np.zeros((rows, columns, LANES)))
+    return as_lanes(new_zeros((rows, columns, LANES)))
 
 
 @helper
 def run_buffer(tile: Lanes, starts: InInts1, width: int) -> Lanes:
     """Room for the moments of one run of windows."""
-    return as_lanes(np.empty((min(len(starts), width, _LONGEST_RUN), tile.shape[1], tile.shape[1], LANES)))
+    return as_lanes(new_empty((min(len(starts), width, _LONGEST_RUN), tile.shape[1], tile.shape[1], LANES)))
 
 
 @helper

@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty, new_zeros
 from daskpanel.kernels._jit import Floats1, InFloats2, Searchable, helper, kernel, routine
 from daskpanel.kernels._lanes import (
     LANES,
@@ -52,18 +53,18 @@ def new_search(index: Searchable) -> Any:
     """Room for the worst case, in which every row is a candidate. Memory that is never touched costs nothing."""
     nodes, strips = index[2][1] + 3 * LANES, index[4].shape[1]
     return Search(
-        np.zeros((index[0].shape[1], TOGETHER), np.float32),
-        np.zeros(TOGETHER, np.float32),
-        np.zeros(TOGETHER),
-        np.zeros(TOGETHER, np.int64),
-        np.empty((TOGETHER, nodes * LANES), np.int32),
-        np.empty((TOGETHER, nodes // LANES + 1, LANES), np.float32),
-        np.empty((2, nodes), np.int32),
-        np.empty(len(index[2]), np.int64),
-        np.zeros((2, strips, STRIP)),
-        np.empty((nodes * LANES // STRIP, STRIP)),
-        np.empty(nodes * LANES),
-        np.empty(nodes * LANES, np.int32),
+        new_zeros((index[0].shape[1], TOGETHER), np.float32),
+        new_zeros(TOGETHER, np.float32),
+        new_zeros(TOGETHER),
+        new_zeros(TOGETHER, np.int64),
+        new_empty((TOGETHER, nodes * LANES), np.int32),
+        new_empty((TOGETHER, nodes // LANES + 1, LANES), np.float32),
+        new_empty((2, nodes), np.int32),
+        new_empty(len(index[2]), np.int64),
+        new_zeros((2, strips, STRIP)),
+        new_empty((nodes * LANES // STRIP, STRIP)),
+        new_empty(nodes * LANES),
+        new_empty(nodes * LANES, np.int32),
     )
 
 

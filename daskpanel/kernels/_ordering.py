@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty, new_zeros
 from daskpanel.kernels._jit import InInts1, InLabels1, Ints1, kernel
 
 
 @kernel
 def sorted_by(keys: InLabels1, count: int, rows: InInts1) -> Ints1:
     """The `rows` in order of their keys, which are below `count`. Rows of one key keep their order."""
-    places, found = np.zeros(count + 1, np.int64), np.empty(len(rows), np.int64)
+    places, found = new_zeros(count + 1, np.int64), new_empty(len(rows), np.int64)
     for key in keys:
         places[np.uint32(key) + 1] += 1
     places = places.cumsum()
@@ -38,9 +39,9 @@ def sort_cells(numbers: Ints1, units: int, periods: int) -> Ints1:
 
     What the second pass needs is carried along by the first, so neither reads at random.
     """
-    by_unit, by_period = np.zeros(units + 1, np.int64), np.zeros(periods + 1, np.int64)
-    owners, moved = np.empty(len(numbers), np.uint32), np.empty(len(numbers), np.uint32)
-    rows, order = np.empty(len(numbers), np.int64), np.empty(len(numbers), np.int64)
+    by_unit, by_period = new_zeros(units + 1, np.int64), new_zeros(periods + 1, np.int64)
+    owners, moved = new_empty(len(numbers), np.uint32), new_empty(len(numbers), np.uint32)
+    rows, order = new_empty(len(numbers), np.int64), new_empty(len(numbers), np.int64)
     for row in range(len(numbers)):
         unit = owners[row] = np.uint64(numbers[row]) // np.uint64(periods)
         numbers[row] -= np.int64(unit) * periods

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import numpy as np
 from numba import types
 
+from daskpanel.kernels._arrays import new_empty
 from daskpanel.kernels._jit import Floats3, routine
 from daskpanel.kernels._lanes import LANES, Lanes, as_lanes, spread, total
 from daskpanel.kernels._moments import lane_vector
@@ -38,7 +39,7 @@ Sink = Annotated[
 @routine
 def score_room(sink: Sink, width: int) -> Floats3:
     """For one window's scores by (slot, score, lane)."""
-    return np.empty((width + sink[7], sink[1].shape[2], LANES))
+    return new_empty((width + sink[7], sink[1].shape[2], LANES))
 
 
 @routine

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty
 from daskpanel.kernels._jit import Floats1, Floats2, InFloats2, helper, kernel, routine
 
 _PIVOT = 1e-10
@@ -46,9 +47,9 @@ def _crossing(distances: Floats1, gains: Floats1, order: Any, count: int, needed
 def _minimise(x: Floats2, y: Floats1, weights: Floats1, rows: int, level: float, beta: Floats1) -> bool:
     """Move `beta` to the minimum over the first `rows` columns of x. False if it is not identified."""
     size = len(beta)
-    basis, edges, pull, entering = np.full(size, -1), np.eye(size), np.empty(size), np.empty(size)
-    residuals, signs, moves = np.empty(rows), np.empty(rows), np.empty(rows)
-    distances, gains, order = np.empty(rows), np.empty(rows), np.empty(rows, np.uint32)
+    basis, edges, pull, entering = np.full(size, -1), np.eye(size), new_empty(size), new_empty(size)
+    residuals, signs, moves = new_empty(rows), new_empty(rows), new_empty(rows)
+    distances, gains, order = new_empty(rows), new_empty(rows), new_empty(rows, np.uint32)
     mass = weights[:rows].sum()
     for i in range(rows):
         residuals[i] = y[i] + _NUDGE * ((i * i * 0.7548776662466927 + i * 0.5698402909980532) % 1.0 - 0.5)
@@ -125,7 +126,7 @@ def quantile_fits(x: InFloats2, outcomes: InFloats2, weights: InFloats2, level: 
 
     Either may have one row for all b. Terms and outcomes should be near 1 in size. A singular fit is NaN.
     """
-    chosen, y, kept = np.empty(x.shape), np.empty(x.shape[1]), np.empty(x.shape[1])
+    chosen, y, kept = new_empty(x.shape), new_empty(x.shape[1]), new_empty(x.shape[1])
     for b in range(len(fits)):
         weight, outcome, rows = weights[b % len(weights)], outcomes[b % len(outcomes)], 0
         for i in range(len(y)):

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty
 from daskpanel.kernels._jit import Floats2, InInts1, Ints2, Seed, helper, kernel
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
@@ -52,7 +53,7 @@ def pick_rows(seed: Seed, key: int, replicate: int, attempt: int, count: int, pi
 def fill_picks(seed: Seed, key: int, replicates: InInts1, attempt: int, out: Ints2) -> None:
     """`out[b]` becomes the rows that `pick_rows` draws in `replicates[b]`."""
     count = out.shape[1]
-    picks = np.empty(count + 1, np.uint32)
+    picks = new_empty(count + 1, np.uint32)
     for b in range(len(replicates)):
         pick_rows(seed, key, replicates[b], attempt, count, picks)
         for i in range(count):

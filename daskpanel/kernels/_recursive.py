@@ -5,8 +5,7 @@ the chance of outliving the row, and the chance by the regressors alone. A windo
 whose columns are: used, the 2k instruments, the k transformed regressors, the transformed y.
 """
 
-import numpy as np
-
+from daskpanel.kernels._arrays import new_empty, new_ones, new_zeros
 from daskpanel.kernels._jit import Floats2, Floats3, InFloats3, InInts1, helper, kernel, routine
 from daskpanel.kernels._lanes import LANES, Lanes, as_lanes, root, spread, total, where
 from daskpanel.kernels._moments import LEVEL_TOLERANCE, lane_matrix, lane_vector, noise_floor
@@ -181,8 +180,8 @@ def period_moments(
     `largest[window, lane]` becomes the largest survival weight.
     """
     tile, columns = as_lanes(values), means.shape[2]
-    rows, scratch = lane_matrix(width, columns), as_lanes(np.ones((width, LANES)))
-    shift, tape = np.empty(columns), lane_matrix(0, 1)
+    rows, scratch = lane_matrix(width, columns), as_lanes(new_ones((width, LANES)))
+    shift, tape = new_empty(columns), lane_matrix(0, 1)
     for w in range(len(starts)):
         _transform(tile, starts[w], factors, min_periods, rows, counts, w, scratch, tape)
         as_lanes(largest)[w] = scratch[0]
@@ -264,9 +263,9 @@ def instrument_scores(
     """
     tile, out, columns = as_lanes(values), as_lanes(scores), means.shape[2]
     k, room = columns // 3, score_room(sink, width)
-    rows, scratch = lane_matrix(width, columns), as_lanes(np.ones((width, LANES)))
+    rows, scratch = lane_matrix(width, columns), as_lanes(new_ones((width, LANES)))
     residuals, by_row = lane_vector(width), as_lanes(room)
-    counts = np.zeros((1, INFORMATIVE + 3 * k))
+    counts = new_zeros((1, INFORMATIVE + 3 * k))
     for w in range(len(starts)):
         tape = lane_matrix(width if len(by_shock) else 0, 3 * factors + 2)
         _transform(tile, starts[w], factors, min_periods, rows, counts, 0, scratch, tape)

@@ -6,6 +6,7 @@ normal equations are their sum under its counts.
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty, new_ones, new_zeros
 from daskpanel.kernels._jit import (
     Floats1,
     Floats3,
@@ -30,7 +31,7 @@ _GROUP = 4  # products summed at once
 def _products(columns: InFloats2, start: int, count: int, means: Floats1, products: Floats3) -> None:
     """Fill the upper triangle of (1, x, y) (1, x, y)', centred and less its last entry, for these rows."""
     size = len(columns) + 1
-    centred = np.ones((size, count))
+    centred = new_ones((size, count))
     for j in range(1, size):
         means[j] = columns[j - 1, start : start + count].sum() / count
         for i in range(count):
@@ -105,8 +106,12 @@ def resampled_fits(
     """
     length, size, reps = lengths.max(), len(columns), len(out)
     groups = -(-(size * (size + 3) // 2) // _GROUP)
-    products, means = np.zeros((groups, length, _GROUP)), np.empty(size + 1)
-    tally, picks, found = np.empty((length, LANES)), np.empty(length + 1, np.uint32), np.empty((size, LANES))
+    products, means = new_zeros((groups, length, _GROUP)), new_empty(size + 1)
+    tally, picks, found = (
+        new_empty((length, LANES)),
+        new_empty(length + 1, np.uint32),
+        new_empty((size, LANES)),
+    )
     counts, solution, given = as_lanes(tally), as_lanes(found), as_lanes(shared)
     sums, floors, system = lane_vector(groups * _GROUP), lane_vector(size), lane_matrix(size, size + 1)
     for unit in range(len(keys)):

@@ -5,6 +5,7 @@ Any decoder turns such a frame into a whole rectangle, whereas we write and read
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty
 from daskpanel.kernels._jit import Bytes1, InBytes1, InInts1, InLabels1, Ints1, Ints2, Labels1, helper, kernel
 
 _RAW, _REPEATED = 0, 1
@@ -44,7 +45,7 @@ def framed(data: InBytes1, starts: InInts1, sizes: InInts1, total: int, filler: 
     compress it.
     """
     blocks = len(starts) + len(data) // _LARGEST_BLOCK + 1
-    out = np.empty(
+    out = new_empty(
         _HEADER + len(data) + (4 + 3 * word) * blocks + 4 * (total // _LARGEST_BLOCK + 2), np.uint8
     )
     at, done, taken, i = _put(out, _put(out, 0, _OPENING, 6), total, 8), 0, 0, 0
@@ -72,7 +73,7 @@ def unframed(frame: InBytes1, data: Bytes1) -> tuple[Ints2, int]:
     Returns where each run of them starts and ends in the content, and the content's size; -1 if this is not such
     a frame.
     """
-    runs, count, at, done, taken = np.empty((2, len(frame) // 8 + 1), np.int64), 0, _HEADER, 0, 0
+    runs, count, at, done, taken = new_empty((2, len(frame) // 8 + 1), np.int64), 0, _HEADER, 0, 0
     if len(frame) >= _HEADER and _get(frame, 0, 6) == _OPENING:
         while at + 3 <= len(frame):
             header = _get(frame, at, 3)

@@ -4,8 +4,7 @@ A tile's columns are: usable, the factors, the k regressors, y, and optionally m
 `[..., number, lane]`, where `number` is the tile's.
 """
 
-import numpy as np
-
+from daskpanel.kernels._arrays import new_zeros
 from daskpanel.kernels._jit import Floats2, Floats3, Floats4, InFloats2, InInts1, helper, kernel
 from daskpanel.kernels._lanes import Lanes, as_lanes, spread, total, where
 from daskpanel.kernels._moments import (
@@ -149,7 +148,7 @@ def two_step_residuals(
     run = run_buffer(tile, starts, width)
     floors, loadings, score, terms = lane_vector(y + 1), lane_vector(x), lane_vector(k), lane_vector(k)
     second, fourth = lane_matrix(k, k), lane_matrix(k, k)
-    no_slopes = np.zeros(k)
+    no_slopes = new_zeros(k)
     first = 0
     while first < len(starts):
         count = run_moments(tile, starts, first, width, run)

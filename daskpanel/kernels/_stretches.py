@@ -5,6 +5,7 @@ The cells of all stretches, one after another, are the rows.
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty
 from daskpanel.kernels._jit import (
     Bytes1,
     Floats1,
@@ -21,7 +22,7 @@ from daskpanel.kernels._jit import (
 @kernel
 def overlaps(starts: InInts1, lengths: InInts1, other_starts: InInts1, other_lengths: InInts1) -> Ints2:
     """For each stretch that both sides hold: its first cell, its length, and its first row on either side."""
-    found = np.empty((4, len(starts) + len(other_starts)), np.int64)
+    found = new_empty((4, len(starts) + len(other_starts)), np.int64)
     count = i = j = row = other_row = 0
     while i < len(starts) and j < len(other_starts):
         first = max(starts[i], other_starts[j])
@@ -46,7 +47,7 @@ def flagged(starts: InInts1, lengths: InInts1, flags: InBytes1, changes: int, br
 
     `changes` counts the rows whose flag differs from that of the row before.
     """
-    found = np.empty((2, len(starts) + changes // 2 + 1), np.int64)
+    found = new_empty((2, len(starts) + changes // 2 + 1), np.int64)
     count = row = 0
     for i in range(len(starts)):
         stop, offset, last = row + lengths[i], starts[i] - row, -bridge - 1

@@ -8,6 +8,7 @@ Rounding does not depend on where a stretch starts, so units with equal windows 
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty
 from daskpanel.kernels._jit import Floats1, InFloats1, InInts1, helper, kernel
 
 
@@ -22,7 +23,7 @@ def _added(total: float, lost: float, value: float) -> tuple[float, float]:
 @kernel
 def trailing_sums(values: InFloats1, offsets: InInts1, width: int, out: Floats1) -> None:
     """In twice the precision, and rounded once."""
-    suffix, suffix_lost = np.empty(width), np.empty(width)
+    suffix, suffix_lost = new_empty(width), new_empty(width)
     for i in range(len(offsets) - 1):
         for last in range(offsets[i] + width - 1, offsets[i + 1], width):
             total = lost = 0.0
@@ -44,7 +45,7 @@ def trailing_squares(values: InFloats1, offsets: InInts1, firsts: InInts1, width
 
     `firsts` are the stretches' first periods. Runs end at the same periods in all of them.
     """
-    sums, squares = np.empty(width), np.empty(width)
+    sums, squares = new_empty(width), new_empty(width)
     for i in range(len(offsets) - 1):
         for last in range(offsets[i] + -firsts[i] % width, offsets[i + 1], width):
             total = square = 0.0

@@ -1,7 +1,6 @@
 """Ordering points so that each run of 16, 256, 4096, ... of them is a cell of a k-d tree."""
 
-import numpy as np
-
+from daskpanel.kernels._arrays import new_empty
 from daskpanel.kernels._jit import Floats2, Ints1, helper, kernel
 from daskpanel.kernels._lanes import LANES
 
@@ -10,7 +9,7 @@ from daskpanel.kernels._lanes import LANES
 def sort_into_cells(points: Floats2, order: Ints1) -> None:
     """Permute the rows of `points`, and `order` with them. Each cut halves a cell across its widest side."""
     dimensions = points.shape[1]
-    low, high = np.empty(dimensions), np.empty(dimensions)
+    low, high = new_empty(dimensions), new_empty(dimensions)
     pending = [(0, len(points))]
     while pending:
         start, stop = pending.pop()
@@ -23,7 +22,10 @@ def sort_into_cells(points: Floats2, order: Ints1) -> None:
                 low[j] += gap
                 high[j] += gap * gap
         # By variance, not by range: in skewed data a few outliers would set the range.
-        side = int(np.argmax(high - low * low / (stop - start)))
+        side = 0
+        for j in range(dimensions):
+            high[j] -= low[j] * low[j] / (stop - start)
+            side = j if high[j] > high[side] else side
         run = LANES
         while run * LANES < stop - start:
             run *= LANES

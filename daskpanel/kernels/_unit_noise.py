@@ -6,6 +6,7 @@ weighted sum of y, and its row of the inverse times the basis gives the weights.
 
 import numpy as np
 
+from daskpanel.kernels._arrays import new_empty, new_zeros
 from daskpanel.kernels._bases import GROUP, fill_products, sum_products
 from daskpanel.kernels._jit import Floats2, Floats3, InFloats2, InFloats3, InInts1, kernel
 from daskpanel.kernels._lanes import LANES, as_lanes, root, spread, where
@@ -31,7 +32,7 @@ def unit_noise(
     adds to a coefficient's error, in standard errors, is added to `by_period[coefficient, period]`.
     """
     size = len(basis) - 1
-    scaled, terms = np.empty(len(periods)), np.empty(len(periods))
+    scaled, terms = new_empty(len(periods)), new_empty(len(periods))
     for unit in range(len(starts)):
         start, rows = starts[unit], lengths[unit]
         for i in range(rows):
@@ -80,7 +81,7 @@ def signed_errors(
     """
     size, reps = len(basis) - 1, len(out)
     groups = (size + 1) * (size + 2) // 2 // GROUP + 1
-    products, found = np.zeros((groups, lengths.max(), GROUP)), np.empty((1, LANES))
+    products, found = new_zeros((groups, lengths.max(), GROUP)), new_empty((1, LANES))
     given, change = as_lanes(signs), as_lanes(found)
     sums, system = lane_vector(groups * GROUP), lane_matrix(size + 1, size + 1)
     for unit in range(len(starts)):
