@@ -4,7 +4,7 @@ import logging
 import multiprocessing
 import signal
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +14,9 @@ from dask.system import CPU_COUNT
 from daskpanel._errors import PanelError
 from daskpanel._public import public
 from daskpanel.engine._interrupts import interrupts_held
+from daskpanel.engine._progress import COMPILING, progress_bar, say_compiling, shown
 from daskpanel.engine._workers import checked_workers
-from daskpanel.kernels._jit import compile_all
+from daskpanel.kernels._jit import compile_modules, kernel_modules
 
 if TYPE_CHECKING:
     from distributed import Client, Security
@@ -92,13 +93,18 @@ def connect(
             ).startswith("tls")
             raise PanelError(f"cannot reach a Dask scheduler at {scheduler}: {error}{tls}") from error
     try:
-        addresses = list(checked_workers(client))
+        addresses, modules = list(checked_workers(client)), kernel_modules()
+        client.subscribe_topic(COMPILING, lambda _: say_compiling())
         # Each compiles a share into the cache on disk, from which workers on the same machine load the rest.
         for parts in (len(addresses), 1) if warm else ():
             client.gather(
                 [
                     client.submit(
-                        compile_all, i % parts, parts, workers=[address], allow_other_workers=True, pure=False
+                        compile_modules,
+                        modules[i % parts :: parts],
+                        workers=[address],
+                        allow_other_workers=True,
+                        pure=False,
                     )
                     for i, address in enumerate(addresses)
                 ]
@@ -154,11 +160,24 @@ def _local(
 
 
 def compile_kernels() -> int:
-    """Fill the cache on disk, from a few processes at once. Returns the number of kernels."""
-    parts = min(CPU_COUNT, 4)
-    die_quietly = signal.signal, (signal.SIGINT, signal.SIG_DFL)
-    with ProcessPoolExecutor(parts, multiprocessing.get_context("spawn"), *die_quietly) as pool:
-        return max(pool.map(compile_all, range(parts), [parts] * parts))
+    """Fill the cache on disk, from a process for each core. Returns the number of kernels."""
+    modules = kernel_modules()
+    workers, context = min(CPU_COUNT, len(modules)), multiprocessing.get_context("spawn")
+    with (
+        ProcessPoolExecutor(workers, context, _start_quietly) as pool,
+        shown(progress_bar("compiling", len(modules))) as bar,
+    ):
+        count = 0
+        for job in as_completed([pool.submit(compile_modules, [name]) for name in modules]):
+            count += job.result()
+            if bar:
+                bar.advance()
+    return count
+
+
+def _start_quietly() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    dask.config.set({"daskpanel.progress": False})
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from typing import Any
 import dask
 
 from daskpanel.engine._blocks import Block, Blocks
-from daskpanel.engine._progress import progress_bar
+from daskpanel.engine._progress import progress_bar, shown
 from daskpanel.engine._resources import (
     active_client,
     block_bytes,
@@ -21,7 +21,7 @@ from daskpanel.engine._resources import (
     inside_task,
     parallelism,
 )
-from daskpanel.engine._run import _Call, _shown, merge, run, task
+from daskpanel.engine._run import _Call, merge, run, task
 from daskpanel.engine._shared import Shared, references
 from daskpanel.engine._spill import Room, WorkerRoom, loaded
 from daskpanel.engine._threads import ahead
@@ -99,7 +99,7 @@ def _at(worker: str | None, name: str, function: Step, *inputs: Any) -> Any:
 def _here(name: str, calls: Sequence[Callable[[], Any]]) -> list[Any]:
     """On this process's threads. A graph would keep the pieces alive until the next garbage collection."""
     threads, found = min(parallelism(), len(calls)), []
-    with _shown(None if inside_task() else progress_bar(name, len(calls))) as bar:
+    with shown(None if inside_task() else progress_bar(name, len(calls))) as bar:
         for result in ahead(_Call(call), calls, threads) if threads > 1 else map(_Call(call), calls):
             found.append(result)
             if bar is not None:

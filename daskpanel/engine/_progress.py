@@ -1,12 +1,23 @@
-"""A progress bar for terminals and notebooks. Work that ends quickly shows none."""
+"""What terminals and notebooks show of work under way: a bar, unless it ends quickly, and a notice of compiling."""
 
+import functools
 import html
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import dask
 
+from daskpanel.kernels._notice import LISTENERS
+
+COMPILING = "daskpanel-compiling"  # the topic on which workers tell their clients
+
+_NOTICE = (
+    "Compiling daskpanel's numerical code for this processor. Each part is compiled once, in seconds, "
+    "and then kept. `daskpanel compile` does all parts now."
+)
 _DELAY_SECONDS = 0.5
 _REDRAW_SECONDS = 0.1
 
@@ -71,9 +82,37 @@ class _NotebookBar(Bar):
 
 def progress_bar(label: str, total: int) -> Bar | None:
     """The bar for this environment. None in a pipe or a log, or if `daskpanel.progress` is false."""
+    kind = _bar_kind()
+    return kind(label, total) if kind else None
+
+
+def _bar_kind() -> type[Bar] | None:
     if not dask.config.get("daskpanel.progress", True):
         return None
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     if getattr(shell, "kernel", None) is not None:
-        return _NotebookBar(label, total)
-    return _TerminalBar(label, total) if sys.stderr is not None and sys.stderr.isatty() else None
+        return _NotebookBar
+    return _TerminalBar if sys.stderr is not None and sys.stderr.isatty() else None
+
+
+@contextmanager
+def shown(bar: Bar | None) -> Iterator[Bar | None]:
+    try:
+        yield bar
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+@functools.cache
+def say_compiling() -> None:
+    """Once in a process, wherever a bar would show. A Dask worker leaves it to its clients."""
+    if "distributed" in sys.modules:
+        with suppress(ValueError):
+            sys.modules["distributed"].get_worker().log_event(COMPILING, {})
+            return
+    if kind := _bar_kind():
+        print(_NOTICE, file=sys.stdout if kind is _NotebookBar else sys.stderr, flush=True)
+
+
+LISTENERS.append(say_compiling)

@@ -3,9 +3,8 @@
 import functools
 import threading
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -17,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 from daskpanel._errors import PanelError
 from daskpanel._identity import IDENTITY
 from daskpanel.engine._memory import watch_memory
-from daskpanel.engine._progress import Bar, progress_bar
+from daskpanel.engine._progress import Bar, progress_bar, shown
 from daskpanel.engine._resources import active_checkpoint, active_client, inside_task, thread
 from daskpanel.engine._tokens import token
 from daskpanel.engine._workers import checked_workers, refuse_foreign_bytecode, refuse_other
@@ -121,7 +120,7 @@ def run(label: str, graph: Graph, recipe: object = None) -> list[Any]:
         wanted = {position: output for position, output in enumerate(outputs) if position not in done}
         steps = list(wanted.values()) if done else steps
         try:
-            with _shown(progress_bar(label, len(steps))) as bar:
+            with shown(progress_bar(label, len(steps))) as bar:
                 if wanted:
                     (_on_threads if client is None else partial(_on_cluster, client))(
                         wanted, steps, bar, finished
@@ -140,15 +139,6 @@ def run(label: str, graph: Graph, recipe: object = None) -> list[Any]:
                     "and work from the store"
                 ) from error
     return [done[position] for position in range(len(outputs))]
-
-
-@contextmanager
-def _shown(bar: Bar | None) -> Iterator[Bar | None]:
-    try:
-        yield bar
-    finally:
-        if bar is not None:
-            bar.close()
 
 
 def _on_threads(outputs: Outputs, steps: Sequence[Delayed], bar: Bar | None, finished: Finished) -> None:

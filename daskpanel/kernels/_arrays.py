@@ -9,7 +9,7 @@ from numba.extending import lower_builtin, type_callable
 from numba.np.arrayobj import _empty_nd_impl
 
 
-def _result(shape, dtype=None):
+def _result(shape: Any, dtype: Any = None) -> Any:
     return types.Array(
         dtype.dtype if dtype else types.float64, len(shape) if isinstance(shape, types.BaseTuple) else 1, "C"
     )

@@ -2,6 +2,8 @@
 
 import contextlib
 import hashlib
+import os
+import shutil
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -11,7 +13,7 @@ import numba
 from numba.core.errors import NumbaError
 from numba.core.registry import cpu_target
 
-from daskpanel.kernels._sources import digest
+from daskpanel.kernels._sources import FOLDER, digest
 
 # Another environment, or a program that began before an upgrade, may still want a file that is stale for us.
 _GRACE_SECONDS = 24 * 3600
@@ -24,12 +26,14 @@ def compile_cached(
     module = function.__module__.rpartition(".")[2]
     # numba names files for the function, and tells processors apart only by a counter, which they race for.
     function.__qualname__ = f"{function.__name__}_{_target()}_{_version(module)}"
-    for _ in range(2):
+    for attempt in range(2):
         try:
             compiled = numba.njit(cache=True, **options)(function)
         except (RuntimeError, OSError):  # no cache folder is writable
             return None
         folder = Path(compiled.stats.cache_path)
+        if not attempt:
+            _copy_installed(f"{module}.{function.__qualname__}-*", folder)
         try:
             compiled.compile(signature)
         except NumbaError:
@@ -42,6 +46,14 @@ def compile_cached(
             _remove(filter(_is_stale, folder.glob("*.nb[ic]*")))
         return compiled
     return None
+
+
+def _copy_installed(pattern: str, folder: Path) -> None:
+    """Take what was compiled into the installation, as in an image. numba reads no folder that it cannot write."""
+    for path in (FOLDER / "__pycache__").glob(f"{pattern}.nb[ic]"):
+        if not os.access(path.parent, os.W_OK) and not (folder / path.name).exists():
+            with contextlib.suppress(OSError):
+                shutil.copyfile(path, folder / f"{path.name}.{os.getpid()}").rename(folder / path.name)
 
 
 def _short(*facts: object) -> str:

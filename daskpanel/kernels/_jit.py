@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from daskpanel.kernels._cache import compile_cached
 from daskpanel.kernels._pipeline import kernel_options, make_inner
-from daskpanel.kernels._sources import FOLDER, unchanged
+from daskpanel.kernels._sources import FOLDER, needed_by, unchanged
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -59,7 +59,7 @@ Searchable = Annotated[
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 
 _COMPILING = threading.Lock()
-_KERNELS: dict[str, Callable[[], object]] = {}
+_KERNELS: dict[str, dict[str, Callable[[], object]]] = {}
 
 
 def helper(function: Function) -> Function:
@@ -90,17 +90,23 @@ def kernel(function: Function) -> Function:
     def call(*arguments: Any) -> Any:
         return (compiled or ready())(*arguments)
 
-    _KERNELS[f"{function.__module__}.{function.__name__}"] = ready
+    if package == __package__:
+        _KERNELS.setdefault(module, {})[function.__name__] = ready
     return cast(Function, call)
 
 
-def compile_all(part: int = 0, parts: int = 1) -> int:
-    """Compile, or load from the cache, one of several shares of all kernels. Returns how many there are."""
+def kernel_modules() -> list[str]:
+    """The modules that hold kernels, those with the most source behind them first."""
     for module in pkgutil.iter_modules([str(FOLDER)]):
         importlib.import_module(f"{__package__}.{module.name}")
-    for name in sorted(_KERNELS)[part::parts]:
-        _KERNELS[name]()
-    return len(_KERNELS)
+    return sorted(_KERNELS, key=lambda name: (-len(needed_by(name)), name))
+
+
+def compile_modules(names: list[str]) -> int:
+    """Compile the kernels of these modules, or load them from the cache. Returns how many there are."""
+    for name in names:
+        importlib.import_module(f"{__package__}.{name}")
+    return len([ready() for name in names for ready in _KERNELS[name].values()])
 
 
 def _compile(function: Callable[..., Any], cacheable: bool) -> Callable[..., Any]:

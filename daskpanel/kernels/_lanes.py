@@ -82,7 +82,7 @@ def _call(builder: Any, name: str, result: Any, arguments: list[Any], flags: tup
 def _define(operators: tuple[Any, ...], emit: Callable[[Any, Any, Any], Any]) -> None:
     """Typed and lowered directly: an overload would compile a function for each operator and pair of types."""
 
-    def result(left, right):
+    def result(left: Any, right: Any) -> Any:
         return _among(left, right)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -6,7 +6,8 @@ once for its argument types, and references are counted only in functions that m
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import FunctionType
 from typing import Any
 
@@ -22,9 +23,22 @@ from daskpanel.kernels._notice import announce
 
 # Products and sums may be fused. The other fastmath flags stay off: missing values are NaN.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_TYPED: dict[tuple[Any, ...], Any] = {}
 
 
-class _Part(JITCodeLibrary):
+class _Whole(JITCodeLibrary):
+    """A kernel with all that it calls."""
+
+    def _optimize_functions(self, ll_module: Any) -> None:
+        """numba would also go through declarations and the wrapper that unpacks Python's arguments."""
+        ll_module.data_layout = self._codegen._data_layout
+        for function in ll_module.functions:
+            if not function.is_declaration and not function.name.startswith("_ZN7cpython"):
+                passes, builder = self._codegen._function_pass_manager()
+                passes.run(function, builder)
+
+
+class _Part(_Whole):
     """An inner function, which exists only to be linked into kernels."""
 
     def _optimize_final_module(self) -> None:
@@ -38,7 +52,31 @@ class _Part(JITCodeLibrary):
 class _KernelCompiler(compiler.Compiler):
     def compile_extra(self, func: Any) -> Any:
         announce()
-        return super().compile_extra(func)
+        self.state.library = _Whole(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        with _operators_typed_once():
+            return super().compile_extra(func)
+
+
+@contextmanager
+def _operators_typed_once() -> Iterator[None]:
+    """numba tries every meaning of `+` or `[]` again at each use. Its lock is held here, so no other code sees this."""
+    search = types.BaseFunction.get_call_type
+
+    def remembered(kind: Any, context: Any, given: Any, named: Any) -> Any:
+        if named or getattr(kind.typing_key, "__module__", None) != "_operator":
+            return search(kind, context, given, named)
+        if (found := _TYPED.get((kind, tuple(given)))) is None:
+            found = search(kind, context, given, named)
+            if found is not None and kind.get_impl_key(found) is kind.typing_key:  # overloads vary with flags
+                _TYPED[kind, tuple(given)] = found
+        return found
+
+    types.BaseFunction.get_call_type = remembered  # type: ignore[method-assign,assignment]
+    try:
+        yield
+    finally:
+        types.BaseFunction.get_call_type = search  # type: ignore[method-assign]
 
 
 def kernel_options(function: Callable[..., Any]) -> dict[str, Any]:

@@ -93,3 +93,11 @@ def test_a_digest_covers_everything_that_a_module_imports_from_the_package(path)
             imported.update(alias.name for alias in node.names)
     covered = {f"daskpanel.kernels.{name}" for name in _sources.needed_by(path.stem)}
     assert {name for name in imported if name.startswith("daskpanel")} <= covered
+
+
+def test_a_read_only_installation_lends_its_kernels(copy, tmp_path):
+    copy.run()
+    count = "from daskpanel.kernels._notice import LISTENERS; LISTENERS.append(lambda: print('compiling'))"
+    read_only = "import os; os.access = lambda *_: False"
+    assert copy.run(count, read_only, IMPORT, CALL, NUMBA_CACHE_DIR=str(tmp_path / "a")) == "2 -1"
+    assert copy.run(count, IMPORT, CALL, NUMBA_CACHE_DIR=str(tmp_path / "b")).count("compiling") == 2
