@@ -4,6 +4,7 @@ import argparse
 
 from daskpanel._secrets import redacted
 from daskpanel._version import __version__
+from daskpanel.cli._examples import example
 from daskpanel.cli.options import _unit_fits
 from daskpanel.cli.options._describe import add_description
 from daskpanel.cli.options._feols import add_feols
@@ -32,12 +33,22 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="daskpanel", description="Panel econometrics for funds and banks, on Dask.")
+    parser = _Parser(
+        prog="daskpanel",
+        description="Panel econometrics for funds and banks, on Dask.",
+        epilog="Each command's --help ends with an example. To see every method at work, run: daskpanel demo",
+    )
     parser.add_argument("--version", action="version", version=f"daskpanel {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
+        return commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            epilog=example(name),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
 
     importing = command("import", "turn CSV, Parquet, Stata, SAS, R or Excel files into a store")
     importing.add_argument("files", nargs="+", metavar="FILE", help="a file, folder, glob or URL")

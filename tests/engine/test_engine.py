@@ -11,8 +11,10 @@ from threadpoolctl import threadpool_info
 from daskpanel.engine import _quantiles
 from daskpanel.engine._blocks import Blocks, reduce_blocks
 from daskpanel.engine._bootstrap import bootstrap_blocks
+from daskpanel.engine._progress import say_compiling
 from daskpanel.engine._random import exponential_sums, uniforms
 from daskpanel.engine._shared import map_tasks
+from daskpanel.kernels._jit import kernel
 
 
 def blocks_of(values, rows):
@@ -110,6 +112,18 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, stream, enabled, shown):
     with dask.config.set({"daskpanel.progress-delay": 0, "daskpanel.progress": enabled}):
         assert map_tasks("counting", abs, [-1, -2]) == [1, 2]
     assert ("counting" in sys.stderr.getvalue()) == shown
+
+
+@pytest.mark.parametrize(("stream", "lines"), [(Terminal, 1), (io.StringIO, 0)])
+def test_a_terminal_is_told_of_compiling_once(monkeypatch, stream, lines):
+    monkeypatch.setattr(sys, "stderr", stream())
+    say_compiling.cache_clear()
+
+    def negated(value: int) -> int:
+        return -value
+
+    assert [kernel(negated)(1), kernel(negated)(2)] == [-1, -2]
+    assert sys.stderr.getvalue().count("compiled once") == lines
 
 
 def test_progress_in_a_notebook_is_drawn_and_cleared(monkeypatch):
