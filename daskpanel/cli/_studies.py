@@ -17,7 +17,7 @@ _DEMO_WORKERS = 2
 
 
 def _demo(arguments: Namespace) -> None:
-    from daskpanel.studies._demo import check_folder, run_demo
+    from daskpanel.studies.demo._run import check_folder, run_demo
 
     folder = Path(arguments.folder)
     check_folder(folder)

@@ -25,7 +25,10 @@ def trailing_abnormal(
         longest = max(longest, bounds[unit + 1] - bounds[unit])
     running = new_zeros((longest + 1, count + 1))
     for unit in range(len(bounds) - 1):
-        inverse[:], loadings[:] = prior, 0.0
+        for a in range(count):  # copying a whole array would compile numba's errors of shape, for seconds
+            loadings[a] = 0.0
+            for b in range(count):
+                inverse[a, b] = prior[a, b]
         for age in range(bounds[unit + 1] - bounds[unit]):
             row = bounds[unit] + age
             error, spread = returns[row], 1.0

@@ -22,6 +22,10 @@ class Section:
     def summary(self, summary: Summary) -> None:
         self.parts.append(("summary", summary._repr_html_(), ""))
 
+    def folded(self, label: str, summaries: Sequence[Summary]) -> None:
+        """Summaries that stay hidden until the reader opens them."""
+        self.parts.append(("folded", "".join(summary._repr_html_() for summary in summaries), label))
+
     def figure(self, figure: Any, caption: str) -> None:
         from matplotlib import pyplot
 
@@ -31,5 +35,5 @@ class Section:
         self.parts.append(("figure", base64.b64encode(image.getvalue()).decode(), caption))
 
 
-def report_html(title: str, sections: Sequence[Section]) -> str:
-    return render("report.html", title=title, sections=sections, version=__version__)
+def report_html(title: str, sections: Sequence[Section], opening: str = "") -> str:
+    return render("report.html", title=title, opening=opening, sections=sections, version=__version__)

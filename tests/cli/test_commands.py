@@ -1,6 +1,9 @@
 import re
+import shlex
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +11,7 @@ import pytest
 import xarray as xr
 
 import daskpanel as dp
+from daskpanel.cli._examples import EXAMPLES
 from daskpanel.cli._main import main
 from tests.samples import FACTORS, INFERENCE, as_panel, fund_frame
 
@@ -117,13 +121,31 @@ def test_help_and_import_load_no_heavy_library():
     assert not {"numpy", "pandas", "dask", "numba", "matplotlib"} & set(done.stderr.split())
 
 
-def test_demo(tmp_path):
-    done = subprocess.run(
-        [sys.executable, "-m", "daskpanel", "demo"], capture_output=True, text=True, check=True
-    )
+def example_in_help(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    program, *words = shlex.split(capsys.readouterr().out.rpartition(":\n")[2].replace("\\\n", ""))
+    assert [program, words[0]] == ["daskpanel", command]
+    return words
+
+
+@pytest.mark.parametrize("command", [name for name in EXAMPLES if name != "demo"])
+def test_the_example_in_a_commands_help_runs(command, tmp_path, monkeypatch, capsys):
+    shutil.copytree(Path(__file__).parents[2] / "data", tmp_path / "clone/data")
+    monkeypatch.chdir("clone")
+    assert main(example_in_help(command, capsys)) == 0
+    assert capsys.readouterr().out
+
+
+def test_demo(tmp_path, capsys):
+    command = [sys.executable, "-m", "daskpanel", *example_in_help("demo", capsys)]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert done.stderr == ""
     truth, estimate, error = map(float, re.search(r"no +one_step +(\S+) +(\S+) +(\S+)", done.stdout).groups())
     assert abs(estimate - truth) < 3 * error < abs(truth) / 3
-    report = (tmp_path / "daskpanel-demo/report.html").read_text(encoding="utf-8")
+    report = (tmp_path / "my-demo/report.html").read_text(encoding="utf-8")
     assert "simulated" in report
-    assert set(re.findall(r'(?:src|href)="(\w+)', report)) == {"data"}
+    assert set(re.findall(r'(?:src|href)="(#|\w+)', report)) == {"data", "#"}
+    sections = report.split("<h2 ")[1:]
+    assert len(sections) == report.count("<li>") == 9
+    assert all(re.match(r'id="section-\d">[^<]+\?</h2>\s*<p>[^<]+</p>\s*<figure>', each) for each in sections)
