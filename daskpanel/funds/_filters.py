@@ -285,6 +285,8 @@ def _filters(
     if excluded_objectives is not None and (
         prefixes := term_list("excluded_objectives", excluded_objectives)
     ):
+        if "" in prefixes:
+            raise PanelError("excluded_objectives has an empty code, with which every objective starts")
         yield (
             f"objective not {', '.join(prefixes)}",
             "objective",

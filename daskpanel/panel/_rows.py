@@ -58,7 +58,9 @@ def padded(panel: xr.Dataset, names: Collection[str] | None = None) -> list[str]
         name for name in names or variables if name in variables and variables[name].dtype.kind in "biuf"
     ]
     suspects = [name for name in dict.fromkeys(numeric) if _short_life(variables[name]) is None]
-    ragged = {name: _short_life(each) for name, each in variables.items() if suspects}
+    ragged = {
+        name: _short_life(each) for name, each in variables.items() if suspects and each.dtype.kind == "f"
+    }
     ragged = {name: unit for name, unit in ragged.items() if unit is not None}
     if not ragged:
         return []

@@ -134,7 +134,8 @@ class Sample:
         stretches = self.frame.starts.searchsorted(places, "right") - 1
         rows = self.frame.offsets[stretches] + places - self.frame.starts[stretches]
         periods = places % cells.shape[1]
-        return np.array([self.values[label][periods if label in self.series else rows] for label in labels])
+        found = [self.values[label][periods if label in self.series else rows] for label in labels]
+        return np.array(found).reshape(len(found), len(rows))
 
     def combine(self, label: str, weights: Mapping[str, float]) -> None:
         """Put a weighted sum of columns in the place of one of them."""

@@ -68,7 +68,8 @@ def test_no_panel_is_embedded_in_the_graph(client):
         with pytest.warns(UserWarning, match="large graph"):
             dask.delayed(len)(np.random.default_rng(0).random(10**5)).compute()
         with np.testing.assert_no_warnings():
-            dp.one_step(dp.simulate.fund_panel(funds=1000, months=100), "ret", "lag(log(tna))", reps=100)
+            panel = dp.simulate.fund_panel(funds=1000, months=100)
+            dp.one_step(panel, "ret", "lag(log(tna))", factors=["mktrf", "smb", "hml", "umd"], reps=100)
 
 
 def test_monte_carlo_equals_that_on_threads(client):

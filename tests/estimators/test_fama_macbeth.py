@@ -15,3 +15,9 @@ def test_a_period_of_two_units_draws_a_warning_and_can_be_left_out():
     assert "its period has fewer than 4 units" in str(fit)
     with pytest.raises(dp.PanelError, match="fewer than 50 units"):
         dp.fama_macbeth(as_panel(frame), "y", "flow", min_units=50)
+
+
+def test_without_regressors_it_is_the_mean_of_the_periods_means():
+    panel = dp.simulate.fund_panel(funds=50, months=24)
+    fit = dp.fama_macbeth(panel, "ret", [])
+    assert fit.tidy()["estimate"].item() == pytest.approx(float(panel["ret"].mean()))

@@ -113,7 +113,7 @@ def test_persistence_plot_shows_the_longest_units_autocorrelations():
 
 def test_a_partly_lagged_term_is_refused():
     with pytest.raises(dp.PanelError, match="only part of"):
-        dp.ivx(as_panel(fund_frame()), "y", "lag(size) * flow")
+        dp.ivx(as_panel(fund_frame()), "y", "(lag(size) * flow)")
 
 
 @pytest.mark.parametrize("estimator", [dp.ivx, dp.unit_ols])

@@ -81,14 +81,14 @@ def test_workers_hold_the_rows_and_a_model_outlives_its_cluster(monkeypatch):
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
     with Client(processes=False, n_workers=1, threads_per_worker=2, **loopback):
         gc.collect()
-        before = sum(isinstance(each, Index) for each in gc.get_objects())
+        before = sum(type(each) is Index for each in gc.get_objects())
         model, changed = cost(banks()), cost(panel)
         pd.testing.assert_frame_equal(model.expansion_path(reps=40).tidy(), expected)
         data = model._model.data
         assert not data.rows.pieces._local
         assert not data.index._local
         # One for each model, and one for each piece in the search for points outside the data.
-        assert sum(isinstance(each, Index) for each in gc.get_objects()) - before == 2 + 3
+        assert sum(type(each) is Index for each in gc.get_objects()) - before == 2 + 3
         carried = pickle.dumps(model)
     panel["cost"] *= 2
     with dask.config.set(scheduler="threads"):

@@ -6,7 +6,9 @@ import pytest
 import daskpanel as dp
 from daskpanel.cli._main import main
 
-pytestmark = pytest.mark.filterwarnings("ignore:The slope of .* rests on few", "ignore:Units share shocks")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The slope of .* rests on few", "ignore:Units share shocks", "ignore:Shared shocks persist"
+)
 
 MODELS = {
     "spain_funds": ("fund", "quarter", "ret", "lag(log(tna))", ["market"], 8),

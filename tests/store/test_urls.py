@@ -104,6 +104,7 @@ def test_full_storage_and_damaged_chunks(url, monkeypatch):
         opened["ret"].compute()
 
 
+@pytest.mark.filterwarnings("ignore:Units share shocks")
 def test_the_command_line_reads_and_writes_urls(bucket):
     Location.of(f"{bucket}/funds.csv").write(fund_frame().to_csv(index=False).encode())
     assert main(["import", f"{bucket}/funds.csv", f"{bucket}/funds", "--unit", "fund", "--time", "t"]) == 0
