@@ -376,7 +376,7 @@ class CostFunction(LocalResult):
             del again
         yield names[0], self
         for name, count in zip(names[1:], counts[1:], strict=True):
-            bandwidths = {"neighbors": self.neighbors, "smoothing": model.kernel.smoothing}
+            bandwidths: dict[str, Any] = {"neighbors": self.neighbors, "smoothing": model.kernel.smoothing}
             options = replace(model.options, components=count, **bandwidths)
             space = fit_space(model.data.moments, design.labels, count, options.standardize, options.degree)
             yield name, replace(self, _model=fit_model(model.data.in_space(space), options))

@@ -19,7 +19,8 @@ _KEYS = ("specification", "fixed_inputs", "time", "size_quartile")
 
 def side_by_side(paths: Mapping[tuple[str, str], ExpansionPath]) -> "Robustness":
     """`paths` are by the specification's name and by what the fixed inputs do."""
-    tables, caveats = [], {}
+    tables = []
+    caveats: dict[str, None] = {}
     for (name, fixed), each in paths.items():
         banks = each.tidy().astype({"size_quartile": str})
         groups = pd.concat([banks.assign(size_quartile="all"), banks]).groupby(["time", "size_quartile"])

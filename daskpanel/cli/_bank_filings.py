@@ -80,8 +80,10 @@ def account_of_rows(panel: xr.Dataset, arguments: Namespace) -> Summary | None:
 
 def _form_of(columns: Iterable[Any]) -> tuple[Form, Callable[..., xr.Dataset]] | None:
     names = [str(name).upper() for name in columns]
-    matching = (rest for pattern, *rest in _FORMS if any(re.fullmatch(pattern, name) for name in names))
-    return next(((form, convert) for form, convert in matching), None)  # type: ignore[misc]
+    for pattern, form, convert in _FORMS:
+        if any(re.fullmatch(pattern, name) for name in names):
+            return form, convert
+    return None
 
 
 def _opened(arguments: Namespace) -> xr.Dataset:

@@ -98,7 +98,7 @@ class Survey:
         lengths = np.linalg.norm(columns, axis=0)
         noise = np.sqrt(self.noise) + _DOUBLE * np.linalg.norm(root[:, 1:], axis=0)
         for group in groups:
-            added = np.abs(np.linalg.qr(columns[:, group], mode="r").diagonal())
+            added = np.abs(np.diagonal(np.linalg.qr(columns[:, group], mode="r")))
             kept: list[int] = []
             for j, own in zip(group, added, strict=True):
                 if not own > _FAINT * lengths[j] + noise[j]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,12 +19,12 @@ _INVOLVEMENT = 1e-5
 WIDE = 24
 
 
-def mirrored(upper: Floats) -> Floats:
+def mirrored(upper: Any) -> Any:
     """Symmetric matrices from their upper triangles."""
     return np.triu(upper) + np.triu(upper, 1).swapaxes(-1, -2)
 
 
-def diagonals(matrices: Floats) -> Floats:
+def diagonals(matrices: Any) -> Floats:
     return np.diagonal(matrices, axis1=-2, axis2=-1)
 
 

@@ -102,7 +102,7 @@ def luck_test(
         joined=False,
     )
     draws = np.concatenate([quantiles for quantiles, _ in batches])
-    beyond, lacking = sum(counts for _, counts in batches)
+    beyond, lacking = np.sum([counts for _, counts in batches], axis=0)
     funds.loc[used, "p_value"] = (1 + beyond) / (1 + reps - lacking)
     if np.isnan(draws).all():
         raise PanelError("no fund has a t ratio in any replicate; the histories are too short")

@@ -85,7 +85,7 @@ def ordered_quantiles(ordered: Floats, levels: Floats) -> Floats:
     if (short := np.isnan(ordered[:, -1])).any():
         counts[short] -= np.isnan(ordered[short]).sum(axis=1)
     ranks = middle_ranks(np.maximum(counts, 1)[:, None], levels)
-    return sum(np.take_along_axis(ordered, each, axis=1) for each in ranks) / np.float64(2)
+    return np.mean([np.take_along_axis(ordered, each, axis=1) for each in ranks], axis=0)
 
 
 @dataclass(frozen=True)

@@ -181,7 +181,7 @@ def grid_errors(
     runs = as_strips(sums.reshape((2, -1, STRIP)))
     for q in range(len(queries)):
         visit(shared, search, queries, q, ranks[-1] + most_in_a_group(shared))
-        found, distances, largest = neighbours(shared, search, queries, q, ranks[-1], np.bool_(classes))
+        found, distances, largest = neighbours(shared, search, queries, q, ranks[-1], classes > 0)
         sort_into_shells(
             distances, found, largest, ranks, (keys, bins), (search.spare, search.labels), shell_ends
         )

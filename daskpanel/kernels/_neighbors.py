@@ -247,7 +247,7 @@ def neighbours(index: Searchable, search: Any, queries: InFloats2, q: int, k: in
         others = (radii[0], radii[1], radii[2], radii[3])
         radii[:] = -1.0
         radii[lane], search.counts[lane] = _EVERYTHING, 0
-        _descend(index, search, k + most_in_a_group(index) * (own >= 0), margin)
+        _descend(index, search, k + most_in_a_group(index) * (own >= 0), margin)  # type: ignore[arg-type]
         for other in range(TOGETHER):
             radii[other] = radii[other] if other == lane else others[other]
         _measure(index, search, queries[q], lane)
@@ -260,5 +260,5 @@ def nearest_distances(index: Searchable, queries: InFloats2, k: int, out: Floats
     shared, search = borrowed(index), borrowed(room)
     for q in range(len(queries)):
         visit(shared, search, queries, q, k + most_in_a_group(shared) * (queries[q, -1] >= 0))
-        out[q] = np.sqrt(neighbours(shared, search, queries, q, k, np.bool_(k))[2])
+        out[q] = np.sqrt(neighbours(shared, search, queries, q, k, k > 0)[2])
     release(room)

@@ -21,7 +21,7 @@ def rough_kth_smallest(values: Any, count: int, k: int) -> float:
     found = np.int32(0x7FFFFFFF)
     for bit in range(30, 14, -1):  # non-negative floats are ordered as their bits are
         lower = np.int32(found ^ (1 << bit))
-        limit, within = np.int32(min(lower, 0x7F800000)).view(np.float32), 0
+        limit, within = np.int32(min(lower, 0x7F800000)).view(np.float32), 0  # type: ignore[arg-type]
         for run in range((count + LANES - 1) // LANES):
             within += count_bits(lane_bits(limit >= runs[run]))
         found = lower if within >= k else found

@@ -132,9 +132,9 @@ class _Collector:
         self.rows += len(time)
         counts = np.zeros(1 if batch.unit is None else len(self._units), np.int32)
         tally(unit, counts)
-        counts = counts.astype(np.int64)
-        counts[: len(self._unit_rows)] += self._unit_rows
-        self._unit_rows = counts
+        totals = counts.astype(np.int64)
+        totals[: len(self._unit_rows)] += self._unit_rows
+        self._unit_rows = totals
 
     def grid(self, layout: Layout) -> Grid:
         if self.rows == 0:

@@ -53,8 +53,8 @@ def simultaneous_band(
     With finite freedom, c moves to the same tail probability of Student's t.
     """
     error = bootstrap_error(deviations)
-    critical = np.quantile(largest_ratios(deviations, error), level, method="inverted_cdf")
-    critical = np.where(np.isfinite(freedom), -stdtrit(freedom, ndtr(-critical)), critical)
+    normal = np.quantile(largest_ratios(deviations, error), level, method="inverted_cdf")
+    critical = np.where(np.isfinite(freedom), -stdtrit(freedom, ndtr(-normal)), normal)
     return {
         "estimate": estimate,
         "std_error": error,

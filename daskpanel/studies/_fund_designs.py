@@ -25,7 +25,7 @@ def common_regressor(random: np.random.Generator) -> xr.Dataset:
 def stormy_styles(random: np.random.Generator) -> xr.Dataset:
     """Each third of the funds by size has a shock of its own, whose volatility persists. Noise has heavy tails."""
     panel = fund_panel(funds=1000, months=121, slope=-0.2, feedback=0, unbalanced=True, seed=random)
-    typical = np.log(panel["tna"]).mean("time").to_numpy() + random.normal(0, 1, 1000)
+    typical = np.nanmean(np.log(panel["tna"].to_numpy()), axis=1) + random.normal(0, 1, 1000)
     volatility = np.zeros((121, 3))
     for t in range(1, 121):
         volatility[t] = 0.9 * volatility[t - 1] + random.normal(0, 0.2, 3)

@@ -19,6 +19,7 @@ from daskpanel.simulate._monte_carlo import monte_carlo
 from daskpanel.studies import _fund_designs as designs
 from daskpanel.studies._comparison import Study, mean, standard_deviation
 
+_SIZE: dict[str, Any] = {"funds": 2000, "months": 61}
 _TWO_WAY = ("unit", "time")
 _FITS: dict[str, Callable[..., SlopeResult]] = {
     "one_step": one_step,
@@ -38,11 +39,12 @@ class Design:
 
 
 def _funds(**options: Any) -> Callable[[np.random.Generator], xr.Dataset]:
-    return lambda random: fund_panel(**{"funds": 2000, "months": 61, "slope": 0} | options, seed=random)
+    options = _SIZE | {"slope": 0} | options
+    return lambda random: fund_panel(**options, seed=random)
 
 
 def _market(rule: designs.Rule, **options: Any) -> Callable[[np.random.Generator], xr.Dataset]:
-    return partial(designs.market_panel, rule=rule, **{"funds": 2000, "months": 61} | options)
+    return partial(designs.market_panel, rule=rule, **_SIZE | options)
 
 
 _BOTH, _WEIGHTED = ("one_step", "recursive_iv"), ("recursive_iv", "attrition")

@@ -23,7 +23,9 @@ _NO_OVERLAPS = np.zeros((0, 0, 0))
 def with_columns(within: Within, make: OfPiece) -> tuple[Within, Floats]:
     """With the weighted columns that `make` gives, for their scores alone; and their cross-products."""
     pieces, squares = within.pieces.advance("columns", partial(_with_columns, make))
-    pieces, products, _, _ = settled(pieces, within.system, LEVEL_TOLERANCE * sum(squares), _NO_OVERLAPS)
+    pieces, products, _, _ = settled(
+        pieces, within.system, LEVEL_TOLERANCE * np.sum(squares, axis=0), _NO_OVERLAPS
+    )
     return replace(within, pieces=pieces), products
 
 

@@ -84,14 +84,14 @@ class Model:
             tuple(dict.fromkeys(factor_of(each) for _, own in needed for each in own)),
             tuple(dict.fromkeys(factor_of(each.parts) for each in self.formula.effects if each.constant)),
             tuple(dict.fromkeys(map(factor_of, (*self.groups, *also)))),
-            self.weights and self.weights.term,
+            self.weights.term if self.weights else None,
             only,
             {
                 each.term: each.name
                 for own in self.variables(formulas, source.text, also)[::-1]
                 for each in own
             },
-            self.where and Condition(self.where.name, self.where.term),
+            Condition(self.where.name, self.where.term) if self.where else None,
         )
 
 

@@ -76,7 +76,8 @@ class Index:
         points = flat[:, LINEAR : LINEAR + dimensions]
         np.concatenate([part[0] for part in parts], out=points)
         sort_into_cells(flat, order)
-        y, cells, keys = (np.concatenate([part[j] for part in parts])[order] for j in (1, 2, 3))
+        columns: list[Any] = [np.concatenate([part[j] for part in parts])[order] for j in (1, 2, 3)]
+        y, cells, keys = columns
         flat[:, ONE], flat[:, Y] = 1.0, y
         middle = np.median(points[:: -(-count // 1000)], axis=0)
         scale = 1 / (max((points.max(axis=0) - middle).max(), (middle - points.min(axis=0)).max()) or 1.0)

@@ -66,7 +66,7 @@ class Criterion:
         parts = task_ranges(len(self), int(ranks[-1]) * (2 if self.degree < 2 else 8))
         items = parts if self.positions is None else [self.positions[part] for part in parts]
         step = partial(_errors, self.data.cells, self.degree, ranks, self.smoothings, batches)
-        return sum(map_tasks("cross-validation", step, items, self.data.index))
+        return np.asarray(sum(map_tasks("cross-validation", step, items, self.data.index)))
 
     def surface(self, ranks: NDArray[np.int64], means: Floats) -> xr.Dataset:
         grid = ("neighbors", "smoothing")

@@ -169,7 +169,7 @@ class _Likelihood:
     def __call__(self, parameters: Floats) -> tuple[float, Floats, Floats]:
         """The penalised log likelihood, its gradient, and the information. Adding log(sigma) keeps it above 0."""
         scale = self.conditions.shape[1]
-        value = parameters[scale] - self.penalty @ parameters**2 / 2
+        value = float(parameters[scale] - self.penalty @ parameters**2 / 2)
         gradient, information = (
             np.eye(len(parameters))[scale] - self.penalty * parameters,
             np.diag(self.penalty),

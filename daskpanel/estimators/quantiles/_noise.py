@@ -33,7 +33,7 @@ class UnitNoise:
         return cls(Bases.of(sample, [None, *model.labels], used))
 
     @cached_property
-    def _arguments(self) -> tuple[Floats, Floats, Ints, Ints, Ints]:
+    def _arguments(self) -> tuple[Floats, Any, Ints, Ints, Ints]:
         return self.bases.columns, np.linalg.inv(self.bases.triangles[:, :-1, :-1]), *self.bases.rows
 
     @property

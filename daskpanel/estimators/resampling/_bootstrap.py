@@ -181,9 +181,9 @@ class Bootstrap:
         if all(forms):
             found = self._in_batches(partial(_of_forms, forms), self._clusters)
         else:
-            forms = [form or partial(wild.by_passes, test) for form, test in zip(forms, tests, strict=True)]
+            mixed = [form or partial(wild.by_passes, test) for form, test in zip(forms, tests, strict=True)]
             found = _run_batch(
-                self._draw, wild.pass_size(tests[0]), range(self._reps), partial(_of_forms, forms)
+                self._draw, wild.pass_size(tests[0]), range(self._reps), partial(_of_forms, mixed)
             )
         return np.split(found.T[1:].copy(), len(tests)), found[:, 0]
 

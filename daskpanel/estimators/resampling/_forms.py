@@ -181,7 +181,8 @@ class _Setting:
                 found -= times(rows[:, start:stop], fit)
             return found
 
-        forms, found, count = 0.0, {}, values.shape[1]
+        forms: Any = 0.0
+        found, count = {}, values.shape[1]
         for number, (factors, weight, spanning) in enumerate(parts):
             members, keys = cells(piece, factors, self.sizes) if factors else (np.arange(count),) * 2
             sums = [by_rows(members[None], own[None], len(keys)).T.tocsr() @ matrix for own in values[1:]]

@@ -106,7 +106,7 @@ def _by_hat_matrix(
         return None
     inverse = EffectsInverse.of(within, partition) if partition else None
     pieces, held = within.pieces.advance(
-        "jackknife", partial(_rows, by, leading and leading.factor, variables)
+        "jackknife", partial(_rows, by, leading.factor if leading else None, variables)
     )
     marks = running(counts)[:-1].searchsorted(np.linspace(0, rows.sum(), len(pieces), endpoint=False))
     edges = np.unique(np.append(marks, len(counts)))

@@ -54,7 +54,7 @@ def cells(piece: Piece, factors: Sequence[Factor], sizes: dict[Factor, int]) -> 
 
 
 def sums_by(members: Any, keys: Keys, columns: Iterable[Floats]) -> Keyed:
-    return Keyed(keys, np.array([np.bincount(members, each, len(keys)) for each in columns]).T)
+    return Keyed(keys, np.array([np.bincount(members, each, len(keys)) for each in columns], float).T)
 
 
 def pair_products(columns: Floats) -> Iterator[Floats]:

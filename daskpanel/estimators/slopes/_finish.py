@@ -102,7 +102,7 @@ def finish(
         {"time": window_coordinates(model)}
         | {name: np.array(terms, dtype=object) for name in ("term", "other_term")},
     )
-    freq, periods = work.freq, np.count_nonzero(audit["closures"]["lives"]["rows"])
+    freq, periods = work.freq, int(np.count_nonzero(audit["closures"]["lives"]["rows"]))
     data.attrs = {
         "method": method,
         "y": work.labels[-1],

@@ -235,7 +235,7 @@ def _scores(
     def fill(tile: Tile, number: int, out: Floats) -> None:
         windows, scores = tile.windows, np.empty((len(out), (1 + k) * 2 * k, LANES))
         given = means[windows, tile.periods], solution.combinations[windows]
-        sums = scores, timing[windows], by_shock[windows], by_period.sink(tile)
+        sums: Any = scores, timing[windows], by_shock[windows], by_period.sink(tile)
         instrument_scores(tile.values, tile.starts, tile.width, work.factors, work.min_periods, *given, *sums)
         by_residual = scores.reshape(len(out), 1 + k, 2 * k, LANES)
         out[:, :, number] = solution.weights[windows] @ by_residual[:, 0]
