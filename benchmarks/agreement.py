@@ -69,7 +69,9 @@ def gap(ours: pd.Series, theirs: pd.Series) -> float:
 
 def fitted_by(name: str, formula: str, frame: pd.DataFrame, **options: Any) -> Any:
     peer = importlib.import_module(name)
-    tight = {"fixef_tol": 1e-12} if name == "fereg" else {"demeaner": peer.MapDemeaner(fixef_tol=1e-12)}
+    tight: dict[str, Any] = {"fixef_tol": 1e-12}
+    if name == "pyfixest":  # whose default method does not converge on the banks
+        tight = {"demeaner": peer.LsmrDemeaner(fixef_atol=1e-13, fixef_btol=1e-13)}
     return peer.feols(formula, frame, **options, **tight)
 
 
