@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from daskpanel.kernels._random import fill_picks, fill_uniform
+from daskpanel.kernels._random import add_weighted, fill_exponential, fill_picks, fill_uniform
 
+_FEW_STATISTICS, _CACHED_KEYS = 16, 64
 WILD_WEIGHTS = ("rademacher", "mammen", "webb", "normal")
 _EQUALLY_LIKELY = {
     "rademacher": np.array([1.0, -1.0]),
@@ -24,11 +25,18 @@ def exponential_sums(
     statistics: NDArray[np.float64], keys: NDArray[np.int64], replicates: range, *, seed: int
 ) -> NDArray[np.float64]:
     """sum_i d_ib statistics[..., i] for each replicate b, with d standard exponential."""
-    draws = uniforms(seed, keys, replicates)
-    np.log(draws, out=draws)
-    rows = statistics.reshape(-1, statistics.shape[-1])
-    sums = rows @ draws
-    np.negative(sums, out=sums)
+    rows, keys = statistics.reshape(-1, statistics.shape[-1]), np.ascontiguousarray(keys)
+    if len(rows) > _FEW_STATISTICS:
+        draws = np.empty((len(keys), len(replicates)))
+        fill_exponential(np.uint64(seed), keys, replicates.start, draws)
+        sums = rows @ draws
+    else:
+        rows, sums = np.ascontiguousarray(rows), np.zeros((len(rows), len(replicates)))
+        draws = np.empty((_CACHED_KEYS, len(replicates)))
+        for first in range(0, len(keys), _CACHED_KEYS):
+            own = keys[first : first + _CACHED_KEYS]
+            fill_exponential(np.uint64(seed), own, replicates.start, draws[: len(own)])
+            add_weighted(rows, first, draws[: len(own)], sums)
     return sums.reshape(*statistics.shape[:-1], len(replicates))
 
 

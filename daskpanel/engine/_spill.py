@@ -19,7 +19,7 @@ from daskpanel._errors import PanelError
 from daskpanel.engine._memory import AsideOnDisk, crowded_folder
 from daskpanel.engine._resources import byte_setting
 
-_ALIGNMENT, _SURELY_FITS = 64, 256 << 20
+_ALIGNMENT, _SURELY_FITS, _MOST_HELD = 64, 256 << 20, 400 << 20
 # Below this size a piece is not worth a file, and an array is not worth keeping an older file for.
 _SMALL = 1 << 16
 
@@ -106,7 +106,7 @@ def _written(folder: str, pieces: Sequence[Any]) -> list[Any]:
     except OSError as error:
         raise PanelError(
             f"cannot keep rows in {folder}: {error.strerror}; set TMPDIR, or on a cluster Dask's "
-            "temporary-directory, to a folder with room"
+            "temporary-directory, to a folder with room, or raise the setting daskpanel.table-memory"
         ) from error
     return found
 
@@ -120,7 +120,7 @@ class Room:
     def _folder(self, size: int) -> str | None:
         self._used += size
         if self._limit < 0 and self._used > _SURELY_FITS:
-            self._limit = _memory() // 8
+            self._limit = min(_memory() // 8, _MOST_HELD)
         return tempfile.gettempdir() if 0 <= self._limit < self._used else None
 
     def put(self, pieces: Sequence[Any]) -> list[Any]:

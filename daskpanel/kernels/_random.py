@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from daskpanel.kernels._arrays import new_empty
-from daskpanel.kernels._jit import Floats2, InInts1, Ints2, Seed, helper, kernel
+from daskpanel.kernels._jit import Floats2, InFloats2, InInts1, Ints2, Seed, helper, kernel
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_ROOT_HALF, _LOG_TWO = int(np.sqrt(0.5).view(np.int64)), float(np.log(2))
 
 
 @helper
@@ -23,6 +24,11 @@ def _draw(stream: np.uint64, position: int) -> np.uint64:
     return _mix(stream + np.uint64(position + 1) * _INCREMENT)
 
 
+@helper
+def _uniform(stream: np.uint64, position: int) -> float:
+    return np.int64((_draw(stream, position) >> np.uint64(11)) | np.uint64(1)) * 2.0**-53
+
+
 @kernel
 def fill_uniform(seed: Seed, keys: InInts1, first: int, out: Floats2) -> None:
     """`out[i, b]` becomes the draw on (0, 1) of `keys[i]` in replicate `first + b`.
@@ -33,8 +39,46 @@ def fill_uniform(seed: Seed, keys: InInts1, first: int, out: Floats2) -> None:
     for i in range(out.shape[0]):
         stream = _draw(root, keys[i])
         for b in range(out.shape[1]):
-            bits = _draw(stream, first + b)
-            out[i, b] = np.int64((bits >> np.uint64(11)) | np.uint64(1)) * 2.0**-53
+            out[i, b] = _uniform(stream, first + b)
+
+
+@kernel
+def fill_exponential(seed: Seed, keys: InInts1, first: int, out: Floats2) -> None:
+    """Minus the logs of `fill_uniform`'s draws, to rounding.
+
+    The C library's log takes one number at a time, and NumPy's is vectorised only for AVX-512. Here a draw is
+    m 2^e with m within a factor sqrt(2) of one, and log m = 2 artanh(s) is a short series in s = (m - 1)/(m + 1).
+    """
+    root = _draw(seed, 0)
+    for i in range(out.shape[0]):
+        stream = _draw(root, keys[i])
+        for b in range(out.shape[1]):
+            bits = np.float64(_uniform(stream, first + b)).view(np.int64)
+            exponent = (bits - _ROOT_HALF) >> 52
+            m = np.int64(bits - (exponent << 52)).view(np.float64)
+            s = (m - 1.0) / (m + 1.0)
+            z = s * s
+            zz = z * z
+            even = 1 / 5 + zz * (1 / 9 + zz * (1 / 13 + zz * (1 / 17)))
+            odd = 1 / 3 + zz * (1 / 7 + zz * (1 / 11 + zz * (1 / 15 + zz * (1 / 19))))
+            out[i, b] = -2.0 * (s + s * (z * odd + zz * even)) - np.int32(exponent) * _LOG_TWO
+
+
+@kernel
+def add_weighted(statistics: InFloats2, first: int, draws: InFloats2, sums: Floats2) -> None:
+    """`sums += statistics[:, first : first + len(draws)] @ draws`, where BLAS would spend its time on packing."""
+    whole = len(draws) // 4 * 4
+    for i in range(0, whole, 4):
+        w, x, y, z = draws[i], draws[i + 1], draws[i + 2], draws[i + 3]
+        for j in range(len(sums)):
+            own, total = statistics[j, first + i :], sums[j]
+            p, q, r, s = own[0], own[1], own[2], own[3]
+            for b in range(len(total)):
+                total[b] = total[b] + p * w[b] + q * x[b] + r * y[b] + s * z[b]
+    for i in range(whole, len(draws)):
+        for j in range(len(sums)):
+            for b in range(sums.shape[1]):
+                sums[j, b] += statistics[j, first + i] * draws[i, b]
 
 
 @helper

@@ -58,6 +58,18 @@ def test_bootstrap_sums_do_not_depend_on_how_the_work_is_split(rows):
     )
 
 
+@pytest.mark.parametrize("units", [1, 7, 16, 17, 131])
+def test_exponential_weights_are_the_logs_of_the_uniforms_to_rounding(units):
+    keys, replicates = 3 * np.arange(units), range(5, 2006)
+    expected = -np.log(uniforms(9, keys, replicates))
+    np.testing.assert_allclose(
+        exponential_sums(np.eye(units), keys, replicates, seed=9), expected, rtol=1e-15
+    )
+    np.testing.assert_allclose(
+        exponential_sums(np.ones((1, units)), keys, replicates, seed=9)[0], expected.sum(axis=0), rtol=1e-14
+    )
+
+
 def test_a_draw_depends_only_on_its_seed_key_and_replicate():
     whole = uniforms(7, np.arange(40), range(90))
     np.testing.assert_array_equal(uniforms(7, np.array([31, 2]), range(50, 77)), whole[[31, 2], 50:77])
