@@ -38,11 +38,15 @@ benchmark: $(VENV)/.test
 	$(BIN)/python benchmarks/unit_fits.py
 	$(BIN)/python benchmarks/overlap.py
 	$(BIN)/python benchmarks/reading.py
-	$(BIN)/pip install --quiet polars-ols
+	$(BIN)/pip install --quiet polars-ols fereg hdfe-stream
 	$(BIN)/python benchmarks/ragged.py
 	$(BIN)/python benchmarks/fund_sample.py
 	$(BIN)/python benchmarks/fixed_effects.py
+	for part in peer large; do $(BIN)/python benchmarks/fixed_effects_files.py $$part || exit; done
 	$(BIN)/python benchmarks/agreement.py
+	$(BIN)/python benchmarks/shared_shocks.py
+	$(BIN)/python benchmarks/luck.py
+	$(BIN)/python benchmarks/first_call.py
 	$(BIN)/python benchmarks/terms.py
 	for part in speed scale size; do $(BIN)/python benchmarks/portfolios.py $$part || exit; done
 	for part in funds billion banks intervals; do $(BIN)/python benchmarks/out_of_core.py $$part || exit; done

@@ -33,6 +33,9 @@ def jobs(folder: Path) -> dict[str, Callable[[], object]]:
         FOUR
         | OTHERS
         | {
+            "coef_quantiles, 999 replicates": lambda panel: dp.coef_quantiles(
+                panel, "y", FACTORS, tau=[0.1, 0.9]
+            ),
             "unit_ols, windows": lambda panel: dp.unit_ols(panel, "y", FACTORS, window=36),
             "ols, both effects": lambda panel: dp.ols(panel, "y", X, absorb=both, cluster=both),
         }

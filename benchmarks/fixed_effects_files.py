@@ -4,7 +4,6 @@
 disk. Its files are kept if a folder is given.
 """
 
-import os
 import sys
 import tempfile
 import time
@@ -22,7 +21,7 @@ import daskpanel as dp
 from daskpanel.engine._cluster import local_cluster
 
 FORMULA, ERRORS = "y ~ x1 + x2 + x3 | unit + {}", {"CRV1": "unit + time"}
-FILES = [int(count) for count in os.environ.get("FILES", "4 40").split()]
+FILES = (4, 40)
 
 
 def write(folder: Path, count: int) -> list[Path]:
