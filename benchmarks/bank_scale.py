@@ -27,13 +27,20 @@ PANEL = partial(dp.simulate.bank_panel, banks=14_000, quarters=92, rows=ROWS)
 MODEL = {**dp.banks.CALL_REPORT_MODEL, "discrete": BINARY_COVARIATES, "components": 6}
 
 
+def by_row(model: Any) -> tuple[Any, Any, Any]:
+    """The coordinates, the outcome and the discrete cell, with each bank's rows together as in a user's table."""
+    index = model._model.data.index.ask("index", lambda index: index)
+    order = np.argsort(index.keys)
+    return index.coordinates(order), index.y[order], index.cells[order]
+
+
 def baseline(model: Any, neighbours: int, points: int = 400) -> float:
     """CPU seconds per point, on a sample. Its fits are checked against ours."""
     data = model._model.data
-    z, y, flags = data.space.coordinates(data.x), model._design.y, data.rows.categories.to_numpy()
-    cells, tree = data.row_cells, cKDTree(z)
+    z, y, cells = by_row(model)
+    tree = cKDTree(z)
     weights = ((1 - SMOOTHING) / SMOOTHING) ** (data.cells.codes[:, None] != data.cells.codes).sum(axis=2)
-    chosen, fits = np.random.default_rng(0).choice(len(flags), points, replace=False), {}
+    chosen, fits = np.random.default_rng(0).choice(len(y), points, replace=False), {}
 
     def fit_each() -> None:
         for i in chosen:
@@ -180,14 +187,14 @@ def bootstrap(panel: Any, _: Any) -> None:
 def others(panel: Any, model: Any) -> None:
     from statsmodels.nonparametric.kernel_regression import KernelReg
 
-    data = model._model.data
-    z = data.space.coordinates(data.x)
+    z, y, cells = by_row(model)
+    codes = model._model.data.cells.codes[cells]
     chosen = np.random.default_rng(0).choice(ROWS, 1000, replace=False)
     quadratic = model._model.smoother.with_options(degree=2, neighbors=48_491)
-    cpu = timed(partial(quadratic.at, z[chosen], data.cells.codes[data.row_cells[chosen]]), repeats=2).cpu
+    cpu = timed(partial(quadratic.at, z[chosen], codes[chosen]), repeats=2).cpu
     print(f"Local quadratic at 48,491 neighbours, on a sample of 1,000 points: {cpu:.2f} ms a point")
-    x = np.column_stack([z, data.rows.categories])
-    peer = KernelReg(model._design.y, x, "c" * 6 + "u" * 4, bw=[0.5] * 6 + [0.03] * 4, rng=0)
+    x = np.column_stack([z, codes])
+    peer = KernelReg(y, x, "c" * 6 + "u" * 4, bw=[0.5] * 6 + [0.03] * 4, rng=0)
     print(
         "statsmodels' KernelReg, Gaussian, on 20 points: "
         f"{50 * timed(partial(peer.fit, x[chosen[:20]]), repeats=1).cpu:.0f} ms a point"

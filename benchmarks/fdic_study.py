@@ -37,7 +37,7 @@ def study(store: str, out: str) -> None:
         f"intervals of {len(paths):,} banks {seconds[1]:.1f} CPU s, peak {peak_memory_mb():,.0f} MB",
         flush=True,
     )
-    np.savez(out, seconds=seconds, criterion=model.surface()["criterion"], **paths[COLUMNS])
+    np.savez(out, seconds=seconds, **model.surface()[["neighbors", "criterion"]], **paths[COLUMNS])
 
 
 def main(release: str) -> None:
@@ -62,6 +62,8 @@ def main(release: str) -> None:
     for name in ("criterion", *COLUMNS):
         gaps = np.abs(new[name] - old[name]) / np.where(old[name] == 0, 1, np.abs(old[name]))
         print(f"Relative differences in {name}: at most {gaps.max():.1e}; {(gaps > 1e-9).sum()} above 1e-9")
+        if name == "criterion" and gaps.max() > 1e-9:
+            print(f"  of {len(gaps)}, at {new['neighbors'][gaps > 1e-9]} neighbours")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ linked by few movers, is formed as a sparse matrix and factored, where that is a
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -32,11 +32,19 @@ class NotConverged(Exception):
     """The iterations ran out."""
 
 
+class Formed(NamedTuple):
+    """The equations as a sparse matrix: the `whole`, or only blocks of it. `inverse` may know a way to invert it."""
+
+    matrix: Any
+    whole: bool
+    inverse: Callable[[Any], Operator | None] | None = None
+
+
 @dataclass
 class Solver:
     """`attempts` are tried at their iterations, if progress is slow. A product costs about `cost` entries.
 
-    An attempt gives a sparse matrix, or None if that costs too much, and whether it is the whole, not just blocks.
+    An attempt gives None if forming the equations costs too much.
     `diagonal` is the scale of the coefficients, of which only the `kept` are solved for. Without a `precondition`,
     it serves as one.
     """
@@ -45,13 +53,14 @@ class Solver:
     cost: int
     diagonal: Floats
     kept: Flags
-    attempts: dict[int, Callable[[], tuple[Any, bool]]]
+    attempts: dict[int, Callable[[], Formed | None]]
     precondition: Operator | None = None
     aim: float = field(default=AIM, init=False)
     iterations: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:
         self._factored, self._scaled = False, self.precondition or self._dividing(self.diagonal)
+        self._crude = self.precondition is None
 
     def _dividing(self, diagonal: Floats) -> Operator:
         return partial(_scaled, 1 / np.where(self.kept, diagonal, np.inf))
@@ -86,9 +95,8 @@ class Solver:
             if not active.any():
                 return x
             if iteration in self.attempts and (size > _QUICK * first)[active].any() | (iteration > _SOON):
-                matrix, whole = self.attempts.pop(iteration)()
-                if fresh := matrix is not None:
-                    self._use(matrix.tocsr(), whole)
+                formed = self.attempts.pop(iteration)()
+                if fresh := formed is not None and self._use(*formed):
                     continue
             self.iterations += 1
             image = self.product(direction)
@@ -105,27 +113,30 @@ class Solver:
             _combine(np.divide(size, before, out=np.zeros_like(size), where=active), direction, ones, scaled)
         raise NotConverged
 
-    def _use(self, matrix: Any, whole: bool) -> None:
-        """Precondition by the matrix's factor, or else by its own diagonal."""
-        from scipy.sparse import csgraph, linalg
-
+    def _use(self, matrix: Any, whole: bool, inverse: Callable[[Any], Operator | None] | None) -> bool:
+        """Precondition by the matrix's inverse, or else by its own diagonal. Says whether that is a change."""
         self.attempts, ridge = ({}, _RIDGE) if whole else (self.attempts, _BLOCKS_RIDGE)
         if whole and matrix.nnz < self.cost:
-            self.product = partial(by_block, matrix.dot)
-        chosen, ridged = (
-            np.flatnonzero(self.kept),
-            (matrix + sparse.diags_array(ridge * self.diagonal)).tocsr(),
-        )
-        if self.precondition is None:
+            self.product = partial(by_block, matrix.tocsr().dot)
+        ridged = (matrix + sparse.diags_array(ridge * self.diagonal)).tocsr()
+        if found := inverse(ridged) if inverse else _banded_inverse(ridged, np.flatnonzero(self.kept)):
+            self._scaled, self._factored, self._crude = found, whole, False
+        elif self._crude:
             self._scaled = self._dividing(ridged.diagonal())
-        chosen = chosen[csgraph.reverse_cuthill_mckee(ridged[chosen][:, chosen], symmetric_mode=True)]
-        ridged = ridged[chosen][:, chosen]
-        widths = np.arange(len(chosen)) - np.minimum.reduceat(ridged.indices, ridged.indptr[:-1])
-        if np.square(widths, dtype=float).sum() <= _MOST_FACTOR_WORK:  # the factor lies within these widths
-            factor = linalg.splu(
-                ridged.tocsc(), "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True}
-            )
-            self._scaled, self._factored = _factored(factor, chosen), whole
+        return found is not None or self._crude
+
+
+def _banded_inverse(matrix: Any, chosen: Any) -> Operator | None:
+    """On the chosen coefficients; None if the factor would cost too much."""
+    from scipy.sparse import csgraph, linalg
+
+    chosen = chosen[csgraph.reverse_cuthill_mckee(matrix[chosen][:, chosen], symmetric_mode=True)]
+    matrix = matrix[chosen][:, chosen]
+    widths = np.arange(len(chosen)) - np.minimum.reduceat(matrix.indices, matrix.indptr[:-1])
+    if np.square(widths, dtype=float).sum() > _MOST_FACTOR_WORK:  # the factor lies within these widths
+        return None
+    factor = linalg.splu(matrix.tocsc(), "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return _factored(factor, chosen)
 
 
 def _blocked(values: Floats) -> Floats:

@@ -16,10 +16,9 @@ from daskpanel._public._limits import MOST_LINKED_EFFECTS
 from daskpanel.engine._cells import Ints, ranges, running
 from daskpanel.engine._pieces import Piece
 from daskpanel.estimators._linear import Floats, mirrored
+from daskpanel.estimators.effects._connected import connected
 from daskpanel.estimators.effects._matrices import leading_basis, other_terms
-from daskpanel.estimators.effects._rank import _joined
 from daskpanel.estimators.effects._within import Within
-from daskpanel.kernels._codes import link
 
 _LEAST_BLOCK, _BAND_GROUPS = 64, 256
 _RANK_TOLERANCE = 1e-9
@@ -37,9 +36,7 @@ class Partition:
     @classmethod
     def of(cls, within: Within) -> "Partition":
         size = int(within.layout.offsets[-1])
-        roots = within.pieces.fold("connect", partial(np.arange, size, dtype=np.int32), _link, _joined)
-        while not np.array_equal(further := roots[roots], roots):
-            roots = further
+        roots = connected(within.pieces, size)
         # Small parts share a block, which saves calls and changes nothing.
         before = running(np.bincount(roots, minlength=size))[roots]
         block = np.unique(before // _LEAST_BLOCK, return_inverse=True)[1]
@@ -145,13 +142,6 @@ def pivoted_factor(matrix: Floats) -> tuple[Ints, Floats]:
     factor, order, rank, _ = linalg.lapack.dpstrf(matrix, tol=_RANK_TOLERANCE)
     rank *= bool(matrix.diagonal().max() > _RANK_TOLERANCE)  # LAPACK does not test the first pivot
     return order[:rank] - 1, factor[:rank, :rank]
-
-
-def _link(piece: Piece, parents: Any) -> None:
-    codes, bounds = other_terms(piece)[0], piece["bounds"]
-    anchors = codes[0, bounds[:-1]].repeat(np.diff(bounds)) if len(leading_basis(piece)) else codes[0]
-    for own in codes:
-        link(own, anchors, 0, parents)
 
 
 def _no_equations(entries: int, size: int) -> dict[str, Floats]:

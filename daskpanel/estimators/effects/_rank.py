@@ -7,6 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from daskpanel.engine._pieces import Piece, Pieces
+from daskpanel.estimators.effects._connected import joined
 from daskpanel.estimators.effects._layout import Absorbed
 from daskpanel.estimators.effects._levels import Codes, Factor
 from daskpanel.estimators.effects._system import System
@@ -29,7 +30,7 @@ class Ranks:
         if (first, second) not in self._roots:
             start = partial(np.arange, self._sizes[first] + self._sizes[second], dtype=np.int32)
             parents = self._pieces.fold(
-                "connect", start, partial(_link, first, second, self._sizes[first]), _joined
+                "connect", start, partial(_link, first, second, self._sizes[first]), joined
             )
             while not np.array_equal(further := parents[parents], parents):
                 parents = further
@@ -91,10 +92,3 @@ def _redundancies(system: System, probes: int) -> int:
 
 def _link(first: Factor, second: Factor, shift: int, piece: Piece, parents: Codes) -> None:
     link(piece["level", first], piece["level", second], shift, parents)
-
-
-def _joined(*forests: Codes) -> Codes:
-    parents = forests[0].copy()
-    for other in forests[1:]:
-        link(np.arange(len(other), dtype=np.int32), other, 0, parents)
-    return parents

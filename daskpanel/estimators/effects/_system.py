@@ -4,6 +4,7 @@ A product with S reads the codes alone, never the data. If the groups are unbrok
 of periods, it does not even read those, and costs two running sums for each stretch.
 """
 
+from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -15,9 +16,11 @@ from daskpanel._errors import PanelError
 from daskpanel.engine._cells import ranges, running
 from daskpanel.engine._pieces import Piece, Pieces
 from daskpanel.estimators._linear import Flags, Floats, invert, mirrored
-from daskpanel.estimators.effects._gradients import NotConverged, Operator, Solver, by_block
+from daskpanel.estimators.effects._bordered import Bordered
+from daskpanel.estimators.effects._gradients import Formed, NotConverged, Operator, Solver, by_block
 from daskpanel.estimators.effects._layout import Layout
 from daskpanel.estimators.effects._levels import Keys, numbered
+from daskpanel.estimators.effects._matrices import by_rows, leading_basis, other_terms
 from daskpanel.kernels._codes import add_by
 from daskpanel.kernels._effects import WIDTH, basis_product, means_product, stretches_product
 
@@ -51,8 +54,11 @@ class System:
             else [slice(*each) for each in pairwise(ends)]
         )
         attempt = partial(_formed, self._pieces, self.size, rows)
+        bordered = partial(_bordered, self._pieces, layout.offsets, counts, self.kept, rows)
         attempts: dict[int, Any] = {
-            _EARLY: partial(attempt, early, min(_EARLY * rows, 3 * _MOST_ENTRIES)),
+            _EARLY: partial(
+                _either, bordered, partial(attempt, early, min(_EARLY * rows, 3 * _MOST_ENTRIES))
+            ),
             _LATE: partial(attempt, whole, _MOST_ENTRIES),
         }
         self.solver = Solver(
@@ -143,29 +149,41 @@ class _Stretches:
             stretches_product(self._bounds, self._ends, self._rows, widths, diagonal, *own)
         return found[:, :-1]
 
-    def _matrix(self, diagonal: Floats) -> tuple[Any, bool]:
+    def _matrix(self, diagonal: Floats) -> Formed | None:
         firsts, stops = self._ends.T.astype(np.int64)
         bounds = running(stops - firsts)[self._bounds]
         if np.square(np.diff(bounds), dtype=float).sum() > _MOST_ENTRIES:
-            return None, False
+            return None
         segments = ranges(firsts, stops - firsts)
         entries = self.widths[segments] * (self._rows**-0.5).repeat(np.diff(bounds))
         overlaps = sparse.csr_array((entries, segments, bounds), (len(self._rows), len(diagonal)))
-        return sparse.diags_array(diagonal) - overlaps.T @ overlaps, True
+        return Formed(sparse.diags_array(diagonal) - overlaps.T @ overlaps, True)
 
 
 def _product(pieces: Pieces, x: Floats) -> Floats:
     return pieces.fold("effects", partial(np.zeros, x.shape), partial(_add_product, x))
 
 
-def _formed(pieces: Pieces, size: int, rows: int, blocks: list[slice], work: float) -> tuple[Any, bool]:
+def _formed(pieces: Pieces, size: int, rows: int, blocks: list[slice], work: float) -> Formed | None:
     """The blocks of S that some runs of its terms make; None if one takes more products than `work`."""
     parts = []
     for terms in blocks:
         parts += pieces.each("matrix", partial(_matrix, size, terms, work / rows))
         if any(part is None for part in parts):
-            return None, False
-    return sum(parts[1:], parts[0]), len(blocks) == 1
+            return None
+    return Formed(sum(parts[1:], parts[0]), len(blocks) == 1)
+
+
+def _either(first: Callable[[], Formed | None], second: Callable[[], Formed | None]) -> Formed | None:
+    return first() or second()
+
+
+def _bordered(pieces: Pieces, offsets: Any, counts: list[Any], kept: Flags, rows: int) -> Formed | None:
+    one_each = sum(map(len, counts)) == len(kept) and kept.all()
+    if not one_each or (shape := Bordered.of(pieces, offsets, np.concatenate(counts))) is None:
+        return None
+    formed = _formed(pieces, len(kept), rows, [slice(None)], _MOST_ENTRIES)
+    return formed and formed._replace(inverse=shape.inverse)
 
 
 def _structure(piece: Piece) -> tuple[Piece, None]:
@@ -207,16 +225,16 @@ def _level_products(offsets: Any, piece: Piece, found: dict[int, Floats]) -> Non
 
 def _matrix(size: int, chosen: slice, most: float, piece: Piece) -> Any:
     """This piece's part of S; None if forming it takes over `most` products for each row."""
-    codes, bounds, counts = piece["codes"][chosen], piece["bounds"], np.diff(piece["bounds"])
-    terms, rows = codes.shape
-    factors = np.ones(codes.shape) if piece["means"] else piece["factors"][chosen]
-    design = sparse.csr_array((factors.T.ravel(), codes.T.ravel(), terms * np.arange(rows + 1)), (rows, size))
-    found = sparse.csr_array((size, size))
-    for own in [(counts**-0.5).repeat(counts)] if piece["means"] else piece["basis"]:
-        overlaps = sparse.csr_array((own, np.arange(rows), bounds), (len(counts), rows)) @ design
-        if np.square(np.diff(overlaps.indptr), dtype=float).sum() > most * rows:
+    (codes, factors), bounds = (each[chosen] for each in other_terms(piece)), piece["bounds"]
+    (terms, rows), design = codes.shape, by_rows(codes, factors, size)
+    taken = []
+    for own in leading_basis(piece):
+        taken.append(sparse.csr_array((own, np.arange(rows), bounds), (len(bounds) - 1, rows)) @ design)
+        if np.square(np.diff(taken[-1].indptr), dtype=float).sum() > most * rows:
             return None
-        found = found - overlaps.T @ overlaps
-    if terms == 1:
-        return found + sparse.diags_array(np.bincount(codes[0], factors[0] ** 2, size), dtype=float)
-    return found + design.T @ design
+    if terms == 1:  # the same products from fewer rows
+        design = sparse.diags_array(np.sqrt(np.bincount(codes[0], factors[0] ** 2, size)), format="csr")
+    both = sparse.vstack([design, *taken], format="csr")
+    transposed = both.T.tocsr()
+    both.data[design.nnz :] *= -1
+    return transposed @ both

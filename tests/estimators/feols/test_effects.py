@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import daskpanel as dp
-from daskpanel.estimators.effects import _gradients, _system
+from daskpanel.estimators.effects import _bordered, _gradients, _system
 from tests.estimators.feols.rows import chain, dummies, explicit, ragged, without_singletons
 
 # Each effect's columns, its slopes, and whether it has a constant.
@@ -110,6 +110,30 @@ def test_three_effects_whose_blocks_precondition_the_solve(monkeypatch):
     monkeypatch.setattr(_gradients.Solver, "_use", lambda *given: wholes.append(given[2]) or use(*given))
     pd.testing.assert_frame_equal(dp.feols(formula, frame).tidy(), expected.tidy(), rtol=1e-9)
     assert wholes == [False]
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize(
+    "effects", ["fund + style^month + family^month", "family^month + fund + style + style^month"]
+)
+def test_periods_eliminated_one_at_a_time_give_the_same_fit(monkeypatch, effects, weights):
+    frame, formula = ragged(2, funds=100, months=40), f"y ~ x | {effects}"
+    frame["w"] = np.random.default_rng(0).uniform(0.5, 2, len(frame))
+    expected, inverse, errors = dp.feols(formula, frame, weights=weights), _bordered.Bordered.inverse, []
+
+    def checked(shape, matrix):
+        found, x = inverse(shape, matrix), np.random.default_rng(0).normal(size=(matrix.shape[0], 4))
+        errors.append(np.abs(matrix @ found((matrix @ x)[None])[0] - matrix @ x).max())
+        return found
+
+    monkeypatch.setattr(_bordered, "_LARGEST_BORDER", 110)
+    monkeypatch.setattr(_bordered.Bordered, "inverse", checked)
+    monkeypatch.setattr(_gradients, "_QUICK", 0)
+    fit = dp.feols(formula, frame, weights=weights)
+    pd.testing.assert_frame_equal(fit.tidy(), expected.tidy(), rtol=1e-9)
+    assert_allclose(fit.predict(frame), expected.predict(frame), atol=1e-7)
+    assert_allclose(errors, [0], atol=1e-10)
+    assert len(errors) == 1
 
 
 def test_a_solve_that_does_not_converge_is_an_error(monkeypatch):
