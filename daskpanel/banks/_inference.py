@@ -177,7 +177,7 @@ def measure_notes(about: Any, outside: int, count: int, noun: str) -> list[str]:
         )
     if outside:
         notes.append(
-            f"{outside:,} of {count:,} {noun} are far outside the data (column `outside`), "
+            f"{outside:,} of {count:,} {noun} are far outside the data (column 'outside'), "
             "where the fit extrapolates."
         )
     return notes

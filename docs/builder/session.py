@@ -94,7 +94,7 @@ class Session:
 
     def _value(self, code: str) -> Any:
         tree = ast.parse(code)
-        last = tree.body.pop() if isinstance(tree.body[-1], ast.Expr) else None
+        last = tree.body.pop() if isinstance(tree.body[-1], ast.Expr) and code.rstrip()[-1] != ";" else None
         exec(compile(tree, "<example>", "exec"), self._scope)
         return last and eval(compile(ast.Expression(last.value), "<example>", "eval"), self._scope)
 

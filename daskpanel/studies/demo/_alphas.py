@@ -17,18 +17,18 @@ from daskpanel.studies.demo._chapter import ESTIMATE, Chapter, with_interval
 
 def fees(_: Path, seed: int) -> Chapter:
     panel = fund_panel(funds=1000, months=120, slope=0, unbalanced=True, seed=seed)
-    panel["fee"] = ("unit", np.resize(np.linspace(0.02, 0.22, 5), panel.sizes["unit"]))
+    panel["fee"] = ("unit", np.linspace(0, 0.25, panel.sizes["unit"]))
     sort = portfolios(panel, "ret - fee", "fee", groups=5)
     alphas = sort.alphas(FACTORS)
     table = alphas.tidy().rename(columns={"term": "portfolio"})
     spread = table.iloc[-1]
-    labels = {"fee": "Fee", "1": "Cheapest", "5": "Dearest", "5 - 1": "Dearest less cheapest"}
+    labels = {"fee": "Fee", "1": "Cheapest", "5": "Costliest", "5 - 1": "Costliest less cheapest"}
     return Chapter(
-        "Do dear funds earn their fees back?",
+        "Do costly funds earn their fees back?",
         f"{'No' if spread['conf_high'] < 0 else 'These data cannot tell'}. Each month the funds are sorted into "
         "fifths by their fee. A portfolio's alpha is the part of its return that four factors do not explain. In "
-        f"percent a month, the dearest fifth's alpha less the cheapest fifth's is {with_interval(spread)}. Their "
-        "fees differ by 0.2.",
+        f"percent a month, the costliest fifth's alpha less the cheapest fifth's is {with_interval(spread)}. Their "
+        "fees differ by about 0.2.",
         (sort.plot(percent=True, labels=labels), "What one dollar in each portfolio grows to, after fees."),
         table[["portfolio", *ESTIMATE]],
         "1,000 simulated funds within 120 months, whose fees have nothing to do with their skill",
@@ -92,8 +92,8 @@ def young_funds(_: Path, seed: int) -> Chapter:
     return Chapter(
         "Can a young fund's alpha be made more precise?",
         f"{'Yes' if improved < plain else 'Not here'}. A young fund shares shocks with older ones, whose long record "
-        f"shows how unusual its few years were. Using that record changes the standard error of its alpha by "
-        f"{improved / plain - 1:+.0%} on average.",
+        f"shows how unusual its few years were. With that record, the standard error of its alpha is on average "
+        f"{improved / plain:.0%} of what it is without.",
         (fit.plot(), "Intervals without and with the longer series, for the funds that gain most."),
         pd.DataFrame(
             {
