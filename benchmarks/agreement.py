@@ -67,11 +67,13 @@ def gap(ours: pd.Series, theirs: pd.Series) -> float:
     return float((ours[theirs.index] / theirs - 1).abs().max())
 
 
-def fitted_by(name: str, formula: str, frame: pd.DataFrame, **options: Any) -> Any:
+def fitted_by(name: str, formula: str, frame: pd.DataFrame, krylov: bool = False, **options: Any) -> Any:
+    """pyfixest's default method does not converge on the banks, and its Krylov method fails on the grid."""
     peer = importlib.import_module(name)
     tight: dict[str, Any] = {"fixef_tol": 1e-12}
-    if name == "pyfixest":  # whose default method does not converge on the banks
-        tight = {"demeaner": peer.LsmrDemeaner(fixef_atol=1e-13, fixef_btol=1e-13)}
+    if name == "pyfixest":
+        lsmr = peer.LsmrDemeaner(fixef_atol=1e-13, fixef_btol=1e-13)
+        tight = {"demeaner": lsmr if krylov else peer.MapDemeaner(**tight)}
     return peer.feols(formula, frame, **options, **tight)
 
 
@@ -136,7 +138,7 @@ def banks(path: Path, peers: list[str]) -> None:
         REPDTE=frame.REPDTE.factorize()[0],
     )
     for name in peers:
-        theirs = fitted_by(name, formula, frame, vcov=vcov)
+        theirs = fitted_by(name, formula, frame, krylov=True, vcov=vcov)
         gaps = [
             gap(own.set_axis(other.index), other)
             for own, other in ((ours.coef(), theirs.coef()), (ours.se(), theirs.se()))
