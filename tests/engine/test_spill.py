@@ -48,3 +48,11 @@ def test_a_folder_that_takes_no_file_is_named(room, tmp_path):
     tmp_path.rmdir()
     with pytest.raises(PanelError, match="cannot keep rows in .* set TMPDIR"):
         room.put([{"a": VALUES}])
+
+
+@pytest.mark.parametrize(("memory", "held"), [(1 << 40, 400 << 20), (2400 << 20, 300 << 20)])
+def test_a_table_holds_an_eighth_of_memory_up_to_a_limit(monkeypatch, memory, held):
+    monkeypatch.setattr("daskpanel.engine._spill._memory", lambda: memory)
+    room = Room()
+    assert room._folder(held) is None
+    assert room._folder(1) is not None

@@ -1,5 +1,6 @@
-"""Which coefficients of the effects that do not lead are joined by chains of rows."""
+"""Which levels of the effects are joined by chains of rows."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,13 +14,18 @@ from daskpanel.kernels._codes import link
 
 def connected(pieces: Pieces, size: int, terms: Any = slice(None)) -> Codes:
     """For each coefficient, the least one that it is joined to through these terms and the leading groups."""
-    roots = pieces.fold("connect", partial(np.arange, size, dtype=np.int32), partial(_link, terms), joined)
+    return roots_of(pieces, size, partial(_link, terms))
+
+
+def roots_of(pieces: Pieces, size: int, step: Callable[[Piece, Codes], None]) -> Codes:
+    """Each node's root, once `step(piece, parents)` has linked nodes for every piece."""
+    roots = pieces.fold("connect", partial(np.arange, size, dtype=np.int32), step, _joined)
     while not np.array_equal(further := roots[roots], roots):
         roots = further
     return roots
 
 
-def joined(*forests: Codes) -> Codes:
+def _joined(*forests: Codes) -> Codes:
     parents = forests[0].copy()
     for other in forests[1:]:
         link(np.arange(len(other), dtype=np.int32), other, 0, parents)

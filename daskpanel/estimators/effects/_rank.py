@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from daskpanel.engine._pieces import Piece, Pieces
-from daskpanel.estimators.effects._connected import joined
+from daskpanel.estimators.effects._connected import roots_of
 from daskpanel.estimators.effects._layout import Absorbed
 from daskpanel.estimators.effects._levels import Codes, Factor
 from daskpanel.estimators.effects._system import System
@@ -28,12 +28,10 @@ class Ranks:
     def roots(self, first: Factor, second: Factor) -> Codes:
         """For the levels of both in turn, the least level that rows connect each with."""
         if (first, second) not in self._roots:
-            start = partial(np.arange, self._sizes[first] + self._sizes[second], dtype=np.int32)
-            parents = self._pieces.fold(
-                "connect", start, partial(_link, first, second, self._sizes[first]), joined
+            shift = self._sizes[first]
+            parents = roots_of(
+                self._pieces, shift + self._sizes[second], partial(_link, first, second, shift)
             )
-            while not np.array_equal(further := parents[parents], parents):
-                parents = further
             self._roots[first, second] = parents
         return self._roots[first, second]
 

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import daskpanel as dp
 from daskpanel.estimators.effects import _bordered, _gradients, _system
@@ -129,11 +130,25 @@ def test_periods_eliminated_one_at_a_time_give_the_same_fit(monkeypatch, effects
     monkeypatch.setattr(_bordered, "_LARGEST_BORDER", 110)
     monkeypatch.setattr(_bordered.Bordered, "inverse", checked)
     monkeypatch.setattr(_gradients, "_QUICK", 0)
-    fit = dp.feols(formula, frame, weights=weights)
+    with dask.config.set({"daskpanel.block-size": "12kB", "scheduler": "synchronous"}):
+        fit = dp.feols(formula, frame, weights=weights)
+    groups = ["fund", ["style", "month"], ["family", "month"]]
+    used = without_singletons(frame.dropna(subset=["x", "y"]), groups)
+    slopes, spreads, left, _ = explicit(used, ["x"], [dummies(used, by) for by in groups], weights)
+    assert_allclose([fit.coef()["x"], fit.se()["x"], freedom(fit)], [slopes[0], spreads[0], left], rtol=1e-9)
     pd.testing.assert_frame_equal(fit.tidy(), expected.tidy(), rtol=1e-9)
     assert_allclose(fit.predict(frame), expected.predict(frame), atol=1e-7)
     assert_allclose(errors, [0], atol=1e-10)
     assert len(errors) == 1
+
+
+def test_equations_too_large_to_factor_leave_the_blocks_factor_in_use(monkeypatch):
+    matrix, x = sparse.csr_array([[2.0, 1.0], [1.0, 2.0]]), np.array([[1.0, 0.0]])
+    solver = _gradients.Solver(None, 0, matrix.diagonal(), np.ones(2, bool), {})
+    assert solver._use(matrix, False, None)
+    monkeypatch.setattr(_gradients, "_MOST_FACTOR_WORK", 0)
+    assert not solver._use(matrix, True, None)
+    assert_allclose(solver.unexplained(x), [2 / 3], rtol=1e-3)  # the diagonal would give 1/2
 
 
 def test_a_solve_that_does_not_converge_is_an_error(monkeypatch):
