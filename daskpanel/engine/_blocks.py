@@ -2,7 +2,7 @@
 
 import copy
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
@@ -14,9 +14,10 @@ from dask.base import is_dask_collection
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
-from daskpanel.engine._chunks import Chunks, Reading
+from daskpanel.engine._chunks import Chunks, Held, Reading, Stored
 from daskpanel.engine._grids import contents
 from daskpanel.engine._packed import Packed
+from daskpanel.engine._resources import active_client
 from daskpanel.engine._run import merge_tree, run, task
 from daskpanel.engine._shared import Shared, references
 from daskpanel.engine._sizing import Sizing, block_edges, rows_before
@@ -33,6 +34,38 @@ class Block:
     start: int
     keys: NDArray[np.int64]
     variables: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Unread:
+    """A block as its task gets it, before any variable has been read or packed."""
+
+    start: int
+    keys: NDArray[np.int64]
+    parts: Mapping[str, Any]
+
+    def read(self) -> Block:
+        return Block(self.start, self.keys, {name: _read(part) for name, part in self.parts.items()})
+
+    def on_demand(self) -> Block:
+        """It reads only the variables that are asked for."""
+        return Block(self.start, self.keys, _OnDemand(self.parts))
+
+
+class _OnDemand(Mapping[str, Any]):
+    def __init__(self, parts: Mapping[str, Any]) -> None:
+        self._parts, self._found = parts, dict[str, Any]()
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._found:
+            self._found[name] = _read(self._parts[name])
+        return self._found[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._parts)
+
+    def __len__(self) -> int:
+        return len(self._parts)
 
 
 class Blocks:
@@ -88,6 +121,12 @@ class Blocks:
         before = [rows_before(each, len(self._keys))[self.edges] for each in self._measured]
         return np.diff(before or [self.edges]).max(axis=0).astype(np.int64)
 
+    @property
+    def repeatable(self) -> bool:
+        """Whether an `Unread` block takes no memory of its own: its rows are in a store, or in this process anyway."""
+        kinds = (Stored,) if active_client() else (Stored, Held, np.ndarray)
+        return all(isinstance(each, kinds) for each in self._variables.values() if len(each.shape) > 1)
+
     @cached_property
     def _parts(self) -> dict[str, list[Any]]:
         parts = {name: _cut(each, self.edges) for name, each in self._variables.items()}
@@ -104,6 +143,9 @@ class Blocks:
         return self.digest, self.edges, self._keys
 
     def tasks(self, name: str, step: Callable[[Block], Any]) -> list[Delayed]:
+        return self.unread_tasks(name, partial(_on_read, step))
+
+    def unread_tasks(self, name: str, step: Callable[[Unread], Any]) -> list[Delayed]:
         stored = {key: parts for key, parts in self._parts.items() if isinstance(parts[0], Reading)}
         inputs = {key: _inputs(parts) for key, parts in self._parts.items() if key not in stored}
         return [
@@ -130,18 +172,23 @@ def _contents(variable: Any) -> Any:
 
 
 def _apply(
-    step: Callable[[Block], Any],
+    step: Callable[[Unread], Any],
     start: int,
     keys: NDArray[np.int64],
     stored: Mapping[str, Reading | None],
     *parts: Any,
 ) -> Any:
     given = iter(parts)
-    variables = {name: _packed(next(given)) if read is None else read() for name, read in stored.items()}
-    return step(Block(start, keys, variables))
+    return step(Unread(start, keys, {name: read or next(given) for name, read in stored.items()}))
 
 
-def _packed(part: Any) -> Any:
+def _on_read(step: Callable[[Block], Any], block: Unread) -> Any:
+    return step(block.read())
+
+
+def _read(part: Any) -> Any:
+    if isinstance(part, Reading):
+        return part()
     return Packed.of(part) if isinstance(part, np.ndarray) and part.ndim > 1 else part
 
 

@@ -21,7 +21,7 @@ _EVERY_MS, _STALLED_CHECKS = 250, 60
 # Dask starts to spill at this share of the limit, and pauses at 0.8.
 _CROWDED = 0.7
 # From this share on, new pieces of a table go to disk. That leaves a task room to work before Dask spills.
-_FILLED = 0.4
+FILLED = 0.4
 # Outside a worker, or with a Dask whose worker is laid out otherwise, there is no watch and tasks go on.
 _UNAVAILABLE = (ValueError, AttributeError, TypeError)
 _watched: weakref.WeakSet[Any] = weakref.WeakSet()
@@ -38,7 +38,7 @@ def crowded_folder() -> str | None:
             used = max(worker.monitor.get_process_memory(), worker.data.fast.total_weight)
             if (
                 worker.status.name in ("running", "paused")
-                and used > _FILLED * worker.memory_manager.memory_limit
+                and used > FILLED * worker.memory_manager.memory_limit
             ):
                 return str(worker.local_directory)
     return None

@@ -12,7 +12,7 @@ from typing import Any
 
 import dask
 
-from daskpanel.engine._blocks import Block, Blocks
+from daskpanel.engine._blocks import Blocks
 from daskpanel.engine._progress import progress_bar, shown
 from daskpanel.engine._resources import (
     active_client,
@@ -49,8 +49,16 @@ def piece_count(rows: int, columns: int) -> int:
     )
 
 
-def _itself(block: Block) -> Block:
-    return block
+def _itself(piece: Any) -> Any:
+    return piece
+
+
+def _unnoted(step: Step, piece: Any) -> tuple[Any, None]:
+    return step(piece), None
+
+
+def _after(view: Step, step: Step, piece: Any, *others: Any) -> Any:
+    return step(view(piece), *others)
 
 
 def _apply(step: Step, *pieces: Any) -> Any:
@@ -77,6 +85,10 @@ def _fold(start: Callable[[], Any], step: Step, *pieces: Any) -> Any:
 def _split(room: Room, split: Step, piece: Any) -> dict[int, Any]:
     parts = split(loaded(piece))
     return dict(zip(parts, room.put(list(parts.values())), strict=True))
+
+
+def _of_present(join: Step, *parts: Any) -> Any:
+    return join(*(part for part in parts if part is not None))
 
 
 def _lanes(count: int) -> Lanes:
@@ -149,8 +161,8 @@ class Pieces:
 
     @classmethod
     def of_blocks(cls, blocks: Blocks) -> "Pieces":
-        """For one `advance`, whose step gets each `Block`."""
-        return cls(len(blocks), partial(blocks.tasks, "rows", _itself))
+        """For one `advance`, whose step gets each block `Unread`."""
+        return cls(len(blocks), partial(blocks.unread_tasks, "rows", _itself))
 
     def _inputs(self) -> list[Any]:
         assert self._tasks is not None
@@ -158,27 +170,51 @@ class Pieces:
             self._futures = active_client().compute(self._tasks(), optimize_graph=False)
         return self._futures or self._tasks()
 
-    @property
-    def may_change(self) -> bool:
-        """Whether a last step may write into the pieces. On a cluster it may not, since it can run twice."""
-        return self._tasks is None
+    def through(self, view: Step) -> "Pieces":
+        """The pieces `view(piece)`, which are not kept: each pass makes them again, one at a time."""
+        return _Viewed(self, view)
+
+    def kept(self, name: str) -> "Pieces":
+        """The same pieces, made once, in place of these."""
+        return self.advance(name, partial(_unnoted, _itself), last=True)[0]
+
+    def changed(self, name: str, step: Step) -> "Pieces":
+        """The pieces `step(writable, piece)`, in place of these. They are kept if these are.
+
+        A cluster's piece is not `writable`, since a step can run twice.
+        """
+        return self.advance(name, partial(_unnoted, partial(step, self._tasks is None)), last=True)[0]
 
     def release(self) -> None:
         """Free the pieces, once all that follows from them has been made. A cluster can still make them again."""
         self._futures, self._held = [], None
 
-    def advance(self, name: str, step: Step | Sequence[Step]) -> tuple["Pieces", list[Any]]:
-        """`step(piece)` gives a new piece, which is kept, and a small note. A list has a step for each piece."""
+    def _handed(self, last: bool) -> list[list[Any]]:
+        held = [[each] for each in self._held or ()]
+        if last:
+            self.release()
+        return held
+
+    def advance(
+        self, name: str, step: Step | Sequence[Step], last: bool = False
+    ) -> tuple["Pieces", list[Any]]:
+        """`step(piece)` gives a new piece, which is kept, and a small note. A list has a step for each piece.
+
+        If this is the `last` use of these pieces, they are freed; in this process, each as soon as it can be.
+        """
         steps = [step] * len(self) if callable(step) else step
         if self._tasks is None:
-            return _made_here(name, steps, [[each] for each in self._held or ()])
+            return _made_here(name, steps, self._handed(last))
         if active_client() is None:
             room, inputs = Room(), self._tasks()
             tasks = [
                 task(name, partial(_keep, room, own), each) for own, each in zip(steps, inputs, strict=True)
             ]
             return _held(run(name, lambda: (tasks, tasks)))
-        return _made(name, step, self._lanes, lambda: [[each] for each in self._inputs()])
+        made = _made(name, step, self._lanes, lambda: [[each] for each in self._inputs()])
+        if last:
+            self.release()
+        return made
 
     def each(self, name: str, step: Step) -> list[Any]:
         """`step(piece)` for every piece."""
@@ -229,17 +265,14 @@ class Pieces:
     ) -> tuple["Pieces", list[Any]]:
         """Move rows between pieces. `split(piece)` gives a dictionary of parts by the new piece that they go to.
 
-        New piece i has a part from each of `sources[i]`, and `join(*parts)` gives it with a note. If this is
-        the `last` use of these pieces, each is freed as soon as it has been split.
+        New piece i has a part from one or more of `sources[i]`, and `join(*parts)` gives it with a note.
         """
-        splits = [split] * len(self) if callable(split) else split
+        splits, join = [split] * len(self) if callable(split) else split, partial(_of_present, join)
         if self._tasks is None:
-            room, held = Room(), [[each] for each in self._held or ()]
-            if last:
-                self.release()
+            room, held = Room(), self._handed(last)
             calls = [partial(_split, room, own) for own in splits]
             parts = _here(name, [partial(_emptying, *each) for each in zip(calls, held, strict=True)])
-            inputs = [[parts[source].pop(i) for source in listed] for i, listed in enumerate(sources)]
+            inputs = [[parts[source].pop(i, None) for source in listed] for i, listed in enumerate(sources)]
             return _made_here(name, [join] * len(sources), inputs)
         sent = _sender(split, len(self))
 
@@ -249,11 +282,48 @@ class Pieces:
                 for home, *each in zip(self._homes, sent(), self._inputs(), strict=True)
             ]
             return [
-                [task(f"{name}-part", getitem, parts[source], i) for source in listed]
+                [task(f"{name}-part", dict.get, parts[source], i) for source in listed]
                 for i, listed in enumerate(sources)
             ]
 
-        return _made(name, join, _lanes(len(sources)), wanted)
+        made = _made(name, join, _lanes(len(sources)), wanted)
+        if last:
+            self.release()
+        return made
+
+
+class _Viewed(Pieces):
+    def __init__(self, base: Pieces, view: Step) -> None:
+        self._base, self._view, self._count = base, view, len(base)
+
+    def _first(self, step: Any) -> Any:
+        return partial(_after, self._view, step) if callable(step) else list(map(self._first, step))
+
+    def changed(self, name: str, step: Step) -> Pieces:
+        """What a view gives is the pass's own."""
+        return self.through(partial(step, True))
+
+    def release(self) -> None:
+        self._base.release()
+
+    def advance(self, name: str, step: Step | Sequence[Step], last: bool = False) -> tuple[Pieces, list[Any]]:
+        return self._base.advance(name, self._first(step), last)
+
+    def each(self, name: str, step: Step) -> list[Any]:
+        return self._base.each(name, self._first(step))
+
+    def fold(self, name: str, start: Callable[[], Any], step: Step, join: Step = merge) -> Any:
+        return self._base.fold(name, start, self._first(step), join)
+
+    def regroup(
+        self,
+        name: str,
+        split: Step | Sequence[Step],
+        sources: Sequence[Sequence[int]],
+        join: Step,
+        last: bool = False,
+    ) -> tuple[Pieces, list[Any]]:
+        return self._base.regroup(name, self._first(split), sources, join, last)
 
 
 class _Resent(Shared[Piece]):

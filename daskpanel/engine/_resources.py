@@ -17,7 +17,7 @@ thread = threading.local()
 
 _BLOCK = 32 << 20
 # A worker's libraries take this much, and a task works on this many times its block.
-_RESIDENT, _BLOCKS_PER_THREAD = 400 << 20, 40
+RESIDENT, _BLOCKS_PER_THREAD = 400 << 20, 40
 
 
 def inside_task() -> bool:
@@ -57,7 +57,7 @@ def block_bytes() -> int:
     fitting = float(_BLOCK)
     if client := active_client():
         fitting = min(
-            (limit - _RESIDENT) / threads / _BLOCKS_PER_THREAD
+            (limit - RESIDENT) / threads / _BLOCKS_PER_THREAD
             for threads, limit in checked_workers(client).values()
         )
     return byte_setting("block-size", int(min(max(fitting, _BLOCK // 8), _BLOCK)))

@@ -19,12 +19,15 @@ class Sizing:
     """For work that outweighs its data: the memory that it takes for each row, and for each unit.
 
     `least` rows are worth a task of their own. By default that is where a task costs as much as a kernel on it.
+    A stored chunk is read once for each block that it is cut into, so light work may `spare` it: it then stays whole
+    up to that many times a block's size.
     """
 
     row_bytes: float = 0
     unit_bytes: float = 0
     least: int = 30_000
     per_thread: int = 1
+    spare: int = 1
 
 
 def rows_before(variable: Any, units: int) -> Any:
@@ -57,16 +60,16 @@ def block_edges(variables: list[Any], units: int, sizing: Sizing) -> list[int]:
         if is_dask_collection(each) or (isinstance(each, Chunks) and not isinstance(each, Held))
     ]
     if lazy and count > 1:
-        even = _along_chunks(max(lazy, key=lambda pair: pair[0])[1].tolist(), costs, share)
+        even = _along_chunks(max(lazy, key=lambda pair: pair[0])[1].tolist(), costs, share, sizing.spare)
     return np.unique([0, *even, units]).tolist()
 
 
-def _along_chunks(chunks: list[int], costs: Any, share: float) -> list[int]:
+def _along_chunks(chunks: list[int], costs: Any, share: float, spare: int) -> list[int]:
     """Follow the chunks, so that none is read twice: join small ones, and cut only large ones."""
     edges = [0]
     for start, end in pairwise(chunks):
         if costs[end] - costs[edges[-1]] > share and start > edges[-1]:
             edges.append(start)
-        if (parts := round((costs[end] - costs[start]) / share)) > 1:
+        if (parts := round((costs[end] - costs[start]) / share / spare)) > 1:
             edges += np.searchsorted(costs, np.linspace(costs[start], costs[end], parts + 1)[1:]).tolist()
     return edges

@@ -1,27 +1,37 @@
 """Pieces that wait on disk, where a step maps them into memory and reads only the arrays that it touches.
 
 An array is written once: a later piece that keeps it refers to the same file. Dask's own spilling would write a
-whole piece again after each step that read it.
+whole piece again after each step that read it. Codes that rise or repeat in long runs, as units and periods do, are
+written as those runs.
 """
 
+import io
 import mmap
 import pickle
 import tempfile
 import uuid
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from daskpanel._errors import PanelError
-from daskpanel.engine._memory import AsideOnDisk, crowded_folder
-from daskpanel.engine._resources import byte_setting
+from daskpanel.engine._memory import FILLED, AsideOnDisk, crowded_folder
+from daskpanel.engine._resources import RESIDENT, active_client, byte_setting
+from daskpanel.engine._workers import checked_workers
+from daskpanel.kernels._codes import fill_runs, find_runs
 
 _ALIGNMENT, _SURELY_FITS, _MOST_HELD = 64, 256 << 20, 400 << 20
 # Below this size a piece is not worth a file, and an array is not worth keeping an older file for.
 _SMALL = 1 << 16
+_LEAST_RUN = 16  # on average
+
+
+class Recipe(partial[Any]):
+    """A function in a piece. What it refers to is elsewhere anyway, so it is neither counted nor written to disk."""
 
 
 class _File:
@@ -43,8 +53,8 @@ Place = tuple[_File, int, int]  # with a start and a stop
 class OnDisk(AsideOnDisk):
     """A pickle and its buffers. Sent to another worker, it arrives as that worker has room for it."""
 
-    def __init__(self, places: list[Place]) -> None:
-        self._places = places
+    def __init__(self, places: list[Place], recipes: list[Recipe]) -> None:
+        self._places, self._recipes = places, recipes
 
     def __sizeof__(self) -> int:
         return sum(stop - start for _, start, stop in self._places)
@@ -56,7 +66,42 @@ class OnDisk(AsideOnDisk):
         """Its arrays are read-only."""
         maps = {file: memoryview(_mapped(file)) for file in {file for file, _, _ in self._places}}
         header, *buffers = (maps[file][start:stop] for file, start, stop in self._places)
-        return pickle.loads(header, buffers=buffers)
+        return _Unpickler(header, buffers, self._recipes).load()
+
+
+class _Pickler(pickle.Pickler):
+    def __init__(self, piece: Any) -> None:
+        self.header, self.buffers, self.recipes = io.BytesIO(), list[pickle.PickleBuffer](), list[Recipe]()
+        super().__init__(self.header, protocol=5, buffer_callback=self.buffers.append)
+        self.dump(piece)
+
+    def persistent_id(self, value: Any) -> int | None:
+        if not isinstance(value, Recipe):
+            return None
+        self.recipes.append(value)
+        return len(self.recipes) - 1
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is not np.ndarray or value.dtype != np.int32 or value.size < _LEAST_RUN**2:
+            return NotImplemented
+        runs = np.empty((value.size // _LEAST_RUN, 3), np.int32)
+        count = find_runs(np.ascontiguousarray(value).reshape(-1), runs) if _map_of(value) is None else -1
+        return NotImplemented if count < 0 else (_from_runs, (value.shape, runs[:count]))
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, header: memoryview, buffers: list[memoryview], recipes: list[Recipe]) -> None:
+        super().__init__(io.BytesIO(header), buffers=buffers)
+        self._recipes = recipes
+
+    def persistent_load(self, number: int) -> Recipe:
+        return self._recipes[number]
+
+
+def _from_runs(shape: tuple[int, ...], runs: Any) -> Any:
+    codes = np.empty(shape, np.int32)
+    fill_runs(runs, codes.reshape(-1))
+    return codes
 
 
 def loaded(piece: Any) -> Any:
@@ -98,11 +143,9 @@ def _written(folder: str, pieces: Sequence[Any]) -> list[Any]:
                 out.write(bytes(-out.tell() % _ALIGNMENT))
                 return file, out.tell(), out.tell() + out.write(buffer)
 
-            for piece in pieces:
-                buffers: list[pickle.PickleBuffer] = []
-                header = pickle.dumps(piece, protocol=5, buffer_callback=buffers.append)
-                views = [memoryview(header), *(each.raw() for each in buffers)]
-                found.append(OnDisk([_place_of(view) or placed(view) for view in views]))
+            for pickled in map(_Pickler, pieces):
+                views = [pickled.header.getbuffer(), *(each.raw() for each in pickled.buffers)]
+                found.append(OnDisk([_place_of(view) or placed(view) for view in views], pickled.recipes))
     except OSError as error:
         raise PanelError(
             f"cannot keep rows in {folder}: {error.strerror}; set TMPDIR, or on a cluster Dask's "
@@ -115,17 +158,15 @@ class Room:
     """Holds the pieces of one table in memory up to the setting `daskpanel.table-memory`, and the rest on disk."""
 
     def __init__(self) -> None:
-        self._used, self._limit = 0, byte_setting("table-memory", -1)
+        self._used, self._setting = 0, byte_setting("table-memory", -1)
 
     def _folder(self, size: int) -> str | None:
         self._used += size
-        if self._limit < 0 and self._used > _SURELY_FITS:
-            self._limit = min(_memory() // 8, _MOST_HELD)
-        return tempfile.gettempdir() if 0 <= self._limit < self._used else None
+        return None if _fits_here(self._used, self._setting) else tempfile.gettempdir()
 
     def put(self, pieces: Sequence[Any]) -> list[Any]:
         """Each piece, or what stands for it on disk. No map is left open, since a process may have few."""
-        arrays = [values for piece in pieces for values in piece.values() if hasattr(values, "nbytes")]
+        arrays = list(_arrays(list(pieces)))
         folders = (str(each.file.path.parent) for each in map(_map_of, arrays) if each is not None)
         folder = self._folder(sum(each.nbytes for each in arrays)) or next(folders, None)
         return _written(folder, pieces) if folder else list(pieces)
@@ -134,15 +175,34 @@ class Room:
 class WorkerRoom(Room):
     """A cluster's worker holds pieces in memory until it is crowded, by whatever it holds."""
 
-    def __init__(self) -> None:
-        pass
-
     def _folder(self, size: int) -> str | None:
         return crowded_folder() if size >= _SMALL else None
 
 
 def _arrived(piece: Any) -> Any:
     return WorkerRoom().put([piece])[0]
+
+
+def _arrays(value: Any) -> Iterator[Any]:
+    if isinstance(value, dict | list | tuple):
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from _arrays(each)
+    elif hasattr(value, "nbytes"):
+        yield value
+
+
+def fits(size: float) -> bool:
+    """Whether a table of this many bytes would stay in memory: this process's, or that of a cluster's workers."""
+    client, setting = active_client(), byte_setting("table-memory", -1)
+    if client is None or setting >= 0:
+        return _fits_here(size, setting)
+    return size <= sum(max(FILLED * limit - RESIDENT, 0) for _, limit in checked_workers(client).values())
+
+
+def _fits_here(size: float, setting: int) -> bool:
+    if setting >= 0:
+        return size <= setting
+    return size <= _SURELY_FITS or size <= min(_memory() // 8, _MOST_HELD)
 
 
 def _memory() -> int:

@@ -13,6 +13,7 @@ from daskpanel.kernels._jit import (
     InLabels2,
     Ints1,
     Labels1,
+    Labels2,
     helper,
     kernel,
 )
@@ -45,6 +46,32 @@ def tally(codes: InLabels1, counts: Labels1) -> int:
         runs += code != last
         last = code
     return runs
+
+
+@kernel
+def find_runs(codes: InLabels1, runs: Labels2) -> int:
+    """Describe the codes by (length, first, step) runs. Returns how many there are, or -1 if `runs` has no room."""
+    count, start = 0, 0
+    while start < len(codes):
+        if count == len(runs):
+            return -1
+        stop = min(start + 2, len(codes))
+        step = codes[stop - 1] - codes[start]
+        while stop < len(codes) and codes[np.uint64(stop)] - codes[np.uint64(stop - 1)] == step:
+            stop += 1
+        runs[count, 0], runs[count, 1], runs[count, 2] = stop - start, codes[start], step
+        count, start = count + 1, stop
+    return count
+
+
+@kernel
+def fill_runs(runs: InLabels2, codes: Labels1) -> None:
+    start = np.uint64(0)
+    for run in range(len(runs)):
+        length, first, step = np.uint64(runs[run, 0]), runs[run, 1], runs[run, 2]
+        for i in range(length):
+            codes[start + i] = first + step * np.int32(i)
+        start += length
 
 
 @kernel

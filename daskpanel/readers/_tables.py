@@ -36,13 +36,15 @@ _UNOFFERED = (*ONLY_IN_READ, "numbers", "missing", "invalid")
 class Table:
     """`open(names)` gives pieces, and the function that turns one into its columns.
 
-    `text` has the columns that hold no numbers, each with the order of its categories if it has one.
+    `text` has the columns that hold no numbers, each with the order of its categories if it has one. `held` counts the
+    rows of a table that is in this process's memory, and so costs nothing to read again.
     """
 
     names: list[str]
     text: dict[str, list[Any]]
     open: Callable[[list[str]], tuple[Pieces, Callable[[Any], Columns]]]
     origin: Any = None
+    held: int = 0
 
     def panel(self, names: list[str], unit: str, time: str) -> xr.Dataset:
         """Of these columns, which include the ids."""
@@ -83,7 +85,7 @@ def open_table(data: Any, words: Collection[str], time: str | None) -> Table:
         )
     frame = _flat(_as_pandas(data))
     text = _text_columns(_chosen(frame, wanted(list(frame.columns))))
-    return Table(names or list(frame.columns), text, partial(_slices, frame), frame)
+    return Table(names or list(frame.columns), text, partial(_slices, frame), frame, len(frame))
 
 
 def _foreign_names(data: Any) -> list[str] | None:

@@ -128,13 +128,13 @@ def _bins(model: Model, source: Source, read: Read, x: Variable, bins: int) -> t
 
 
 def _column(variable: Variable, piece: Piece) -> Floats:
-    return piece["number", variable.term]
+    return piece["numbers"].column(variable.term)
 
 
 def _sums(x: Variable, y: Variable, weights: Variable | None, edges: Floats, piece: Piece) -> Floats:
-    codes = edges.searchsorted(_column(x, piece))
+    codes = edges.searchsorted(values := _column(x, piece))
     weight = np.ones(len(codes)) if weights is None else _column(weights, piece)
-    columns = (None, weight, weight * _column(x, piece), weight * _column(y, piece))
+    columns = (None, weight, weight * values, weight * _column(y, piece))
     return np.array([np.bincount(codes, each, len(edges) + 1) for each in columns], float)
 
 

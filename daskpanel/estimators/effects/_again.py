@@ -9,7 +9,7 @@ import numpy as np
 
 from daskpanel.engine._pieces import Piece, Pieces
 from daskpanel.estimators._linear import Floats
-from daskpanel.estimators.effects._layout import absorbed_from, projected
+from daskpanel.estimators.effects._columns import absorbed_from, projected
 from daskpanel.estimators.effects._matrices import leading_basis, other_terms
 from daskpanel.estimators.effects._system import System
 from daskpanel.estimators.effects._within import Within, settled
@@ -17,15 +17,12 @@ from daskpanel.kernels._moments import LEVEL_TOLERANCE
 from daskpanel.terms._language import Term
 
 OfPiece = Callable[[Piece], Floats]
-_NO_OVERLAPS = np.zeros((0, 0, 0))
 
 
 def with_columns(within: Within, make: OfPiece) -> tuple[Within, Floats]:
     """With the weighted columns that `make` gives, for their scores alone; and their cross-products."""
     pieces, squares = within.pieces.advance("columns", partial(_with_columns, make))
-    pieces, products, _, _ = settled(
-        pieces, within.system, LEVEL_TOLERANCE * np.sum(squares, axis=0), _NO_OVERLAPS
-    )
+    pieces, products, _, _ = settled(pieces, within.system, LEVEL_TOLERANCE * np.sum(squares, axis=0))
     return replace(within, pieces=pieces), products
 
 
@@ -44,8 +41,8 @@ def reweighted(within: Within, roots: OfPiece) -> tuple[Within, Floats]:
         names = ", ".join(effect.name for effect in (layout.leading, *layout.others) if effect)
         system = System(pieces, layout, [], sum(notes), names)
         system.solver.aim = within.aim
-    pieces, products, _, _ = settled(pieces, system, within.noise**2, _NO_OVERLAPS)
-    return replace(within, pieces=pieces, layout=layout, system=system), products
+    pieces, products, _, _ = settled(pieces, system, within.noise**2)
+    return replace(within, pieces=pieces, structure=pieces, layout=layout, system=system), products
 
 
 def _reweighted(roots: OfPiece, piece: Piece) -> tuple[Piece, int]:
@@ -63,14 +60,14 @@ def _reweighted(roots: OfPiece, piece: Piece) -> tuple[Piece, int]:
 
 def portable(within: Within, variables: Floats) -> tuple[Within, list[Piece]]:
     """What a task needs to work alone on these (variable, column) combinations. `in_task` puts it together."""
-    bare: Any = {"pieces": None, "system": None, "ranks": None, "effects": {}}
+    bare: Any = {"pieces": None, "structure": None, "system": None, "ranks": None, "effects": {}}
     noise = np.abs(variables) @ within.noise
     return replace(within, noise=noise, **bare), within.pieces.each("gather", partial(_combined, variables))
 
 
 def in_task(within: Within, pieces: list[Piece]) -> Within:
-    return replace(within, pieces=Pieces.of(pieces))
+    return replace(within, pieces=(held := Pieces.of(pieces)), structure=held)
 
 
 def _combined(variables: Floats, piece: Piece) -> Piece:
-    return piece | {"columns": variables @ piece["columns"]}
+    return piece | {"columns": variables @ piece["columns"], "note": None}

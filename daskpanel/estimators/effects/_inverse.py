@@ -36,7 +36,7 @@ class Partition:
     @classmethod
     def of(cls, within: Within) -> "Partition":
         size = int(within.layout.offsets[-1])
-        roots = connected(within.pieces, size)
+        roots = connected(within.structure, size)
         # Small parts share a block, which saves calls and changes nothing.
         before = running(np.bincount(roots, minlength=size))[roots]
         block = np.unique(before // _LEAST_BLOCK, return_inverse=True)[1]
@@ -94,7 +94,7 @@ class EffectsInverse:
     @classmethod
     def of(cls, within: Within, partition: Partition) -> "EffectsInverse":
         start = partial(_no_equations, int(partition.starts[-1]), len(partition.block))
-        found = within.pieces.fold("equations", start, partial(_add_equations, partition))
+        found = within.structure.fold("equations", start, partial(_add_equations, partition))
         scales, rank = np.where(found["diagonal"] > 0, found["diagonal"], 1) ** -0.5, 0
         for block, members in enumerate(partition.members()):
             matrix, scale = partition.square(found["matrix"], block), scales[members]

@@ -1,7 +1,7 @@
 """Arranging a sample by its leading effect, which is then removed exactly, group by group.
 
-An arranged piece has the groups' `bounds` and `basis`; the other effects' `codes` and `factors`, as the kernels
-take them; the weighted `columns`; and each factor's ("level", factor), numbered without gaps.
+An arranged piece has the groups' `bounds`; the other effects' `codes`, as the kernels take them; each factor's
+("level", factor), numbered without gaps; and a list of `numbers`, from which `_columns` fills it for each pass.
 """
 
 from collections.abc import Sequence
@@ -12,15 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from daskpanel._errors import PanelError
 from daskpanel.engine._cells import running
 from daskpanel.engine._pieces import Piece, Pieces, piece_count, piece_rows
 from daskpanel.engine._resources import cut
-from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.effects._levels import Codes, Factor, Keys
+from daskpanel.estimators.effects._numbers import Numbers, rows_of
 from daskpanel.estimators.effects._sample import Sample
-from daskpanel.kernels._absorb import absorb
-from daskpanel.kernels._effects import project
 from daskpanel.kernels._ordering import sorted_by
 from daskpanel.terms._language import Term
 
@@ -92,53 +89,59 @@ def leading_effect(
     return max(preferred or sloped or clumped or fitting, key=sizes.__getitem__, default=None)
 
 
-def arrange(
-    sample: Sample, layout: Layout, columns: Sequence[Column], outcomes: Sequence[int], kept: Sequence[Factor]
-) -> tuple[Pieces, list[dict[str, Any]]]:
-    """The arranged pieces, and notes on them. `kept` are the factors whose codes will be needed."""
-    numbers = {
+def arrange(sample: Sample, layout: Layout, columns: int, kept: Sequence[Factor]) -> Pieces:
+    """For a model with this many columns, in place of the sample's pieces. The `kept` factors' codes stay."""
+    numberings = {
         factor: None if len(levels) == levels.span else levels.numbering()
         for factor, levels in sample.levels.items()
     }
-    join = partial(_arranged, layout, list(columns), list(outcomes), list(kept), numbers)
+    join, count = partial(_arranged, layout, list(kept), numberings), piece_count(sample.rows, columns)
+    rows, most = [own for own, _ in sample.extents], 2 * piece_rows(columns)
     if layout.leading is None:
-        shares = [
-            cut(range(rows), -(-rows // piece_rows(len(columns)))) if rows else []
-            for rows, _ in sample.extents
+        shares = [cut(range(own), -(-own // most)) if own else [] for own in rows]
+        firsts = running(np.array([len(each) for each in shares])).tolist()
+        split: Any = [
+            partial(_sliced, dict(enumerate(own, first))) for own, first in zip(shares, firsts, strict=False)
         ]
-        firsts = running(np.array([len(each) for each in shares]))
-        splits: Any = [
-            partial(_sliced, dict(enumerate(own, int(first))))
-            for own, first in zip(shares, firsts, strict=False)
-        ]
-        return sample.pieces.regroup(
-            "arrange", splits, [[i] for i, own in enumerate(shares) for _ in own], join
-        )
-    factor = layout.leading.factor
-    levels, count = sample.levels[factor], piece_count(sample.rows, len(columns))
-    before = running(levels.counts)[:-1]
-    firsts = np.unique(
-        before.searchsorted(np.arange(count) * (sample.rows / count)).clip(max=len(levels) - 1)
-    )
-    edges = np.append(levels.codes[firsts], levels.span)
-    sources = [
-        [
-            i
-            for i, (rows, ends) in enumerate(sample.extents)
-            if rows and ends[factor][0] < high and ends[factor][1] >= low
-        ]
-        for low, high in pairwise(edges)
-    ]
-    return sample.pieces.regroup(
-        "arrange", partial(split_by, ("level", factor), edges), sources, join, last=True
-    )
+        sources = [[i] for i, own in enumerate(shares) for _ in own]
+    else:
+        factor = layout.leading.factor
+        levels = sample.levels[factor]
+        spans = {i: ends[factor] for i, (own, ends) in enumerate(sample.extents) if own}
+        in_order = all(a[1] <= b[0] for a, b in pairwise(spans.values()))
+        if in_order and max(rows) <= most and count / 2 < len(spans) <= 4 * count:
+            edges = np.unique([*(low for low, _ in spans.values()), levels.span])  # few rows move, or none
+        else:
+            firsts = running(levels.counts)[:-1].searchsorted(np.arange(count) * (sample.rows / count))
+            edges = np.unique([*levels.codes[firsts[firsts < len(levels)]], levels.span])
+        split, sources = partial(split_by, ("level", factor), edges), sources_of(spans, edges)
+    if sources == [[i] for i in range(len(rows))]:
+        return sample.pieces.advance("arrange", join, last=True)[0]
+    return sample.pieces.regroup("arrange", split, sources, join, last=True)[0]
+
+
+def sources_of(spans: dict[int, tuple[int, int]], edges: Keys) -> list[list[int]]:
+    """For each range of codes, the pieces that reach into it, from each one's least and greatest code."""
+    found: list[list[int]] = [[] for _ in edges[1:]]
+    for i, span in spans.items():
+        first, last = edges.searchsorted(span, "right") - 1
+        for own in found[first : last + 1]:
+            own.append(i)
+    return found
 
 
 def _sliced(parts: dict[int, range], piece: Piece) -> dict[int, Piece]:
-    return {
-        target: {key: values[rows.start : rows.stop] for key, values in piece.items()}
-        for target, rows in parts.items()
-    }
+    return _parts(piece, {target: slice(rows.start, rows.stop) for target, rows in parts.items()})
+
+
+def _parts(piece: Piece, chosen: dict[int, Any]) -> dict[int, Piece]:
+    """Numbers that are read again for each pass stay so only where one part or two are runs of their rows."""
+    moved = not all(isinstance(rows, slice) for rows in chosen.values())
+    if "numbers" not in piece or not (moved or len(chosen) > 2):
+        return {target: rows_of(piece, rows) for target, rows in chosen.items()}
+    piece = piece | {"numbers": piece["numbers"].opened()}
+    parts = {target: rows_of(piece, rows) for target, rows in chosen.items()}
+    return {target: part | {"numbers": part["numbers"].gathered()} for target, part in parts.items()}
 
 
 def _order(codes: Codes) -> Keys | None:
@@ -152,146 +155,47 @@ def _order(codes: Codes) -> Keys | None:
 
 
 def split_by(key: Any, edges: Keys, piece: Piece) -> dict[int, Piece]:
-    """A part for each range of codes, in order of the codes. Rows are on the last axis."""
+    """A part for each range of codes that has rows, in order of the codes."""
     order = _order(piece[key])
     codes = piece[key] if order is None else piece[key].take(order)
-    return {
-        target: {
-            name: values[..., start:stop] if order is None else values.take(order[start:stop], axis=-1)
-            for name, values in piece.items()
-        }
-        for target, (start, stop) in enumerate(pairwise(codes.searchsorted(edges.astype(np.int32))))
-    }
-
-
-class _Rows:
-    """The rows of several parts, in order of one factor."""
-
-    def __init__(
-        self, parts: Sequence[Piece], numbers: dict[Factor, Codes | None], by: Factor | None
-    ) -> None:
-        self._parts, self._numbers, self._order = parts, numbers, None
-        self._levels: dict[Factor, Codes] = {}
-        self.count = sum(len(next(iter(part.values()))) for part in parts)
-        if by is not None and (order := _order(self.levels(by))) is not None:
-            self._order, self._levels[by] = order, self._levels[by].take(order)
-
-    def values(self, key: Any, out: Any = None) -> Any:
-        parts = [part[key] for part in self._parts]
-        if self._order is not None:
-            return np.concatenate(parts).take(self._order, out=out, mode="clip")
-        return (
-            np.ascontiguousarray(parts[0])
-            if len(parts) == 1 and out is None
-            else np.concatenate(parts, out=out)
-        )
-
-    def levels(self, factor: Factor) -> Codes:
-        if factor not in self._levels:
-            codes, numbers = self.values(("level", factor)), self._numbers[factor]
-            self._levels[factor] = codes if numbers is None else numbers.take(codes)
-        return self._levels[factor]
-
-    def fill(self, column: Column, out: Floats) -> None:
-        terms = sorted(column.numbers, key=repr)  # a fixed order, for the same rounding in every process
-        if terms:
-            self.values(("number", terms[0]), out)
-        else:
-            out[:] = 1
-        for term in terms[1:]:
-            out *= self.values(("number", term))
-        for factor, level in column.dummies:
-            out *= self.levels(factor) == level
-
-    def terms(self, layout: Layout, effect: Absorbed, roots: Floats | None) -> Floats:
-        found = np.empty((len(effect.terms), self.count))
-        for term, out in zip(effect.terms, found, strict=True):
-            if term is None:
-                out[:] = 1
-            else:
-                np.subtract(self.values(("number", term)), layout.centre(effect, term), out=out)
-        if roots is not None:
-            found *= roots
-        return found
+    ends = codes.searchsorted(edges.astype(np.int32))
+    runs = {i: slice(*ends[i : i + 2].tolist()) for i in np.flatnonzero(np.diff(ends)).tolist()}
+    return _parts(piece, runs if order is None else {i: order[rows] for i, rows in runs.items()})
 
 
 def _arranged(
-    layout: Layout,
-    columns: list[Column],
-    outcomes: list[int],
-    kept: list[Factor],
-    numbers: dict[Factor, Codes | None],
-    *parts: Piece,
-) -> tuple[Piece, dict[str, Any]]:
-    rows = _Rows(parts, numbers, layout.leading.factor if layout.leading else None)
-    weights = None if layout.weights is None else rows.values(("number", layout.weights))
-    roots = None if weights is None else np.sqrt(weights)
-    values = np.empty((len(columns), rows.count))
-    for column, out in zip(columns, values, strict=True):
-        rows.fill(column, out)
-    with np.errstate(over="ignore", invalid="ignore"):
-        note: dict[str, Any] = {"moments": [_moments(values[j], weights) for j in outcomes]}
-        if roots is not None:
-            values *= roots
-        note["squares"] = np.array([each @ each for each in values])
-    if not np.isfinite(note["squares"]).all():
-        raise PanelError("a column of the model is too large to be squared; rescale it")
-    piece: Piece = {("level", factor): rows.levels(factor) for factor in kept}
-    piece |= {"columns": values, "means": layout.plain} | _other_effects(layout, rows, roots)
-    piece["bounds"], piece["basis"] = np.append(np.arange(0, rows.count, 4096), rows.count), np.empty((0, 0))
-    if layout.leading is not None:
-        codes = rows.levels(layout.leading.factor)
-        piece["bounds"] = bounds = np.concatenate(
-            [[0], np.flatnonzero(codes[1:] != codes[:-1]) + 1, [rows.count]]
-        )
-        note["rank"], note["triangles"] = len(bounds) - 1, None
-        if not layout.plain:
-            piece["basis"] = rows.terms(layout, layout.leading, roots)
-            return piece, note | absorbed_from(piece, values)
-    return piece, note | {"overlaps": projected(piece, values)}
+    layout: Layout, kept: list[Factor], numberings: dict[Factor, Codes | None], *parts: Piece
+) -> tuple[Piece, None]:
+    leading, levels = layout.leading.factor if layout.leading else None, {}
+    for factor in {*kept, *(each.factor for each in layout.others), *filter(None, [leading])}:
+        codes, numbering = _joined([part["level", factor] for part in parts]), numberings[factor]
+        levels[factor] = codes if numbering is None else numbering.take(codes)
+    numbers = [part["numbers"] for part in parts]
+    count = sum(each.size for each in numbers)
+    if leading and (order := _order(levels[leading])) is not None:
+        levels, numbers = rows_of(levels, order), [Numbers.joined(numbers, order)]
+    if leading:
+        starts = np.append(0, np.flatnonzero(levels[leading][1:] != levels[leading][:-1]) + 1)
+    else:
+        starts = np.arange(0, count, 4096)
+    piece: Piece = {("level", factor): levels[factor] for factor in kept}
+    piece |= {"bounds": np.append(starts, count), "codes": _other_codes(layout, levels, count)}
+    return piece | {"means": layout.plain, "numbers": numbers}, None
 
 
-def _moments(values: Floats, weights: Floats | None) -> tuple[float, float, float]:
-    """The total weight, the mean, and the sum of squares around it."""
-    weight = len(values) if weights is None else weights.sum()
-    mean = (values.sum() if weights is None else weights @ values) / weight
-    deviations = values - mean
-    return (
-        float(weight),
-        float(mean),
-        float(deviations @ (deviations if weights is None else weights * deviations)),
-    )
+def _joined(parts: list[Codes]) -> Codes:
+    return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts)
 
 
-def _other_effects(layout: Layout, rows: _Rows, roots: Floats | None) -> Piece:
+def _other_codes(layout: Layout, levels: dict[Factor, Codes], count: int) -> Codes:
     starts = [
         (effect.factor, offset + j * layout.sizes[effect.factor])
         for effect, offset in zip(layout.others, layout.offsets.tolist(), strict=False)
         for j in range(len(effect.terms))
     ]
-    codes = np.empty((len(starts), rows.count), np.int32)
+    if len(starts) == 1:
+        return levels[starts[0][0]][None]
+    codes = np.empty((len(starts), count), np.int32)
     for (factor, start), out in zip(starts, codes, strict=True):
-        np.add(rows.levels(factor), start, out=out)
-    if layout.plain or not starts:
-        return {"codes": codes, "factors": np.empty((len(starts), 0))}
-    return {
-        "codes": codes,
-        "factors": np.concatenate([rows.terms(layout, each, roots) for each in layout.others]),
-    }
-
-
-def absorbed_from(piece: Piece, columns: Floats) -> dict[str, Any]:
-    """Make the piece's basis orthonormal, and do what `projected` does."""
-    groups, terms = len(piece["bounds"]) - 1, len(piece["basis"])
-    triangles, overlaps = np.zeros((groups, terms, terms)), np.zeros((len(columns), groups, terms))
-    rank = absorb(piece["bounds"], piece["basis"], columns, triangles, overlaps)
-    return {"rank": rank, "triangles": triangles.swapaxes(1, 2), "overlaps": overlaps}
-
-
-def projected(piece: Piece, columns: Floats) -> Floats:
-    """Remove the leading effect from the columns, in place. Returns what went, by (column, group, term)."""
-    terms = 1 if piece["means"] else len(piece["basis"])
-    overlaps = np.zeros((len(columns), len(piece["bounds"]) - 1, terms))
-    for column, own in zip(columns, overlaps, strict=True):
-        project(piece["bounds"], piece["means"], piece["basis"], column, own)
-    return overlaps
+        np.add(levels[factor], start, out=out)
+    return codes

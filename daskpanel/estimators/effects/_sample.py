@@ -14,6 +14,7 @@ from daskpanel.engine._cells import running
 from daskpanel.engine._pieces import Piece, Pieces
 from daskpanel.estimators._linear import Flags
 from daskpanel.estimators.effects._levels import Codes, Factor, Keys, Levels, crossed
+from daskpanel.estimators.effects._numbers import rows_of
 from daskpanel.estimators.effects._source import Read
 from daskpanel.kernels._codes import peel, tally
 from daskpanel.terms._language import Condition, Term
@@ -41,7 +42,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Sample:
-    """A piece has the ("number", term) columns, and ("level", factor) codes.
+    """A piece has its "numbers", and ("level", factor) codes.
 
     `extents` has each piece's rows, and the least and greatest code of each factor in it. `keyed` are the pairs of
     the request's groups that are known to single out each row.
@@ -58,7 +59,8 @@ class Sample:
         return sum(rows for rows, _ in self.extents)
 
 
-def select(read: Read, request: Request) -> Sample:
+def select(read: Read, request: Request, last: bool = False) -> Sample:
+    """If this is the `last` use of what was read, it is freed."""
     factors = dict.fromkeys((*request.factors, *request.groups))
     sizes = {factor: [max(len(read.labels[term]), 1) for term in factor] for factor in factors}
     spans = {factor: math.prod(own) for factor, own in sizes.items()}
@@ -70,7 +72,7 @@ def select(read: Read, request: Request) -> Sample:
         factor for factor, span in spans.items() if span > min(16 * read.rows, 2**25) and len(factor) > 1
     ]
     steps = [partial(_complete, request, read.gaps, sizes, sparse, maps) for maps in read.maps]
-    pieces, notes = read.pieces.advance("sample", steps)
+    pieces, notes = read.pieces.advance("sample", steps, last)
     left_out: Counter[str] = Counter()
     for note in notes:
         left_out.update(note["left_out"])
@@ -114,9 +116,7 @@ class NoRows(PanelError):
 
 
 def _replaced(pieces: Pieces, name: str, step: Any) -> Pieces:
-    changed = pieces.advance(name, step)[0]
-    pieces.release()
-    return changed
+    return pieces.advance(name, step, last=True)[0]
 
 
 def _complete(
@@ -127,30 +127,33 @@ def _complete(
     maps: dict[Term, Codes],
     piece: Piece,
 ) -> tuple[Piece, dict[str, Any]]:
-    usable, left_out = np.ones(piece["rows"], bool), {}
+    numbers = piece["numbers"]
+    usable, left_out = np.ones(numbers.size, bool), {}
 
-    def drop(rows: Flags, reason: str) -> None:
-        left_out[reason] = int(np.count_nonzero(usable & rows))
+    def drop(rows: Any, reason: str) -> None:
+        left_out[reason] = int(np.count_nonzero(usable & rows if rows.dtype == bool else usable[rows]))
         usable[rows] = False
 
     if request.only is not None:
         usable &= (maps[request.only[0]] == request.only[1])[piece["label", request.only[0]]]
     if request.where is not None:
-        for reason, failed in request.where.failures(piece["number", request.where.term]):
+        for reason, failed in request.where.failures(numbers.column(request.where.term)):
             drop(failed, reason)
     for term in (term for term in request.numbers if ("number", term) in gaps):
-        drop(np.isnan(piece["number", term]), f"{request.names[term]} is missing")
-        drop(np.isinf(piece["number", term]), f"{request.names[term]} is not finite")
+        missing, infinite = piece.get(("gaps", term), np.empty((2, 0), np.int32))
+        drop(missing, f"{request.names[term]} is missing")
+        drop(infinite, f"{request.names[term]} is not finite")
     for term in dict.fromkeys(
         term for factor in request.factors for term in factor if ("label", term) in gaps
     ):
         drop(piece["label", term] < 0, f"{request.names[term]} is not known")
     if request.weights is not None:
-        if (usable & (piece["number", request.weights] < 0)).any():
+        weights = numbers.column(request.weights)
+        if (usable & (weights < 0)).any():
             raise PanelError(f"the weights {request.names[request.weights]!r} are negative in some rows")
-        drop(piece["number", request.weights] == 0, "the weight is zero")
-    rows = slice(None) if usable.all() else np.flatnonzero(usable)
-    kept: Piece = {("number", term): piece["number", term][rows] for term in request.numbers}
+        drop(weights == 0, "the weight is zero")
+    rows = slice(0, len(usable)) if usable.all() else np.flatnonzero(usable)
+    kept: Piece = {"numbers": numbers.only(request.numbers).take(rows)}
     codes = {}
     for term in {term for factor in sizes for term in factor}:
         codes[term] = renumbered(piece["label", term][rows], maps[term], ("label", term) in gaps)
@@ -202,14 +205,12 @@ def _no_survey(spans: dict[Factor, int], groups: tuple[Factor, ...]) -> dict[str
 
 
 def _survey(piece: Piece, found: dict[str, Any]) -> None:
-    rows = len(next(iter(piece.values())))
+    rows = piece["numbers"].size
     codes = {factor: piece["level", factor] for factor in found["counts"] if rows}
     found["extents"].append(
         (rows, {factor: (int(own.min()), int(own.max())) for factor, own in codes.items()})
     )
-    found["lacking"].append(
-        {term: int(flags.sum()) for (kind, term), flags in piece.items() if kind == "lacking"}
-    )
+    found["lacking"].append({key[1]: int(flags.sum()) for key, flags in piece.items() if key[0] == "lacking"})
     for factor, own in codes.items():
         found["runs"][factor] += tally(own, found["counts"][factor])
     for (first, second), ends in found["ends"].items() if rows else ():
@@ -260,7 +261,4 @@ def _peel(counts: Codes, piece: Piece, removed: Codes) -> None:
 
 def _surviving(survivors: dict[Factor, Flags], piece: Piece) -> tuple[Piece, None]:
     kept = np.logical_and.reduce([own.take(piece["level", factor]) for factor, own in survivors.items()])
-    if kept.all():
-        return piece, None
-    rows = np.flatnonzero(kept)
-    return {key: values.take(rows) for key, values in piece.items()}, None
+    return piece if kept.all() else rows_of(piece, np.flatnonzero(kept)), None

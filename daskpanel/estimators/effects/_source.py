@@ -11,12 +11,17 @@ import pandas as pd
 import xarray as xr
 
 from daskpanel._errors import PanelError, listing
-from daskpanel.engine._blocks import Block
+from daskpanel.engine._blocks import Block, Unread
+from daskpanel.engine._cells import Cells
 from daskpanel.engine._packed import Packed
 from daskpanel.engine._pieces import Piece, Pieces
+from daskpanel.engine._resources import active_client
+from daskpanel.engine._sizing import Sizing
+from daskpanel.engine._spill import Recipe, fits
 from daskpanel.estimators._conditioning import precision
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.effects._levels import Codes, Keys, numbered, united
+from daskpanel.estimators.effects._numbers import Numbers
 from daskpanel.panel._calendar import Calendar, infer_frequency
 from daskpanel.panel._checks import DIMENSIONS, find_name, require_dataset
 from daskpanel.panel._dates import parse_times
@@ -36,9 +41,10 @@ Watch = Callable[[Evaluator, Own, Block], Any]
 
 @dataclass(frozen=True)
 class Read:
-    """A piece has ("number", term) and ("label", term) columns. `maps` take each piece's codes to the `labels`.
+    """A piece has its "numbers", and ("label", term) codes, which its entry in `maps` takes to the `labels`.
 
-    `gaps` are the columns with a value that is missing or not finite. `singles` are the variables that came in
+    `gaps` are the columns with a value that is missing or not finite. For a number, the piece's ("gaps", term) are
+    the rows of each kind. `singles` are the variables that came in
     single precision, and `centres` lie near the numbers' means.
     """
 
@@ -111,14 +117,16 @@ class Source:
             own = self._own(numbers, labels, self._id_columns(terms))
             names = list(dict.fromkeys(name for term in own.values() for name in term.names))
             pieces, columns = self.table.open(names or self.names[:1])
-            return _gathered(pieces, partial(_from_table, columns, own), numbers, labels, {}, None)
+            again = not active_client() and _too_many(self.table.held, numbers)
+            return _gathered(pieces, partial(_from_table, columns, own, again), numbers, labels, {}, None)
         bound, own = self.bound(numbers, labels, limits)
         if as_panel and any(len(bound.evaluator.spans(own["number", term])) < 2 for term in outcomes):
             raise PanelError(
                 "in a panel the outcome must vary over both units and periods; else give a frame"
             )
-        step = partial(_from_block, bound.evaluator, own, list(outcomes), watch)
-        blocks = Pieces.of_blocks(bound.blocks)
+        again = bound.blocks.repeatable and _too_many(bound.blocks.rows.sum(), numbers)
+        step = partial(_from_block, bound.evaluator, own, list(outcomes), watch, again)
+        blocks = Pieces.of_blocks(bound.blocks.sized(Sizing(spare=2)))
         calendar = bound.panel.get_index("time") if as_panel else None
         return _gathered(blocks, step, numbers, labels, bound.evaluator.limits, calendar)
 
@@ -196,6 +204,11 @@ def uses_history(terms: Sequence[Term]) -> list[str]:
     return sorted({name for term in terms for name in needs_other_rows(term)} & set(OVER_TIME))
 
 
+def _too_many(rows: int, numbers: list[Term]) -> bool:
+    """Whether the numbers would not stay in memory beside the codes, so that each pass should read them again."""
+    return bool(rows) and not fits(8 * rows * (len(numbers) + 2))
+
+
 def _all_numbers(categories: list[Any]) -> bool:
     return bool(categories) and pd.Index(categories).dtype.kind in "biuf"
 
@@ -214,8 +227,7 @@ def _gathered(
     limits: Limits,
     calendar: Any,
 ) -> Read:
-    pieces, notes = raw.advance("read", step)
-    raw.release()
+    pieces, notes = raw.advance("read", step, last=True)
     found = {term: united([note["labels"][term] for note in notes]) for term in labels}
     precisions = {
         name: np.array([note["precision"][name] for note in notes]) for name in notes[0]["precision"]
@@ -235,14 +247,29 @@ def _gathered(
     )
 
 
-def _from_table(columns_of: Callable[[Any], Columns], own: Own, raw: Any) -> tuple[Piece, dict[str, Any]]:
+def _from_table(
+    columns_of: Callable[[Any], Columns], own: Own, again: bool, raw: Any
+) -> tuple[Piece, dict[str, Any]]:
     columns = columns_of(raw)
-    rows = len(next(iter(columns.values()), ()))
     computed = {key: term for key, term in own.items() if key[0] == "number" or term.operation != "name"}
-    numeric = {
-        name: _numbers(name, columns[name]) for term in computed.values() for name in term.numeric_names()
+    values, numeric = _evaluated(computed, columns)
+    coded = {
+        key[1]: _coded(pd.Series(values[key]) if key in computed else columns[str(term.value)])
+        for key, term in own.items()
+        if key[0] == "label"
     }
-    others = {name for term in computed.values() for name in term.names} - set(numeric)
+    numbers = {key[1]: each for key, each in values.items() if key[0] == "number"}
+    origin = (Recipe(_table_numbers, columns, own),) if again else None
+    return _noted(len(next(iter(columns.values()), ())), numbers, coded, numeric, origin)
+
+
+def _evaluated(terms: Own, columns: Columns) -> tuple[dict[tuple[str, Term], Floats], dict[str, Floats]]:
+    """The terms, and the numbers that they read."""
+    rows = len(next(iter(columns.values()), ()))
+    numeric = {
+        name: _numbers(name, columns[name]) for term in terms.values() for name in term.numeric_names()
+    }
+    others = {name for term in terms.values() for name in term.names} - set(numeric)
     values = numeric | {name: _array(columns[name]) for name in others}
 
     def evaluated(term: Term) -> Floats:
@@ -250,13 +277,12 @@ def _from_table(columns_of: Callable[[Any], Columns], own: Own, raw: Any) -> tup
             return values[str(term.value)] if rows else np.empty(0)
         return evaluate_columns(term, values, rows, {})
 
-    coded = {
-        key[1]: _coded(pd.Series(evaluated(term)) if key in computed else columns[str(term.value)])
-        for key, term in own.items()
-        if key[0] == "label"
-    }
-    numbers = {key[1]: evaluated(term) for key, term in own.items() if key[0] == "number"}
-    return _noted(rows, numbers, coded, numeric)
+    return {key: evaluated(term) for key, term in terms.items()}, numeric
+
+
+def _table_numbers(columns: Columns, own: Own, terms: Collection[Term]) -> dict[Term, Floats]:
+    found = _evaluated({("number", term): own["number", term] for term in terms}, columns)[0]
+    return {term: values for (_, term), values in found.items()}
 
 
 def _arrays(columns_of: Callable[[Any], Columns], raw: Any) -> tuple[Piece, dict[str, Any]]:
@@ -294,8 +320,9 @@ def _coded(column: pd.Series) -> tuple[Codes, pd.Index]:
 
 
 def _from_block(
-    evaluator: Evaluator, terms: Own, outcomes: list[Term], watch: Watch | None, block: Block
+    evaluator: Evaluator, terms: Own, outcomes: list[Term], watch: Watch | None, again: bool, unread: Unread
 ) -> tuple[Piece, dict[str, Any]]:
+    block = unread.read()
     cells = evaluator.frame(block, terms.values())
     if grids := evaluator.rows(block):
         known = np.zeros(len(cells), bool)
@@ -315,8 +342,22 @@ def _from_block(
             held = block.variables[read]
             if read not in ID:
                 variables[name] = np.asarray(held.values if isinstance(held, Packed) else held, np.float64)
-    piece, note = _noted(len(cells), numbers, labels, variables)
+    recipe = Recipe(_block_numbers, evaluator, terms, unread, cells.shape), cells.starts, cells.lengths
+    piece, note = _noted(len(cells), numbers, labels, variables, recipe if again else None)
     return piece, note | {"watched": watch and watch(evaluator, terms, block)}
+
+
+def _block_numbers(
+    evaluator: Evaluator,
+    own: Own,
+    unread: Unread,
+    shape: tuple[int, int],
+    starts: Keys,
+    lengths: Keys,
+    terms: Collection[Term],
+) -> dict[Term, Floats]:
+    block, cells = unread.on_demand(), Cells(shape, starts, lengths)
+    return {term: evaluator.at(own["number", term], block, cells) for term in terms}
 
 
 def _noted(
@@ -324,8 +365,10 @@ def _noted(
     numbers: dict[Term, Floats],
     labels: dict[Term, tuple[Codes, pd.Index]],
     variables: dict[str, Floats],
+    origin: tuple[Any, ...] | None,
 ) -> tuple[Piece, dict[str, Any]]:
-    piece: Piece = {("number", term): values for term, values in numbers.items()}
+    """With an `origin`, the piece does not keep the numbers."""
+    piece: Piece = {"numbers": Numbers.held(numbers, rows)._replace(origin=origin or numbers)}
     piece |= {("label", term): codes for term, (codes, _) in labels.items()}
     gaps, sums = [("label", term) for term, (codes, _) in labels.items() if rows and codes.min() < 0], {}
     with np.errstate(all="ignore"):
@@ -333,11 +376,16 @@ def _noted(
             sums[term] = values.sum(), rows
             if not np.isfinite(sums[term][0]):
                 finite = np.isfinite(values)
-                sums[term] = values[finite].sum(), finite.sum()
+                sums[term], lacking = (
+                    (values[finite].sum(), finite.sum()),
+                    np.flatnonzero(~finite).astype(np.int32),
+                )
+                missing = np.isnan(values[lacking])
+                piece["gaps", term] = lacking[missing], lacking[~missing]
                 gaps.append(("number", term))
         precisions = {name: precision(values) for name, values in variables.items()}
     distinct = {term: found for term, (_, found) in labels.items()}
-    return piece | {"rows": rows}, {
+    return piece, {
         "rows": rows,
         "labels": distinct,
         "gaps": gaps,

@@ -35,16 +35,15 @@ class System:
 
     def __init__(self, pieces: Pieces, layout: Layout, counts: list[Any], rows: int, names: str) -> None:
         self.size, self._rows, self._names = int(layout.offsets[-1]), rows, names
-        self._pieces, precondition = pieces.advance("codes", _structure)[0], None
         if layout.plain:
             self.diagonal: Floats = np.concatenate(counts).astype(float)
             self.kept: Flags = np.ones(self.size, bool)
-        else:
-            precondition = self._invert_levels(layout)
-        self._stretches = self._find_stretches() if layout.plain and len(layout.others) == 1 else None
+        self._stretches = self._find_stretches(pieces) if layout.plain and len(layout.others) == 1 else None
         if self._stretches is not None:
             self.solver = self._stretches.solver()
             return
+        self._pieces = pieces.advance("codes", _structure)[0]
+        precondition = None if layout.plain else self._invert_levels(layout)
         # Each effect's own block of S is far sparser than the whole, and holds most of what slows the solve.
         whole = [slice(None)]
         ends = running(np.array([len(effect.terms) for effect in layout.others])).tolist()
@@ -87,8 +86,8 @@ class System:
         ]
         return partial(by_block, sparse.block_diag(blocks, format="csr").dot)
 
-    def _find_stretches(self) -> "_Stretches | None":
-        found = self._pieces.each("stretches", partial(_stretches, min(1 / 3, _MOST_STRETCHES / self._rows)))
+    def _find_stretches(self, pieces: Pieces) -> "_Stretches | None":
+        found = pieces.each("stretches", partial(_stretches, min(1 / 3, _MOST_STRETCHES / self._rows)))
         return (
             _Stretches(self.diagonal, *map(np.concatenate, zip(*found, strict=True))) if all(found) else None
         )

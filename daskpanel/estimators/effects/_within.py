@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from daskpanel.engine._pieces import Piece, Pieces
+from daskpanel.engine._spill import fits
 from daskpanel.estimators._linear import Floats
+from daskpanel.estimators.effects._columns import filled, projected
 from daskpanel.estimators.effects._gradients import AIM
-from daskpanel.estimators.effects._layout import Absorbed, Column, Layout, arrange, leading_effect, projected
+from daskpanel.estimators.effects._layout import Absorbed, Column, Layout, arrange, leading_effect
 from daskpanel.estimators.effects._levels import Factor
 from daskpanel.estimators.effects._rank import Ranks
 from daskpanel.estimators.effects._sample import Sample
@@ -38,9 +40,11 @@ class Within:
 
     `noise` is the length of each column's rounding error, and `squares` its sum of squares as it came. `spreads`
     are the outcomes' around their means. `effects` are the (column, level, term) coefficients that were removed.
+    `structure` is the `pieces` without their columns, which is less to make.
     """
 
     pieces: Pieces
+    structure: Pieces
     layout: Layout
     root: Floats
     noise: Floats
@@ -72,21 +76,32 @@ def remove_effects(
     leading = leading_effect(sample, effects, len(columns), prefer)
     sizes = {factor: len(levels) for factor, levels in sample.levels.items()}
     layout = Layout(leading, tuple(each for each in effects if each != leading), sizes, weights, read.centres)
-    kept = list(dict.fromkeys([*(effect.factor for effect in effects if layout.others or groups), *groups]))
-    pieces, notes = arrange(sample, layout, columns, outcomes, kept)
-    sample.pieces.release()
+    kept = [*(effect.factor for effect in effects if layout.others or groups), *groups]
+    kept += [factor for column in columns for factor, _ in column.dummies]
+    arranged = arrange(sample, layout, len(columns), list(dict.fromkeys(kept)))
+    structure, pieces, first = (
+        arranged.through(partial(filled, layout, *own))
+        for own in (([], None), (list(columns), None), (list(columns), list(outcomes)))
+    )
+    # Weights and slopes cost far more to remove than means do, so that is done only once if memory allows.
+    width = len(columns) + sum(len(effect.terms) for effect in effects)
+    if keep := bool(effects) and not layout.plain and fits(8 * sample.rows * width):
+        structure = pieces = first = first.kept("columns")
+    sums = _sums(first, len(columns), int(layout.offsets[-1]))
+    notes = sums["notes"]
     squares = np.sum([note["squares"] for note in notes], axis=0)
     system, own = None, {} if leading is None else {leading: sum(note["rank"] for note in notes)}
     if layout.others:
         counts = [sample.levels[effect.factor].counts for effect in layout.others]
-        system = System(pieces, layout, counts, sample.rows, ", ".join(effect.name for effect in effects))
+        system = System(structure, layout, counts, sample.rows, ", ".join(effect.name for effect in effects))
         system.solver.aim = aim
         own |= dict(
             zip(layout.others, np.add.reduceat(system.kept, layout.offsets[:-1]).tolist(), strict=True)
         )
-    overlaps = np.concatenate([note.pop("overlaps") for note in notes], axis=1)
-    pieces, products, floors, others = settled(pieces, system, LEVEL_TOLERANCE * squares, overlaps)
-    ranks = Ranks(pieces, sizes, {effect: own[effect] for effect in effects})
+    overlaps = np.concatenate([note["overlaps"] for note in notes], axis=1)
+    pieces, products, floors, others = settled(pieces, system, LEVEL_TOLERANCE * squares, overlaps, sums)
+    structure, arranged = (pieces, pieces) if keep else (structure, arranged)
+    ranks = Ranks(arranged, sizes, {effect: own[effect] for effect in effects})
     rank = ranks.total(system, sample.rows)
     single = [any(read.singles.intersection(term.names) for term in column.numbers) for column in columns]
     floors += _SINGLE_NOISE * squares * np.array(single) + _SOLVER_NOISE * products.diagonal() * bool(system)
@@ -100,6 +115,7 @@ def remove_effects(
     iterations = system.solver.iterations if system else 0
     return Within(
         pieces,
+        structure,
         layout,
         _root(pieces, products),
         np.sqrt(floors),
@@ -115,15 +131,15 @@ def remove_effects(
 
 
 def settled(
-    pieces: Pieces, system: System | None, floors: Floats, overlaps: Floats
+    pieces: Pieces, system: System | None, floors: Floats, overlaps: Floats | None = None, found: Any = None
 ) -> tuple[Pieces, Floats, Floats, Floats]:
     """The residuals, their cross-products, the floors below which those are noise, and the other effects.
 
-    `overlaps` gain what the leading effect takes on the way.
+    `overlaps` gain what the leading effect takes on the way. `found` are the pieces' `_sums`, if known.
     """
     effects = np.zeros((len(floors), system.size if system else 0))
+    found = found or _sums(pieces, *effects.shape)
     for done in range(_MOST_ROUNDS):
-        found = pieces.fold("residuals", partial(_no_sums, *effects.shape), _add_sums)
         squares = found["products"].diagonal()
         if system is None:
             return pieces, found["products"], floors, effects
@@ -136,21 +152,25 @@ def settled(
         change = np.zeros_like(effects)
         change[unsettled] = system.solve(found["sums"][unsettled], squares[unsettled])
         effects += change
-        before, (pieces, taken) = (
-            pieces,
-            pieces.advance("remove", partial(_removed, change, pieces.may_change)),
-        )
-        before.release()
-        overlaps += np.concatenate(taken, axis=1) if overlaps.size else 0
+        pieces = pieces.changed("remove", partial(_removed, change))
+        found = _sums(pieces, *effects.shape)
+        if overlaps is not None:
+            overlaps += np.concatenate([note["overlaps"] for note in found["notes"]], axis=1)
     assert system is not None
     raise system.failure()
 
 
-def _no_sums(columns: int, size: int) -> dict[str, Floats]:
-    return {"products": np.zeros((columns, columns)), "sums": np.zeros((columns, size))}
+def _sums(pieces: Pieces, columns: int, size: int) -> dict[str, Any]:
+    """The columns' cross-products, their sums by the other effects' coefficients, and the pieces' notes."""
+    return pieces.fold("residuals", partial(_no_sums, columns, size), _add_sums)
 
 
-def _add_sums(piece: Piece, found: dict[str, Floats]) -> None:
+def _no_sums(columns: int, size: int) -> dict[str, Any]:
+    return {"products": np.zeros((columns, columns)), "sums": np.zeros((columns, size)), "notes": []}
+
+
+def _add_sums(piece: Piece, found: dict[str, Any]) -> None:
+    found["notes"].append(piece["note"])
     add_products(piece["columns"], found["products"])
     for codes, factors in zip(piece["codes"], piece["factors"], strict=True):
         if not len(factors):
@@ -168,12 +188,12 @@ def add_products(columns: Floats, products: Floats) -> Floats:
     return products
 
 
-def _removed(effects: Floats, in_place: bool, piece: Piece) -> tuple[Piece, Floats]:
+def _removed(effects: Floats, in_place: bool, piece: Piece) -> Piece:
     columns = piece["columns"] if in_place and piece["columns"].flags.writeable else piece["columns"].copy()
     for column, own in zip(columns, effects, strict=True):
         for codes, factors in zip(piece["codes"], piece["factors"], strict=True):
             take_by(codes, factors, own, column)
-    return piece | {"columns": columns}, projected(piece, columns)
+    return piece | {"columns": columns, "note": {"overlaps": projected(piece, columns)}}
 
 
 def _coefficients(notes: list[dict[str, Any]], overlaps: Floats) -> Floats:

@@ -92,9 +92,7 @@ def fit_models(
     for number, batch in enumerate(batches.values(), 1):
         model, effects = replace(base, formula=batch[0]), list(map(absorbed, batch[0].effects))
         request = model.request(source, read, batch, also)
-        sample = select(read, request)
-        if last and number == len(batches):
-            read.pieces.release()
+        sample = select(read, request, last and number == len(batches))
         designs = [Design.of(each, source.text, sample.levels) for each in batch]
         columns = list(dict.fromkeys(column for design in designs for column in design.columns))
         outcomes = [columns.index(design.y) for design in designs]

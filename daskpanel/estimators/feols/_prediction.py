@@ -14,6 +14,7 @@ from daskpanel.engine._pieces import Piece
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.effects._layout import Absorbed, Column
 from daskpanel.estimators.effects._levels import Codes, Factor, Levels, crossed
+from daskpanel.estimators.effects._numbers import with_numbers
 from daskpanel.estimators.effects._source import Limits, Source, opened, uses_history
 from daskpanel.estimators.feols._design import absorbed, factor_of, needs
 from daskpanel.estimators.feols._fit import Fit
@@ -152,6 +153,6 @@ class Predictor:
         self, places: dict[Term, Any], ids: dict[Term, Codes], piece: Piece
     ) -> tuple[Piece, list[Any]]:
         return {}, [
-            self.fitted.at(places, piece),
+            self.fitted.at(places, with_numbers(piece)),
             *(numbers[piece["label", term]] for term, numbers in ids.items()),
         ]

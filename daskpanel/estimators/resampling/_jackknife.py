@@ -7,7 +7,6 @@ Z_g' (I - H_gg)^-1 Z_g from the cross-products. Where the clusters nest the effe
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from daskpanel.engine._cells import running
 from daskpanel.engine._pieces import Piece
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.effects._inverse import EffectsInverse, Partition, pivoted_factor
-from daskpanel.estimators.effects._layout import split_by
+from daskpanel.estimators.effects._layout import sources_of, split_by
 from daskpanel.estimators.effects._levels import Codes, Factor
 from daskpanel.estimators.effects._matrices import by_rows, leading_basis, other_terms
 from daskpanel.estimators.effects._within import Within
@@ -110,10 +109,7 @@ def _by_hat_matrix(
     )
     marks = running(counts)[:-1].searchsorted(np.linspace(0, rows.sum(), len(pieces), endpoint=False))
     edges = np.unique(np.append(marks, len(counts)))
-    sources = [
-        [i for i, (first, last) in enumerate(held) if first < high and last >= low]
-        for low, high in pairwise(edges)
-    ]
+    sources = sources_of(dict(enumerate(held)), edges)
     step = partial(_without_each, inverse, whole, of_products)
     return np.concatenate(pieces.regroup("jackknife", partial(split_by, "cluster", edges), sources, step)[1])
 

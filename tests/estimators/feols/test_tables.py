@@ -147,7 +147,7 @@ def test_pieces_beyond_the_memory_setting_go_to_disk_and_are_removed(expected, t
 
 
 def crowd():
-    _memory._FILLED = _spill._SMALL = 0
+    _memory.FILLED = _spill._SMALL = 0
 
 
 def files_held(dask_worker):
