@@ -61,6 +61,11 @@ def _after(view: Step, step: Step, piece: Any, *others: Any) -> Any:
     return step(view(piece), *others)
 
 
+def _by_batch(batches: Step, step: Step, piece: Any, total: Any) -> None:
+    for batch in batches(piece):
+        step(batch, total)
+
+
 def _apply(step: Step, *pieces: Any) -> Any:
     return step(*map(loaded, pieces))
 
@@ -170,9 +175,12 @@ class Pieces:
             self._futures = active_client().compute(self._tasks(), optimize_graph=False)
         return self._futures or self._tasks()
 
-    def through(self, view: Step) -> "Pieces":
-        """The pieces `view(piece)`, which are not kept: each pass makes them again, one at a time."""
-        return _Viewed(self, view)
+    def through(self, view: Step, batches: Step | None = None) -> "Pieces":
+        """The pieces `view(piece)`, which are not kept: each pass makes them again, one at a time.
+
+        `batches(piece)` cuts a piece into smaller ones, for which the view stays in the processor's cache.
+        """
+        return _Viewed(self, view, batches)
 
     def kept(self, name: str) -> "Pieces":
         """The same pieces, made once, in place of these."""
@@ -232,8 +240,13 @@ class Pieces:
 
         return run(name, graph)
 
-    def fold(self, name: str, start: Callable[[], Any], step: Step, join: Step = merge) -> Any:
-        """`step(piece, total)` adds to a total from `start()`, and `join` merges totals. A thread has only one."""
+    def fold(
+        self, name: str, start: Callable[[], Any], step: Step, join: Step = merge, batched: bool = False
+    ) -> Any:
+        """`step(piece, total)` adds to a total from `start()`, and `join` merges totals. A thread has only one.
+
+        If the step costs little for each call, it may be `batched`, and get a view's batches in place of its pieces.
+        """
         if self._tasks is None:
             held = self._held or []
             lanes = [held[part.start : part.stop] for part in cut(range(len(held)), parallelism())]
@@ -293,8 +306,8 @@ class Pieces:
 
 
 class _Viewed(Pieces):
-    def __init__(self, base: Pieces, view: Step) -> None:
-        self._base, self._view, self._count = base, view, len(base)
+    def __init__(self, base: Pieces, view: Step, batches: Step | None) -> None:
+        self._base, self._view, self._batches, self._count = base, view, batches, len(base)
 
     def _first(self, step: Any) -> Any:
         return partial(_after, self._view, step) if callable(step) else list(map(self._first, step))
@@ -312,8 +325,13 @@ class _Viewed(Pieces):
     def each(self, name: str, step: Step) -> list[Any]:
         return self._base.each(name, self._first(step))
 
-    def fold(self, name: str, start: Callable[[], Any], step: Step, join: Step = merge) -> Any:
-        return self._base.fold(name, start, self._first(step), join)
+    def fold(
+        self, name: str, start: Callable[[], Any], step: Step, join: Step = merge, batched: bool = False
+    ) -> Any:
+        step = self._first(step)
+        if batched and self._batches:
+            step = partial(_by_batch, self._batches, step)
+        return self._base.fold(name, start, step, join, batched)
 
     def regroup(
         self,

@@ -3,18 +3,23 @@
 A filled piece has the weighted `columns`, the groups' `basis`, the other effects' `factors`, and a `note` on them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from daskpanel._errors import PanelError
+from daskpanel.engine._cells import running
 from daskpanel.engine._pieces import Piece
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.effects._layout import Absorbed, Column, Layout
+from daskpanel.estimators.effects._numbers import rows_of
 from daskpanel.kernels._absorb import absorb
 from daskpanel.kernels._effects import project
 from daskpanel.terms._language import Term
+
+_BATCH_VALUES, _LEAST_BATCH = 1 << 18, 4096
 
 
 class _Rows:
@@ -54,11 +59,33 @@ class _Rows:
         return found
 
 
-def filled(layout: Layout, columns: list[Column], outcomes: list[int] | None, arranged: Piece) -> Piece:
-    """With `outcomes`, the note also has their `moments`, and the `squares` of all columns as they came."""
+def _terms(layout: Layout, columns: list[Column]) -> set[Term]:
     effects = [each for each in (layout.leading, *layout.others) if each]
     terms = {layout.weights}.union(*(each.terms for each in effects), *(each.numbers for each in columns))
-    rows = _Rows(arranged, {term for term in terms if term})
+    return {term for term in terms if term}
+
+
+def batches(layout: Layout, columns: list[Column], arranged: Piece) -> Iterator[Piece]:
+    """Runs of an arranged piece's groups, for one reading of its numbers."""
+    bounds, terms = arranged["bounds"], _terms(layout, columns)
+    numbers = [each.only(terms).opened() for each in arranged["numbers"]]
+    firsts = running(np.array([each.size for each in numbers])).tolist()
+    marks = np.arange(0, bounds[-1], max(_BATCH_VALUES // len(columns), _LEAST_BATCH))
+    by_row = {key: each for key, each in arranged.items() if key not in ("bounds", "means", "numbers")}
+    for first, last in pairwise(np.unique([*bounds.searchsorted(marks), len(bounds) - 1]).tolist()):
+        start, stop = int(bounds[first]), int(bounds[last])
+        own = [
+            each.between(max(start, low) - low, min(stop, high) - low)
+            for each, (low, high) in zip(numbers, pairwise(firsts), strict=True)
+            if low < stop and high > start
+        ]
+        batch = {"bounds": bounds[first : last + 1] - start, "means": arranged["means"], "numbers": own}
+        yield rows_of(by_row, slice(start, stop)) | batch
+
+
+def filled(layout: Layout, columns: list[Column], outcomes: list[int] | None, arranged: Piece) -> Piece:
+    """With `outcomes`, the note also has their `moments`, and the `squares` of all columns as they came."""
+    rows = _Rows(arranged, _terms(layout, columns))
     weights = None if layout.weights is None else rows.values(layout.weights)
     roots = None if weights is None else np.sqrt(weights)
     values = np.empty((len(columns), rows.count))

@@ -74,16 +74,20 @@ class Numbers(NamedTuple):
         origin = {term: self.origin[term] for term in terms} if isinstance(self.origin, dict) else self.origin
         return self._replace(origin=origin, terms=tuple(terms))
 
+    def between(self, start: int, stop: int) -> "Numbers":
+        if isinstance(self.rows, slice):
+            return self._replace(rows=slice(self.rows.start + start, self.rows.start + stop))
+        return self._replace(rows=self.rows[start:stop])
+
     def take(self, rows: Any) -> "Numbers":
-        """A slice of these rows, or those at some positions."""
-        if not isinstance(self.rows, slice):
-            rows = self.rows[rows]
-        elif isinstance(rows, slice):
-            rows = slice(self.rows.start + rows.start, self.rows.start + rows.stop)
+        """A slice of these rows, or those at some positions, for a piece to keep."""
+        if isinstance(rows, slice):
+            taken = self.between(rows.start, rows.stop)
+        elif isinstance(self.rows, slice):
+            taken = self._replace(rows=np.add(rows, self.rows.start, dtype=np.int32))
         else:
-            rows = np.add(rows, self.rows.start, dtype=np.int32)
-        taken = self._replace(rows=rows)
-        if isinstance(self.origin, dict) and isinstance(rows, slice):
+            taken = self._replace(rows=self.rows[rows])
+        if isinstance(self.origin, dict) and isinstance(taken.rows, slice):
             return taken.gathered()
         if _FEW * taken.size >= self.total:
             return taken

@@ -74,7 +74,7 @@ class Scores:
     def _totals(self, groupings: Sequence[Grouping]) -> dict[Grouping, dict[str, Any]]:
         sizes = {factors: self._sizes(factors) for factors in groupings}
         start, step = partial(_no_totals, self._count, sizes), partial(_add_totals, self._equations, sizes)
-        return self._pieces.fold("cluster-sums", start, step)
+        return self._pieces.fold("cluster-sums", start, step, batched=True)
 
     def _whole(self, factors: Grouping, step: Callable[[Piece], Any]) -> Any:
         """Merge `step` over pieces in which each combination of levels is whole."""

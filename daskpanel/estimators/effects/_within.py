@@ -14,7 +14,7 @@ import numpy as np
 from daskpanel.engine._pieces import Piece, Pieces
 from daskpanel.engine._spill import fits
 from daskpanel.estimators._linear import Floats
-from daskpanel.estimators.effects._columns import filled, projected
+from daskpanel.estimators.effects._columns import batches, filled, projected
 from daskpanel.estimators.effects._gradients import AIM
 from daskpanel.estimators.effects._layout import Absorbed, Column, Layout, arrange, leading_effect
 from daskpanel.estimators.effects._levels import Factor
@@ -79,9 +79,10 @@ def remove_effects(
     kept = [*(effect.factor for effect in effects if layout.others or groups), *groups]
     kept += [factor for column in columns for factor, _ in column.dummies]
     arranged = arrange(sample, layout, len(columns), list(dict.fromkeys(kept)))
-    structure, pieces, first = (
-        arranged.through(partial(filled, layout, *own))
-        for own in (([], None), (list(columns), None), (list(columns), list(outcomes)))
+    structure = arranged.through(partial(filled, layout, [], None))
+    first, pieces = (
+        arranged.through(partial(filled, layout, list(columns), noted), partial(batches, layout, list(columns)))
+        for noted in (list(outcomes), None)
     )
     # Weights and slopes cost far more to remove than means do, so that is done only once if memory allows.
     width = len(columns) + sum(len(effect.terms) for effect in effects)
@@ -162,7 +163,7 @@ def settled(
 
 def _sums(pieces: Pieces, columns: int, size: int) -> dict[str, Any]:
     """The columns' cross-products, their sums by the other effects' coefficients, and the pieces' notes."""
-    return pieces.fold("residuals", partial(_no_sums, columns, size), _add_sums)
+    return pieces.fold("residuals", partial(_no_sums, columns, size), _add_sums, batched=True)
 
 
 def _no_sums(columns: int, size: int) -> dict[str, Any]:
