@@ -33,6 +33,7 @@ Lanes = list[tuple[range, str | None]]
 
 _FAN_IN, _LANE = 4, 8
 _LEAST_ROWS = 100_000  # that are worth a thread of their own
+_SMALL_ROWS, _SMALL_PIECES = 150_000, 16
 
 
 def piece_rows(columns: int) -> int:
@@ -42,6 +43,8 @@ def piece_rows(columns: int) -> int:
 
 def piece_count(rows: int, columns: int) -> int:
     threads, count = parallelism(), -(-rows // piece_rows(columns))
+    if active_client() is None:  # where a piece costs no task, small ones need less room to work on
+        count = max(count, min(rows // _SMALL_ROWS, _SMALL_PIECES))
     return (
         -(-count // threads) * threads
         if count > threads

@@ -5,8 +5,8 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.linalg import lapack
 
 from daskpanel.kernels._moments import RANK_TOLERANCE
 
@@ -137,7 +137,7 @@ def _solve_each(packed: Floats, kept: Flags) -> Floats:
     places, solution = mirrored(places)[np.ix_(kept, kept)], np.zeros((size, packed.shape[1]))
     for j, own in enumerate(packed.T if kept.any() else ()):
         own = np.ascontiguousarray(own)
-        _, found, failed = lapack.dposv(own.take(places).T, own[-size:][kept], overwrite_a=True)
+        _, found, failed = scipy.linalg.lapack.dposv(own.take(places).T, own[-size:][kept], overwrite_a=True)
         solution[kept, j] = np.nan if failed else found
     return solution
 

@@ -1,6 +1,7 @@
 """Compiled kernels on disk: their names, recovery from damaged files, and the removal of stale ones."""
 
 import contextlib
+import functools
 import hashlib
 import os
 import shutil
@@ -10,13 +11,32 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import binding
+from numba.core.caching import FunctionCache
 from numba.core.errors import NumbaError
 from numba.core.registry import cpu_target
+from numba.core.runtime import _nrt_python
 
 from daskpanel.kernels._sources import FOLDER, digest
 
 # Another environment, or a program that began before an upgrade, may still want a file that is stale for us.
 _GRACE_SECONDS = 24 * 3600
+
+
+class _Cache(FunctionCache):
+    """numba starts its whole compiler before it loads machine code, which costs every process time and memory."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        _name_runtime()
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
+@functools.cache
+def _name_runtime() -> None:
+    """Tell the linker of numba's C functions for memory. A kernel has its own copy of the rest of the runtime."""
+    for name, address in _nrt_python.c_helpers.items():
+        binding.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
 
 
 def compile_cached(
@@ -28,7 +48,8 @@ def compile_cached(
     function.__qualname__ = f"{function.__name__}_{_target()}_{_version(module)}"
     for attempt in range(2):
         try:
-            compiled = numba.njit(cache=True, **options)(function)
+            compiled = numba.njit(**options)(function)
+            compiled._cache = _Cache(function)
         except (RuntimeError, OSError):  # no cache folder is writable
             return None
         folder = Path(compiled.stats.cache_path)

@@ -38,6 +38,32 @@ def number_keys(keys: InInts1, low: int, table: Labels1, codes: Labels1) -> Ints
 
 
 @kernel
+def find_keys(keys: InInts1, distinct: InInts1, shift: int, firsts: InLabels1, codes: Labels1) -> None:
+    """Each key's position among the `distinct` ones, of which `firsts[b]` are less than `b << shift`."""
+    for row in range(len(keys)):
+        key = keys[row]
+        bucket = np.uint64(key >> shift)
+        low, count = np.int64(firsts[bucket]), firsts[bucket + np.uint64(1)] - firsts[bucket]
+        while count > 1:
+            half = count >> 1
+            low += half * (distinct[np.uint64(low + half)] <= key)
+            count -= half
+        codes[row] = low
+
+
+@kernel
+def take_codes(values: InLabels1, places: InLabels1, out: Labels1) -> None:
+    for row in range(len(places)):
+        out[row] = values[np.uint32(places[row])]
+
+
+@kernel
+def take_numbers(values: InFloats1, places: InLabels1, out: Floats1) -> None:
+    for row in range(len(places)):
+        out[row] = values[np.uint32(places[row])]
+
+
+@kernel
 def tally(codes: InLabels1, counts: Labels1) -> int:
     """Add each code's rows to its count. Returns the number of runs of equal codes."""
     runs, last = 0, -1
@@ -94,14 +120,16 @@ def add_columns_by(codes: InLabels1, columns: InFloats2, sums: Floats2) -> None:
 
 
 @kernel
-def take_by(codes: InLabels1, factors: InFloats1, effects: InFloats1, values: Floats1) -> None:
-    """Subtract each row's effect, times its factor if there are any."""
-    if len(factors):
-        for row in range(len(codes)):
-            values[row] -= factors[row] * effects[np.uint32(codes[row])]
-    else:
-        for row in range(len(codes)):
-            values[row] -= effects[np.uint32(codes[row])]
+def take_by(codes: InLabels1, factors: InFloats1, effects: InFloats2, columns: Floats2) -> None:
+    """From each column subtract each row's effect, times its factor if there are any."""
+    for j in range(len(columns)):
+        own, values = effects[j], columns[j]
+        if len(factors):
+            for row in range(len(codes)):
+                values[row] -= factors[row] * own[np.uint32(codes[row])]
+        else:
+            for row in range(len(codes)):
+                values[row] -= own[np.uint32(codes[row])]
 
 
 @helper

@@ -10,8 +10,8 @@ from numba import types
 
 from daskpanel.kernels._arrays import new_empty
 from daskpanel.kernels._jit import (
-    Floats1,
     Floats2,
+    Floats3,
     InFloats1,
     InFloats2,
     InInts1,
@@ -41,23 +41,25 @@ def _sum(values: InFloats1, start: np.uint64, stop: np.uint64) -> float:
 
 
 @kernel
-def project(bounds: InInts1, means: bool, basis: InFloats2, column: Floats1, overlaps: Floats2) -> None:
-    """Replace a column by its residuals on each group's basis, and add what goes to the (group, term) overlaps."""
-    for group in range(len(bounds) - 1):
-        start, stop = np.uint64(bounds[group]), np.uint64(bounds[group + 1])
-        for _ in range(2):  # the second sweep removes the rounding of the first
-            if means:
-                mean = _sum(column, start, stop) / (stop - start)
-                overlaps[group, 0] += mean
-                for row in range(start, stop):
-                    column[row] -= mean
-            for term in range(len(basis)):
-                overlap = 0.0
-                for row in range(start, stop):
-                    overlap += basis[term, row] * column[row]
-                overlaps[group, term] += overlap
-                for row in range(start, stop):
-                    column[row] -= overlap * basis[term, row]
+def project(bounds: InInts1, means: bool, basis: InFloats2, columns: Floats2, overlaps: Floats3) -> None:
+    """Replace columns by their residuals on each group's basis, and add what goes to each (column, group, term)."""
+    for j in range(len(columns)):
+        column = columns[j]
+        for group in range(len(bounds) - 1):
+            start, stop = np.uint64(bounds[group]), np.uint64(bounds[group + 1])
+            for _ in range(2):  # the second sweep removes the rounding of the first
+                if means:
+                    mean = _sum(column, start, stop) / (stop - start)
+                    overlaps[j, group, 0] += mean
+                    for row in range(start, stop):
+                        column[row] -= mean
+                for term in range(len(basis)):
+                    overlap = 0.0
+                    for row in range(start, stop):
+                        overlap += basis[term, row] * column[row]
+                    overlaps[j, group, term] += overlap
+                    for row in range(start, stop):
+                        column[row] -= overlap * basis[term, row]
 
 
 @kernel

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import xarray as xr
-from pyarrow import parquet
 
 from daskpanel._errors import PanelError, listing
 from daskpanel.engine._arrays import is_lazy
@@ -150,6 +149,8 @@ def _dask_table(frame: Any, wanted: Callable[[Sequence[str]], list[str]]) -> Tab
 
 
 def _parquet_table(sources: list[Source], wanted: Callable[[Sequence[str]], list[str]]) -> Table:
+    from pyarrow import parquet
+
     sizes, schemas = [], []
     for source in sources:
         with source.open() as file, _explained(source):
@@ -207,6 +208,8 @@ def _partitions(source: Source) -> dict[str, str | None]:
 
 
 def _row_groups(names: list[str], text: set[str], parts: list[tuple[Source, list[int]]]) -> Columns:
+    from pyarrow import parquet
+
     tables = []
     for source, groups in parts:
         with source.open() as file, _explained(source):

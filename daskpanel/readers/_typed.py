@@ -15,7 +15,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
-from pyarrow import parquet
 
 from daskpanel._errors import PanelError, listing, warn
 from daskpanel.readers._cells import coded_text
@@ -60,6 +59,8 @@ def _batch_rows(reading: Reading, columns: int) -> int:
 
 def parquet_batches(source: Source, reading: Reading) -> Iterator[Batch]:
     """Folders named `column=value` add that column."""
+    from pyarrow import parquet
+
     with source.open() as file:
         table = parquet.ParquetFile(file)
         stored = [name for name in table.schema_arrow.names if not _PANDAS_INDEX.fullmatch(name)]

@@ -13,7 +13,6 @@ from typing import Any
 
 import pandas as pd
 import xarray as xr
-from pyarrow import parquet
 
 from daskpanel._errors import PanelError
 from daskpanel.engine._guard import guard
@@ -36,6 +35,8 @@ def record_of(table: Location) -> list[Location]:
 
 def _is_result(location: Location) -> bool:
     """An earlier result may be replaced even after it has been read."""
+    from pyarrow import parquet
+
     with suppress(OSError, ValueError, TypeError, LookupError), location.reaching():
         if location.suffix == ".parquet":
             with location.filesystem.open(location.path) as file:

@@ -10,10 +10,7 @@ from typing import Any
 import google_crc32c
 import numpy as np
 import pandas as pd
-import zarr
 from numpy.typing import NDArray
-from zarr.buffer import cpu
-from zarr.storage import MemoryStore, StorePath
 
 from daskpanel._errors import PanelError
 
@@ -95,6 +92,10 @@ def manifest_checksum(manifest: dict[str, Any]) -> int:
 
 def array_in_memory(files: dict[str, bytes]) -> tuple[Any, dict[str, Any]]:
     """A Zarr array over these files of it, and its store's contents. Zarr only codes; we do all reading and writing."""
+    import zarr
+    from zarr.buffer import cpu
+    from zarr.storage import MemoryStore, StorePath
+
     contents: dict[str, Any] = {key: cpu.Buffer.from_bytes(content) for key, content in files.items()}
     array = zarr.Array.from_dict(StorePath(MemoryStore(contents)), json.loads(files[METADATA]))
     array = array.with_config({"write_empty_chunks": True})

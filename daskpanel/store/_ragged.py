@@ -12,7 +12,6 @@ import pandas as pd
 import pyarrow as pa
 from numcodecs import Blosc
 from numpy.typing import NDArray
-from zarr.codecs import BloscCodec, ZstdCodec
 
 from daskpanel._errors import PanelError
 from daskpanel.engine._cells import Cells, Ints, running
@@ -55,7 +54,12 @@ class RaggedCodec:
 
     @property
     def compressors(self) -> list[Any]:
-        return [ZstdCodec(), BloscCodec(typesize=self._word, cname="lz4", clevel=5, shuffle=self._shuffle)]
+        import zarr
+
+        return [
+            zarr.codecs.ZstdCodec(),
+            zarr.codecs.BloscCodec(typesize=self._word, cname="lz4", clevel=5, shuffle=self._shuffle),
+        ]
 
     @property
     def attributes(self) -> dict[str, Any]:

@@ -11,10 +11,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
 from numpy.typing import NDArray
-from zarr.codecs import BloscCodec
-from zarr.storage import MemoryStore
 
 from daskpanel._errors import PanelError
 from daskpanel._public import public
@@ -215,6 +212,10 @@ class StoreWriter:
         kind: str | None = None,
         blank: int = 0,
     ) -> ArrayWriter:
+        import zarr
+        from zarr.codecs import BloscCodec
+        from zarr.storage import MemoryStore
+
         kind = kind or _format.kind_of(name, dtype)
         path = self._path(name)
         shape = tuple(self._skeleton.sizes[dimension] for dimension in dimensions)

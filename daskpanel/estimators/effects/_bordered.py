@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from daskpanel.engine._cells import Ints, running
 from daskpanel.engine._pieces import Pieces
@@ -65,7 +65,7 @@ class Bordered:
             row[: i + 1] = -row[: i + 1] - left[: i + 1, i]
         own = side[:, self.border].tocoo()
         left[own.row, own.col] += own.data
-        root, failed = linalg.lapack.dpotrf(left.T, overwrite_a=True, clean=False)
+        root, failed = scipy.linalg.lapack.dpotrf(left.T, overwrite_a=True, clean=False)
         blocks = partial(factor_solve, self.order, starts.astype(np.int32), *factor)
         return None if failed else partial(by_block, partial(_solved, blocks, self.border, side, root))
 
@@ -75,7 +75,7 @@ def _solved(
 ) -> Floats:
     found = np.zeros_like(x)
     blocks(x, found)
-    outer = linalg.cho_solve((root, False), x[border] - side @ found, check_finite=False)
+    outer = scipy.linalg.cho_solve((root, False), x[border] - side @ found, check_finite=False)
     blocks(x - side.T @ outer, found)
     found[border] = outer
     return found

@@ -19,7 +19,7 @@ from daskpanel.kernels._absorb import absorb
 from daskpanel.kernels._effects import project
 from daskpanel.terms._language import Term
 
-_BATCH_VALUES, _LEAST_BATCH = 1 << 18, 4096
+_BATCH_VALUES, _LEAST_BATCH = 1 << 19, 4096
 
 
 class _Rows:
@@ -96,7 +96,7 @@ def filled(layout: Layout, columns: list[Column], outcomes: list[int] | None, ar
         if roots is not None:
             values *= roots
         if outcomes is not None:
-            note["squares"] = np.array([each @ each for each in values])
+            note["squares"] = np.vecdot(values, values)
             if not np.isfinite(note["squares"]).all():
                 raise PanelError("a column of the model is too large to be squared; rescale it")
     piece = {key: each for key, each in arranged.items() if key != "numbers"}
@@ -135,6 +135,5 @@ def projected(piece: Piece, columns: Floats) -> Floats:
     """Remove the leading effect from the columns, in place. Returns what went, by (column, group, term)."""
     terms = 1 if piece["means"] else len(piece["basis"])
     overlaps = np.zeros((len(columns), len(piece["bounds"]) - 1, terms))
-    for column, own in zip(columns, overlaps, strict=True):
-        project(piece["bounds"], piece["means"], piece["basis"], column, own)
+    project(piece["bounds"], piece["means"], piece["basis"], columns, overlaps)
     return overlaps

@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from daskpanel._public._limits import MOST_LINKED_EFFECTS
 from daskpanel.engine._cells import Ints, ranges, running
@@ -103,7 +103,7 @@ class EffectsInverse:
             chosen, factor = pivoted_factor(matrix)
             matrix[:], rank = 0, rank + len(chosen)
             if len(chosen):
-                inverse = mirrored(linalg.lapack.dpotri(factor, overwrite_c=True)[0])
+                inverse = mirrored(scipy.linalg.lapack.dpotri(factor, overwrite_c=True)[0])
                 matrix[np.ix_(chosen, chosen)] = inverse * scale[chosen] * scale[chosen, None]
         return cls(partition, found["matrix"], rank)
 
@@ -139,7 +139,7 @@ class EffectsInverse:
 
 def pivoted_factor(matrix: Floats) -> tuple[Ints, Floats]:
     """A basis of a positive matrix whose diagonal is at most 1, and its Cholesky factor in the upper triangle."""
-    factor, order, rank, _ = linalg.lapack.dpstrf(matrix, tol=_RANK_TOLERANCE)
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(matrix, tol=_RANK_TOLERANCE)
     rank *= bool(matrix.diagonal().max() > _RANK_TOLERANCE)  # LAPACK does not test the first pivot
     return order[:rank] - 1, factor[:rank, :rank]
 

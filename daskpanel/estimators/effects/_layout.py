@@ -15,7 +15,7 @@ import numpy as np
 from daskpanel.engine._cells import running
 from daskpanel.engine._pieces import Piece, Pieces, piece_count, piece_rows
 from daskpanel.engine._resources import cut
-from daskpanel.estimators.effects._levels import Codes, Factor, Keys
+from daskpanel.estimators.effects._levels import Codes, Factor, Keys, taken
 from daskpanel.estimators.effects._numbers import Numbers, rows_of
 from daskpanel.estimators.effects._sample import Sample
 from daskpanel.kernels._ordering import sorted_by
@@ -144,20 +144,20 @@ def _parts(piece: Piece, chosen: dict[int, Any]) -> dict[int, Piece]:
     return {target: part | {"numbers": part["numbers"].gathered()} for target, part in parts.items()}
 
 
-def _order(codes: Codes) -> Keys | None:
+def _order(codes: Codes) -> Codes | None:
     """The rows in order of their codes, or None if they are so already."""
     if (codes[1:] >= codes[:-1]).all():
         return None
     low, span = codes.min(), int(np.ptp(codes)) + 1
     if span > 16 * len(codes):
-        return np.argsort(codes, kind="stable")
-    return sorted_by(codes - low, span, np.arange(len(codes)))
+        return np.argsort(codes, kind="stable").astype(np.int32)
+    return sorted_by(codes - low, span, np.arange(len(codes))).astype(np.int32)
 
 
 def split_by(key: Any, edges: Keys, piece: Piece) -> dict[int, Piece]:
     """A part for each range of codes that has rows, in order of the codes."""
     order = _order(piece[key])
-    codes = piece[key] if order is None else piece[key].take(order)
+    codes = piece[key] if order is None else taken(piece[key], order)
     ends = codes.searchsorted(edges.astype(np.int32))
     runs = {i: slice(*ends[i : i + 2].tolist()) for i in np.flatnonzero(np.diff(ends)).tolist()}
     return _parts(piece, runs if order is None else {i: order[rows] for i, rows in runs.items()})
@@ -169,7 +169,7 @@ def _arranged(
     leading, levels = layout.leading.factor if layout.leading else None, {}
     for factor in {*kept, *(each.factor for each in layout.others), *filter(None, [leading])}:
         codes, numbering = _joined([part["level", factor] for part in parts]), numberings[factor]
-        levels[factor] = codes if numbering is None else numbering.take(codes)
+        levels[factor] = codes if numbering is None else taken(numbering, codes)
     numbers = [part["numbers"] for part in parts]
     count = sum(each.size for each in numbers)
     if leading and (order := _order(levels[leading])) is not None:

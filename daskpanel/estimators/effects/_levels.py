@@ -9,12 +9,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from daskpanel.engine._cells import running
 from daskpanel.engine._numbering import numbered as numbered
+from daskpanel.kernels._codes import find_keys, take_codes, take_numbers
 from daskpanel.terms._language import Term
 
 Codes = NDArray[np.int32]
 Keys = NDArray[np.int64]
 Factor = tuple[Term, ...]
+
+_TAKES: dict[Any, Any] = {np.dtype(np.int32): take_codes, np.dtype(np.float64): take_numbers}
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,30 @@ class Levels:
         if len(places) == 1:
             return self.labels[0][places[0]]
         return pd.MultiIndex(self.labels, places, verify_integrity=False)
+
+
+def taken(values: NDArray[Any], places: NDArray[Any], out: Any = None) -> NDArray[Any]:
+    """`values[..., places]`, for places that are not negative. NumPy would first widen them, and check each."""
+    kernel = _TAKES.get(values.dtype) if values.ndim == 1 and places.dtype == np.int32 else None
+    if kernel is None:
+        return values.take(places, -1, out, "clip")
+    out = np.empty(len(places), values.dtype) if out is None else out
+    kernel(np.ascontiguousarray(values), np.ascontiguousarray(places), out)
+    return out
+
+
+class Numbering:
+    """The positions of keys among `distinct` ones. Their leading bits narrow the search to about one."""
+
+    def __init__(self, distinct: Keys) -> None:
+        self.distinct = distinct
+        self._shift = (int(distinct.max(initial=0)) // max(len(distinct), 1)).bit_length()
+        self._firsts = running(np.bincount(distinct >> self._shift)).astype(np.int32)
+
+    def __call__(self, keys: NDArray[Any]) -> Codes:
+        codes = np.empty(len(keys), np.int32)
+        find_keys(keys.astype(np.int64, copy=False), self.distinct, self._shift, self._firsts, codes)
+        return codes
 
 
 def crossed(codes: Sequence[NDArray[Any]], sizes: Sequence[int]) -> NDArray[Any]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from daskpanel.engine._pieces import Piece
 from daskpanel.estimators._linear import Floats
+from daskpanel.estimators.effects._levels import taken
 from daskpanel.terms._language import Term
 
 Columns = dict[Term, Floats]
@@ -36,7 +37,8 @@ class Numbers(NamedTuple):
         """The rows of all the parts, held in this order."""
         parts = [part.opened() for part in parts]
         columns = {
-            term: np.concatenate([part.column(term) for part in parts]).take(order) for term in parts[0].terms
+            term: taken(np.concatenate([part.column(term) for part in parts]), order)
+            for term in parts[0].terms
         }
         return cls.held(columns, len(order))
 
@@ -53,7 +55,7 @@ class Numbers(NamedTuple):
 
     def picked(self, values: Floats, out: Floats | None = None) -> Floats:
         if not isinstance(self.rows, slice):
-            return values.take(self.rows, out=out, mode="clip")
+            return taken(values, self.rows, out)
         if out is not None:
             out[:] = values[self.rows]
         return values[self.rows] if out is None else out
@@ -82,18 +84,18 @@ class Numbers(NamedTuple):
     def take(self, rows: Any) -> "Numbers":
         """A slice of these rows, or those at some positions, for a piece to keep."""
         if isinstance(rows, slice):
-            taken = self.between(rows.start, rows.stop)
+            chosen = self.between(rows.start, rows.stop)
         elif isinstance(self.rows, slice):
-            taken = self._replace(rows=np.add(rows, self.rows.start, dtype=np.int32))
+            chosen = self._replace(rows=np.add(rows, self.rows.start, dtype=np.int32))
         else:
-            taken = self._replace(rows=self.rows[rows])
-        if isinstance(self.origin, dict) and isinstance(taken.rows, slice):
-            return taken.gathered()
-        if _FEW * taken.size >= self.total:
-            return taken
+            chosen = self._replace(rows=taken(self.rows, rows))
+        if isinstance(self.origin, dict) and isinstance(chosen.rows, slice):
+            return chosen.gathered()
+        if _FEW * chosen.size >= self.total:
+            return chosen
         found = self.source(self.terms)
         return Numbers.held(
-            {term: taken.picked(found[term], np.empty(taken.size)) for term in self.terms}, taken.size
+            {term: chosen.picked(found[term], np.empty(chosen.size)) for term in self.terms}, chosen.size
         )
 
 
@@ -105,7 +107,7 @@ def rows_of(piece: Piece, rows: Any) -> Piece:
 def _rows_of(values: Any, rows: Any) -> Any:
     if isinstance(values, Numbers):
         return values.take(rows)
-    return values[..., rows] if isinstance(rows, slice) else values.take(rows, axis=-1)
+    return values[..., rows] if isinstance(rows, slice) else taken(values, rows)
 
 
 def with_numbers(piece: Piece) -> Piece:

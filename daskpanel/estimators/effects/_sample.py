@@ -13,7 +13,7 @@ from daskpanel._errors import PanelError, counted
 from daskpanel.engine._cells import running
 from daskpanel.engine._pieces import Piece, Pieces
 from daskpanel.estimators._linear import Flags
-from daskpanel.estimators.effects._levels import Codes, Factor, Keys, Levels, crossed
+from daskpanel.estimators.effects._levels import Codes, Factor, Keys, Levels, Numbering, crossed, taken
 from daskpanel.estimators.effects._numbers import rows_of
 from daskpanel.estimators.effects._source import Read
 from daskpanel.kernels._codes import peel, tally
@@ -69,16 +69,21 @@ def select(read: Read, request: Request, last: bool = False) -> Sample:
             f"{'^'.join(map(request.names.__getitem__, factor))} has too many combinations to number"
         )
     sparse = [
-        factor for factor, span in spans.items() if span > min(16 * read.rows, 2**25) and len(factor) > 1
+        factor for factor, span in spans.items() if span > min(2 * read.rows, 2**25) and len(factor) > 1
     ]
     steps = [partial(_complete, request, read.gaps, sizes, sparse, maps) for maps in read.maps]
     pieces, notes = read.pieces.advance("sample", steps, last)
     left_out: Counter[str] = Counter()
     for note in notes:
         left_out.update(note["left_out"])
-    keys = {factor: _distinct(np.concatenate([note["keys"][factor] for note in notes])) for factor in sparse}
+    keys = {
+        factor: _distinct(np.concatenate([note["keys"].pop(factor) for note in notes])).astype(np.int64)
+        for factor in sparse
+    }
     if sparse:
-        pieces = _replaced(pieces, "number", partial(_looked_up, keys))
+        pieces = _replaced(
+            pieces, "number", partial(_looked_up, {factor: Numbering(own) for factor, own in keys.items()})
+        )
         spans |= {factor: len(distinct) for factor, distinct in keys.items()}
     survey = partial(_surveyed, spans, request.groups)
     found = survey(pieces)
@@ -152,11 +157,11 @@ def _complete(
         if (usable & (weights < 0)).any():
             raise PanelError(f"the weights {request.names[request.weights]!r} are negative in some rows")
         drop(weights == 0, "the weight is zero")
-    rows = slice(0, len(usable)) if usable.all() else np.flatnonzero(usable)
+    rows = slice(0, len(usable)) if usable.all() else np.flatnonzero(usable).astype(np.int32)
     kept: Piece = {"numbers": numbers.only(request.numbers).take(rows)}
-    codes = {}
-    for term in {term for factor in sizes for term in factor}:
-        codes[term] = renumbered(piece["label", term][rows], maps[term], ("label", term) in gaps)
+    codes = rows_of({term: piece["label", term] for factor in sizes for term in factor}, rows)
+    for term in codes:
+        codes[term] = renumbered(codes[term], maps[term], ("label", term) in gaps)
         if ("label", term) in gaps and (lacking := codes[term] < 0).any():
             kept["lacking", term], codes[term] = lacking, np.maximum(codes[term], 0)
     kept |= {
@@ -170,23 +175,23 @@ def _complete(
 
 def renumbered(codes: Codes, numbers: Codes, gaps: bool = False) -> Codes:
     """`numbers[codes]`, where the last of the numbers is for the code -1."""
-    if gaps or len(numbers) < 2 or (np.diff(numbers[:-1]) != 1).any():
+    if gaps:
         return numbers.take(codes)
+    if len(numbers) < 2 or (np.diff(numbers[:-1]) != 1).any():
+        return taken(numbers, codes)
     return codes + numbers[0] if numbers[0] else codes
 
 
 def _distinct(keys: Keys) -> Keys:
     """NumPy's `unique` hashes, which is many times slower on these."""
     keys = np.sort(keys)
-    return keys[np.diff(keys, prepend=-1) > 0]
+    return keys[np.append(True, keys[1:] != keys[:-1])[: len(keys)]]
 
 
-def _looked_up(keys: dict[Factor, Keys], piece: Piece) -> tuple[Piece, None]:
-    found = {
-        ("level", factor): distinct.searchsorted(piece["level", factor]).astype(np.int32)
-        for factor, distinct in keys.items()
-    }
-    return piece | found, None
+def _looked_up(numberings: dict[Factor, Numbering], piece: Piece) -> tuple[Piece, None]:
+    return piece | {
+        ("level", factor): own(piece["level", factor]) for factor, own in numberings.items()
+    }, None
 
 
 def _surveyed(spans: dict[Factor, int], groups: tuple[Factor, ...], pieces: Pieces) -> dict[str, Any]:
@@ -248,7 +253,10 @@ def _survivors(pieces: Pieces, counts: dict[Factor, Codes]) -> dict[Factor, Flag
 
 
 def _stacked(numbers: dict[Factor, Codes], piece: Piece) -> tuple[Piece, None]:
-    return {"codes": np.array([own.take(piece["level", factor]) for factor, own in numbers.items()])}, None
+    codes = np.empty((len(numbers), piece["numbers"].size), np.int32)
+    for (factor, own), out in zip(numbers.items(), codes, strict=True):
+        taken(own, piece["level", factor], out)
+    return {"codes": codes}, None
 
 
 def _thinned(alive: Flags, piece: Piece) -> tuple[Piece, None]:
@@ -261,4 +269,4 @@ def _peel(counts: Codes, piece: Piece, removed: Codes) -> None:
 
 def _surviving(survivors: dict[Factor, Flags], piece: Piece) -> tuple[Piece, None]:
     kept = np.logical_and.reduce([own.take(piece["level", factor]) for factor, own in survivors.items()])
-    return piece if kept.all() else rows_of(piece, np.flatnonzero(kept)), None
+    return piece if kept.all() else rows_of(piece, np.flatnonzero(kept).astype(np.int32)), None

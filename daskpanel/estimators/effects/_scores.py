@@ -19,7 +19,7 @@ from daskpanel.kernels._codes import add_columns_by, tally
 # Rows are grouped by each combination of these factors' levels. With no factor, each row is a group.
 Grouping = tuple[Factor, ...]
 
-_MOST_DENSE_SUMS, _ROWS_AT_ONCE = 1 << 21, 8192
+_MOST_DENSE_SUMS, _ROWS_AT_ONCE = 1 << 21, 32_768
 
 
 @dataclass(frozen=True)

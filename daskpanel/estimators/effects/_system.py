@@ -103,7 +103,7 @@ class System:
         if self._stretches is None:
             return self.solver.unexplained(sums)
         totals, own = self._stretches.divided(sums)
-        return self.solver.unexplained(totals) + np.square(own) @ self.diagonal
+        return self.solver.unexplained(totals) + np.square(own, out=own) @ self.diagonal
 
     def solve(self, sums: Floats, squares: Floats) -> Floats:
         """The (column, coefficient) effects, from the columns' sums D'Mz and their sums of squares."""
@@ -111,8 +111,10 @@ class System:
             if self._stretches is None:
                 return self.solver.solve(sums, squares)
             totals, own = self._stretches.divided(sums)
-            left = np.maximum(squares - np.square(own) @ self.diagonal, 1e-3 * squares)
-            return own + self.solver.solve(totals, left).repeat(self._stretches.widths, axis=1)
+            left = np.maximum(squares - [np.square(each) @ self.diagonal for each in own], 1e-3 * squares)
+            for each, shared in zip(own, self.solver.solve(totals, left), strict=True):
+                each += shared.repeat(self._stretches.widths)
+            return own
         except NotConverged:
             raise self.failure() from None
 
@@ -133,7 +135,8 @@ class _Stretches:
     def divided(self, sums: Floats) -> tuple[Floats, Floats]:
         """The segments' totals of (column, level) sums, and each level's effect less that of its segment."""
         totals = np.add.reduceat(sums, self._edges[:-1], axis=1)
-        return totals, (sums - (totals / self.widths).repeat(self.widths, axis=1)) / self._counts
+        own = (totals / self.widths).repeat(self.widths, axis=1)
+        return totals, np.divide(np.subtract(sums, own, out=own), self._counts, out=own)
 
     def solver(self) -> Solver:
         diagonal = self._counts[self._edges[:-1]] * self.widths

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from daskpanel.engine._pieces import Piece, Pieces
+from daskpanel.engine._run import merge
 from daskpanel.engine._spill import fits
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.effects._columns import batches, filled, projected
@@ -81,7 +82,9 @@ def remove_effects(
     arranged = arrange(sample, layout, len(columns), list(dict.fromkeys(kept)))
     structure = arranged.through(partial(filled, layout, [], None))
     first, pieces = (
-        arranged.through(partial(filled, layout, list(columns), noted), partial(batches, layout, list(columns)))
+        arranged.through(
+            partial(filled, layout, list(columns), noted), partial(batches, layout, list(columns))
+        )
         for noted in (list(outcomes), None)
     )
     # Weights and slopes cost far more to remove than means do, so that is done only once if memory allows.
@@ -138,23 +141,24 @@ def settled(
 
     `overlaps` gain what the leading effect takes on the way. `found` are the pieces' `_sums`, if known.
     """
-    effects = np.zeros((len(floors), system.size if system else 0))
-    found = found or _sums(pieces, *effects.shape)
+    shape, changes = (len(floors), system.size if system else 0), []
+    found = found or _sums(pieces, *shape)
     for done in range(_MOST_ROUNDS):
-        squares = found["products"].diagonal()
+        squares, sums = found["products"].diagonal(), found.pop("sums")
         if system is None:
-            return pieces, found["products"], floors, effects
+            return pieces, found["products"], floors, np.zeros(shape)
         floors = floors if done else floors + _SETTLED * squares
-        unsettled = np.flatnonzero(
-            (squares > floors) & ~(system.unexplained(found["sums"]) <= _SETTLED * squares)
-        )
-        if not len(unsettled):
-            return pieces, found["products"], floors, effects
-        change = np.zeros_like(effects)
-        change[unsettled] = system.solve(found["sums"][unsettled], squares[unsettled])
-        effects += change
-        pieces = pieces.changed("remove", partial(_removed, change))
-        found = _sums(pieces, *effects.shape)
+        unsettled = (squares > floors) & ~(system.unexplained(sums) <= _SETTLED * squares)
+        if not unsettled.any():
+            return pieces, found["products"], floors, merge(*changes or [np.zeros(shape)])
+        if unsettled.all():
+            changes.append(system.solve(sums, squares))
+        else:
+            changes.append(np.zeros(shape))
+            changes[-1][unsettled] = system.solve(sums[unsettled], squares[unsettled])
+        del sums
+        pieces = pieces.changed("remove", partial(_removed, np.ascontiguousarray(changes[-1])))
+        found = _sums(pieces, *shape)
         if overlaps is not None:
             overlaps += np.concatenate([note["overlaps"] for note in found["notes"]], axis=1)
     assert system is not None
@@ -191,9 +195,8 @@ def add_products(columns: Floats, products: Floats) -> Floats:
 
 def _removed(effects: Floats, in_place: bool, piece: Piece) -> Piece:
     columns = piece["columns"] if in_place and piece["columns"].flags.writeable else piece["columns"].copy()
-    for column, own in zip(columns, effects, strict=True):
-        for codes, factors in zip(piece["codes"], piece["factors"], strict=True):
-            take_by(codes, factors, own, column)
+    for codes, factors in zip(piece["codes"], piece["factors"], strict=True):
+        take_by(codes, factors, effects, columns)
     return piece | {"columns": columns, "note": {"overlaps": projected(piece, columns)}}
 
 

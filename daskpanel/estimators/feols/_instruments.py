@@ -9,7 +9,8 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import linalg, special
+import scipy
+from scipy import special
 
 from daskpanel._errors import PanelError
 from daskpanel.estimators._linear import Floats
@@ -186,7 +187,7 @@ def _accepted(outcome: Floats, regressor: Floats, covariance: Covariance, level:
     constant = critical * own - np.outer(outcome, outcome)
     linear = np.outer(outcome, regressor) + np.outer(regressor, outcome) - critical * cross
     square, zero, one = critical * other - np.outer(regressor, regressor), np.zeros_like(own), np.eye(width)
-    roots = linalg.eigvals(
+    roots = scipy.linalg.eigvals(
         np.block([[zero, one], [-constant, -linear]]), np.block([[one, zero], [zero, square]])
     )
     limits = np.unique(roots[np.isfinite(roots) & (roots.imag == 0)].real)

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from daskpanel.engine._cells import running
 from daskpanel.engine._pieces import Piece
@@ -141,6 +141,8 @@ def _without_each(
             hat -= basis.T @ (basis @ hat)
             hat -= (basis.T @ (basis @ hat.T)).T
         chosen, factor = pivoted_factor(np.eye(len(own)) - hat)
-        taken = linalg.solve_triangular(factor, rows["values"][:, own[chosen]].T, "T", check_finite=False)
+        taken = scipy.linalg.solve_triangular(
+            factor, rows["values"][:, own[chosen]].T, "T", check_finite=False
+        )
         found.append(whole - taken.T @ taken)
     return {}, of_products(np.array(found))
