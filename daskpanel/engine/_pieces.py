@@ -400,19 +400,15 @@ def _made(
 
     def graph() -> Any:
         pairs = both()
-        wanted = [
-            task(f"{name}-{part}", getitem, each, i)
-            for i, part in enumerate(("piece", "note"))
-            for each in pairs
-        ]
-        futures = active_client().compute(wanted, optimize_graph=False)
-        made._futures = futures[:count]
+        pieces = [task(f"{name}-piece", getitem, each, 0) for each in pairs]
         # A note counts as done only with its piece, so that the pieces before it may then be released.
-        notes = [task(f"{name}-done", _note, futures[i], futures[count + i]) for i in range(count)]
-        return notes, notes
+        notes = [task(f"{name}-note", _note, *each) for each in zip(pairs, pieces, strict=True)]
+        futures = active_client().compute([*pieces, *notes], optimize_graph=False)
+        made._futures = futures[:count]
+        return futures[count:], futures[count:]
 
     return made, run(name, graph)
 
 
-def _note(_: Piece, note: Any) -> Any:
-    return note
+def _note(pair: tuple[Piece, Any], _: Piece) -> Any:
+    return pair[1]

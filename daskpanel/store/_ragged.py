@@ -54,11 +54,12 @@ class RaggedCodec:
 
     @property
     def compressors(self) -> list[Any]:
-        import zarr
+        import zarr  # noqa: F401  (whole, before any part of it, since another thread may be importing it)
+        from zarr.codecs import BloscCodec, ZstdCodec
 
         return [
-            zarr.codecs.ZstdCodec(),
-            zarr.codecs.BloscCodec(typesize=self._word, cname="lz4", clevel=5, shuffle=self._shuffle),
+            ZstdCodec(),
+            BloscCodec(typesize=self._word, cname="lz4", clevel=5, shuffle=self._shuffle),
         ]
 
     @property

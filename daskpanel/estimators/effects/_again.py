@@ -30,7 +30,7 @@ def _with_columns(make: OfPiece, piece: Piece) -> tuple[Piece, Floats]:
     columns = make(piece)
     squares = np.einsum("cn,cn->c", columns, columns)
     projected(piece, columns)
-    return piece | {"columns": columns}, squares
+    return piece | {"columns": columns, "note": None}, squares
 
 
 def reweighted(within: Within, roots: OfPiece) -> tuple[Within, Floats]:
@@ -53,6 +53,7 @@ def _reweighted(roots: OfPiece, piece: Piece) -> tuple[Piece, int]:
         "basis": basis,
         "factors": other_terms(piece)[1] * own,
         "columns": columns,
+        "note": None,
     }
     absorbed_from(piece, columns)
     return piece, len(own)

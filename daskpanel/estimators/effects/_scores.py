@@ -42,11 +42,12 @@ class Scores:
         dense = [
             each for each in groupings if len(each) < 2 or self._cells(each) * self._count <= _MOST_DENSE_SUMS
         ]
-        totals, found = self._totals(dense) if dense else {}, []
+        leading = self._layout.leading
+        totals, found = self._totals(dense, leading and (leading.factor,)) if dense else {}, []
         for factors in groupings:
             if factors not in totals:
                 own = self._whole(factors, partial(_cell_products, factors, self._sizes(factors)))
-            elif factors:
+            elif "sums" in totals[factors]:
                 sums, counts = totals[factors]["sums"], totals[factors]["counts"]
                 own = {
                     "products": sums @ sums.T,
@@ -59,7 +60,7 @@ class Scores:
 
     def sums(self, factors: Grouping) -> Floats:
         """By (score, cell), for the whole grid of the factors' levels."""
-        return self._totals([factors])[factors]["sums"]
+        return self._totals([factors], None)[factors]["sums"]
 
     def within_units(self, unit: Factor, time: Factor, periods: Keys, lags: int) -> Floats:
         """The products of each unit's scores up to `lags` periods apart, under Bartlett's weights."""
@@ -71,8 +72,9 @@ class Scores:
     def _cells(self, factors: Grouping) -> int:
         return math.prod(self._sizes(factors))
 
-    def _totals(self, groupings: Sequence[Grouping]) -> dict[Grouping, dict[str, Any]]:
-        sizes = {factors: self._sizes(factors) for factors in groupings}
+    def _totals(self, groupings: Sequence[Grouping], whole: Any) -> dict[Grouping, dict[str, Any]]:
+        """Rows, and the groups that are `whole` in a piece, give their products at once. Other groups give sums."""
+        sizes = {factors: [] if factors == whole else self._sizes(factors) for factors in groupings}
         start, step = partial(_no_totals, self._count, sizes), partial(_add_totals, self._equations, sizes)
         return self._pieces.fold("cluster-sums", start, step, batched=True)
 
@@ -111,7 +113,7 @@ def _no_totals(count: int, sizes: dict[Grouping, list[int]]) -> dict[Grouping, d
             "sums": np.zeros((count, math.prod(own))),
             "counts": np.zeros(math.prod(own) if len(own) > 1 else 0, np.int32),
         }
-        if factors
+        if own
         else {"products": np.zeros((count, count)), "count": 0}
         for factors, own in sizes.items()
     }
@@ -120,18 +122,32 @@ def _no_totals(count: int, sizes: dict[Grouping, list[int]]) -> dict[Grouping, d
 def _add_totals(
     equations: list[Equation], sizes: dict[Grouping, list[int]], piece: Piece, found: dict[Grouping, Any]
 ) -> None:
+    within = {
+        factors: np.zeros((len(own["products"]), len(piece["bounds"]) - 1))
+        for factors, own in found.items()
+        if factors and not sizes[factors]
+    }
     for start in range(0, piece["columns"].shape[1], _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
         scores = _scores(equations, piece["columns"][:, rows])
         for factors, own in found.items():
             if not factors:
-                add_products(scores, own["products"])
-                own["count"] += scores.shape[1]
-                continue
-            codes = crossed([piece["level", factor][rows] for factor in factors], sizes[factors])
-            _add_sums(codes, scores, own["sums"])
-            if len(factors) > 1:
-                tally(codes, own["counts"])
+                _add_squares(scores, own)
+            elif factors in within:
+                codes = piece["level", factors[0]]
+                _add_sums(codes[rows] - codes[0], scores, within[factors])
+            else:
+                codes = crossed([piece["level", factor][rows] for factor in factors], sizes[factors])
+                _add_sums(codes, scores, own["sums"])
+                if len(factors) > 1:
+                    tally(codes, own["counts"])
+    for factors, sums in within.items():
+        _add_squares(sums, found[factors])
+
+
+def _add_squares(sums: Floats, total: dict[str, Any]) -> None:
+    add_products(sums, total["products"])
+    total["count"] += sums.shape[1]
 
 
 def _add_sums(codes: Any, scores: Floats, sums: Floats) -> Floats:

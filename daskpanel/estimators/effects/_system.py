@@ -15,6 +15,7 @@ from scipy import sparse
 from daskpanel._errors import PanelError
 from daskpanel.engine._cells import ranges, running
 from daskpanel.engine._pieces import Piece, Pieces
+from daskpanel.engine._run import merge
 from daskpanel.estimators._linear import Flags, Floats, invert, mirrored
 from daskpanel.estimators.effects._bordered import Bordered
 from daskpanel.estimators.effects._gradients import Formed, NotConverged, Operator, Solver, by_block
@@ -170,10 +171,23 @@ def _formed(pieces: Pieces, size: int, rows: int, blocks: list[slice], work: flo
     """The blocks of S that some runs of its terms make; None if one takes more products than `work`."""
     parts = []
     for terms in blocks:
-        parts += pieces.each("matrix", partial(_matrix, size, terms, work / rows))
-        if any(part is None for part in parts):
+        parts += pieces.fold(
+            "matrix", list, partial(_add_matrix, partial(_matrix, size, terms, work / rows)), _added
+        )
+        if parts[-1] is None:
             return None
-    return Formed(sum(parts[1:], parts[0]), len(blocks) == 1)
+    return Formed(_added(parts)[0], len(blocks) == 1)
+
+
+def _add_matrix(matrix: Callable[[Piece], Any], piece: Piece, total: list[Any]) -> None:
+    if not total or total[0] is not None:
+        total[:] = _added(total, [matrix(piece)])
+
+
+def _added(*totals: list[Any]) -> list[Any]:
+    """A list of one matrix, or of None if any is None."""
+    parts = [part for total in totals for part in total]
+    return [None if any(part is None for part in parts) else merge(*parts)]
 
 
 def _either(first: Callable[[], Formed | None], second: Callable[[], Formed | None]) -> Formed | None:

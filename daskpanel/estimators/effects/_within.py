@@ -87,9 +87,10 @@ def remove_effects(
         )
         for noted in (list(outcomes), None)
     )
-    # Weights and slopes cost far more to remove than means do, so that is done only once if memory allows.
-    width = len(columns) + sum(len(effect.terms) for effect in effects)
-    if keep := bool(effects) and not layout.plain and fits(8 * sample.rows * width):
+    # Weights and slopes cost far more to remove than means do, and rows that have moved are copies in any case.
+    in_place = leading is None or sample.levels[leading.factor].clumped
+    width = len(columns) + sum(len(effect.terms) for effect in effects) * (not layout.plain)
+    if keep := bool(effects) and not (layout.plain and in_place) and fits(8 * sample.rows * width):
         structure = pieces = first = first.kept("columns")
     sums = _sums(first, len(columns), int(layout.offsets[-1]))
     notes = sums["notes"]
@@ -102,7 +103,7 @@ def remove_effects(
         own |= dict(
             zip(layout.others, np.add.reduceat(system.kept, layout.offsets[:-1]).tolist(), strict=True)
         )
-    overlaps = np.concatenate([note["overlaps"] for note in notes], axis=1)
+    overlaps = _overlaps(notes)
     pieces, products, floors, others = settled(pieces, system, LEVEL_TOLERANCE * squares, overlaps, sums)
     structure, arranged = (pieces, pieces) if keep else (structure, arranged)
     ranks = Ranks(arranged, sizes, {effect: own[effect] for effect in effects})
@@ -141,7 +142,7 @@ def settled(
 
     `overlaps` gain what the leading effect takes on the way. `found` are the pieces' `_sums`, if known.
     """
-    shape, changes = (len(floors), system.size if system else 0), []
+    shape, changes = (len(floors), system.size if system else 0), list[Floats]()
     found = found or _sums(pieces, *shape)
     for done in range(_MOST_ROUNDS):
         squares, sums = found["products"].diagonal(), found.pop("sums")
@@ -160,7 +161,7 @@ def settled(
         pieces = pieces.changed("remove", partial(_removed, np.ascontiguousarray(changes[-1])))
         found = _sums(pieces, *shape)
         if overlaps is not None:
-            overlaps += np.concatenate([note["overlaps"] for note in found["notes"]], axis=1)
+            overlaps += _overlaps(found["notes"])
     assert system is not None
     raise system.failure()
 
@@ -168,6 +169,10 @@ def settled(
 def _sums(pieces: Pieces, columns: int, size: int) -> dict[str, Any]:
     """The columns' cross-products, their sums by the other effects' coefficients, and the pieces' notes."""
     return pieces.fold("residuals", partial(_no_sums, columns, size), _add_sums, batched=True)
+
+
+def _overlaps(notes: list[dict[str, Any]]) -> Floats:
+    return np.concatenate([note.pop("overlaps") for note in notes], axis=1)
 
 
 def _no_sums(columns: int, size: int) -> dict[str, Any]:
