@@ -31,14 +31,14 @@ class AsideOnDisk:
     """A result whose size counts when it is sent, but not against a worker's memory."""
 
 
-def crowded_folder() -> str | None:
-    """The folder of this process's worker, if it has little memory to spare."""
+def crowded_folder(surely: bool = False) -> str | None:
+    """The folder of this process's worker, if it has little memory to spare, or `surely` will have."""
     for worker in list(_watched):
         with suppress(*_UNAVAILABLE):
             used = max(worker.monitor.get_process_memory(), worker.data.fast.total_weight)
             if (
                 worker.status.name in ("running", "paused")
-                and used > FILLED * worker.memory_manager.memory_limit
+                and (surely or used > FILLED * worker.memory_manager.memory_limit)
             ):
                 return str(worker.local_directory)
     return None

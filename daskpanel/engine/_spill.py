@@ -60,13 +60,15 @@ class OnDisk(AsideOnDisk):
         return sum(stop - start for _, start, stop in self._places)
 
     def __reduce__(self) -> Any:
-        return _arrived, (self.load(),)
+        return _arrived, ([np.frombuffer(each, np.uint8) for each in self._buffers()], self._recipes)
+
+    def _buffers(self) -> list[memoryview]:
+        maps = {file: memoryview(_mapped(file)) for file in {file for file, _, _ in self._places}}
+        return [maps[file][start:stop] for file, start, stop in self._places]
 
     def load(self) -> Any:
-        """Its arrays are read-only."""
-        maps = {file: memoryview(_mapped(file)) for file in {file for file, _, _ in self._places}}
-        header, *buffers = (maps[file][start:stop] for file, start, stop in self._places)
-        return _Unpickler(header, buffers, self._recipes).load()
+        """Its arrays may be read-only."""
+        return _Unpickler(self._buffers(), self._recipes).load()
 
 
 class _Pickler(pickle.Pickler):
@@ -90,8 +92,8 @@ class _Pickler(pickle.Pickler):
 
 
 class _Unpickler(pickle.Unpickler):
-    def __init__(self, header: memoryview, buffers: list[memoryview], recipes: list[Recipe]) -> None:
-        super().__init__(io.BytesIO(header), buffers=buffers)
+    def __init__(self, buffers: list[Any], recipes: list[Recipe]) -> None:
+        super().__init__(io.BytesIO(buffers[0]), buffers=buffers[1:])
         self._recipes = recipes
 
     def persistent_load(self, number: int) -> Recipe:
@@ -160,34 +162,39 @@ class Room:
     def __init__(self) -> None:
         self._used, self._setting = 0, byte_setting("table-memory", -1)
 
-    def _folder(self, size: int) -> str | None:
+    def _folder(self, size: int, large: bool = False) -> str | None:
         self._used += size
         return None if _fits_here(self._used, self._setting) else tempfile.gettempdir()
 
     def put(self, pieces: Sequence[Any]) -> list[Any]:
         """Each piece, or what stands for it on disk. No map is left open, since a process may have few."""
-        arrays = list(_arrays(list(pieces)))
+        leaves = list(_leaves(list(pieces)))
+        arrays = [each for each in leaves if hasattr(each, "nbytes")]
+        large = any(isinstance(each, Recipe) for each in leaves)
         folders = (str(each.file.path.parent) for each in map(_map_of, arrays) if each is not None)
-        folder = self._folder(sum(each.nbytes for each in arrays)) or next(folders, None)
+        folder = self._folder(sum(each.nbytes for each in arrays), large) or next(folders, None)
         return _written(folder, pieces) if folder else list(pieces)
 
 
 class WorkerRoom(Room):
-    """A cluster's worker holds pieces in memory until it is crowded, by whatever it holds."""
+    """A cluster's worker holds pieces in memory until it is crowded, by whatever it holds.
 
-    def _folder(self, size: int) -> str | None:
-        return crowded_folder() if size >= _SMALL else None
+    A table with recipes is known not to fit, so its codes go to disk at once and leave the memory to its passes.
+    """
+
+    def _folder(self, size: int, large: bool = False) -> str | None:
+        return crowded_folder(large) if size >= _SMALL else None
 
 
-def _arrived(piece: Any) -> Any:
-    return WorkerRoom().put([piece])[0]
+def _arrived(buffers: list[Any], recipes: list[Recipe]) -> Any:
+    return WorkerRoom().put([_Unpickler(buffers, recipes).load()])[0]
 
 
-def _arrays(value: Any) -> Iterator[Any]:
+def _leaves(value: Any) -> Iterator[Any]:
     if isinstance(value, dict | list | tuple):
         for each in value.values() if isinstance(value, dict) else value:
-            yield from _arrays(each)
-    elif hasattr(value, "nbytes"):
+            yield from _leaves(each)
+    else:
         yield value
 
 

@@ -96,7 +96,8 @@ def filled(layout: Layout, columns: list[Column], outcomes: list[int] | None, ar
         if roots is not None:
             values *= roots
         if outcomes is not None:
-            note["squares"] = np.vecdot(values, values)
+            # As a list: tiny arrays that outlive the batch would keep the C library from reusing the large ones' room.
+            note["squares"] = np.vecdot(values, values).tolist()
             if not np.isfinite(note["squares"]).all():
                 raise PanelError("a column of the model is too large to be squared; rescale it")
     piece = {key: each for key, each in arranged.items() if key != "numbers"}
