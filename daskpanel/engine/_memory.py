@@ -36,9 +36,8 @@ def crowded_folder(surely: bool = False) -> str | None:
     for worker in list(_watched):
         with suppress(*_UNAVAILABLE):
             used = max(worker.monitor.get_process_memory(), worker.data.fast.total_weight)
-            if (
-                worker.status.name in ("running", "paused")
-                and (surely or used > FILLED * worker.memory_manager.memory_limit)
+            if worker.status.name in ("running", "paused") and (
+                surely or used > FILLED * worker.memory_manager.memory_limit
             ):
                 return str(worker.local_directory)
     return None

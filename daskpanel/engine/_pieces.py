@@ -41,9 +41,10 @@ def piece_rows(columns: int) -> int:
     return max(block_bytes() // (4 * (columns + 4)), 1)
 
 
-def piece_count(rows: int, columns: int) -> int:
+def piece_count(rows: int, columns: int, copied: bool = False) -> int:
+    """If a step will copy the pieces, and a piece costs no task, there are more, so that a copy needs less room."""
     threads, count = parallelism(), -(-rows // piece_rows(columns))
-    if active_client() is None:  # where a piece costs no task, small ones need less room to work on
+    if copied and active_client() is None:
         count = max(count, min(rows // _SMALL_ROWS, _SMALL_PIECES))
     return (
         -(-count // threads) * threads

@@ -125,7 +125,10 @@ def _is_decimal(kind: Any) -> bool:
 
 
 def _slices(frame: pd.DataFrame, names: list[str]) -> tuple[Pieces, Callable[[Any], Columns]]:
-    chosen, parts = _chosen(frame, names), cut(range(len(frame)), piece_count(len(frame), len(names) - 2))
+    chosen, parts = (
+        _chosen(frame, names),
+        cut(range(len(frame)), piece_count(len(frame), len(names) - 2, True)),
+    )
     return Pieces.of([chosen.iloc[part.start : part.stop].reset_index(drop=True) for part in parts]), _series
 
 

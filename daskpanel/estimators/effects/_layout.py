@@ -95,7 +95,7 @@ def arrange(sample: Sample, layout: Layout, columns: int, kept: Sequence[Factor]
         factor: None if len(levels) == levels.span else levels.numbering()
         for factor, levels in sample.levels.items()
     }
-    join, count = partial(_arranged, layout, list(kept), numberings), piece_count(sample.rows, columns)
+    join = partial(_arranged, layout, list(kept), numberings)
     rows, most = [own for own, _ in sample.extents], 2 * piece_rows(columns)
     if layout.leading is None:
         shares = [cut(range(own), -(-own // most)) if own else [] for own in rows]
@@ -109,7 +109,8 @@ def arrange(sample: Sample, layout: Layout, columns: int, kept: Sequence[Factor]
         levels = sample.levels[factor]
         spans = {i: ends[factor] for i, (own, ends) in enumerate(sample.extents) if own}
         in_order = all(a[1] <= b[0] for a, b in pairwise(spans.values()))
-        if in_order and max(rows) <= most and count / 2 < len(spans) <= 4 * count:
+        count = piece_count(sample.rows, columns, copied=not in_order)
+        if in_order and max(rows) <= most and count / 2 < len(spans) <= 3 * count:
             edges = np.unique([*(low for low, _ in spans.values()), levels.span])  # few rows move, or none
         else:
             firsts = running(levels.counts)[:-1].searchsorted(np.arange(count) * (sample.rows / count))
