@@ -7,6 +7,7 @@ weighted least squares. A group is worked on in a copy that is padded with zeros
 import numpy as np
 
 from daskpanel.kernels._arrays import new_empty
+from daskpanel.kernels._bounds import longest
 from daskpanel.kernels._jit import Floats1, Floats2, Floats3, InInts1, helper, kernel
 from daskpanel.kernels._lanes import LANES, Lanes, as_lanes, spread, total
 
@@ -48,8 +49,8 @@ def absorb(bounds: InInts1, basis: Floats2, columns: Floats2, triangles: Floats3
     A term that adds nothing to the earlier ones becomes zero. Returns how many do not, over all groups.
     `triangles[group, term]` gains the term's coefficients on the new basis, and `overlaps[column, group]` the column's.
     """
-    longest, own, rank = (bounds[1:] - bounds[:-1]).max(), len(basis), 0
-    padded = new_empty((own + 1, -(-longest // LANES) * LANES))
+    own, rank = len(basis), 0
+    padded = new_empty((own + 1, -(-longest(bounds) // LANES) * LANES))
     room = as_lanes(padded.reshape((own + 1, padded.shape[1] // LANES, LANES)))
     for group in range(len(bounds) - 1):
         start, rows = np.uint64(bounds[group]), np.uint64(bounds[group + 1] - bounds[group])

@@ -9,6 +9,7 @@ import numpy as np
 from numba import types
 
 from daskpanel.kernels._arrays import new_empty
+from daskpanel.kernels._bounds import longest
 from daskpanel.kernels._jit import (
     Floats2,
     Floats3,
@@ -68,11 +69,13 @@ def means_product(bounds: InInts1, codes: InLabels2, x: InFloats2, out: Floats2)
 
     Groups may be a few rows each, so no loop runs over one alone: its end would be mispredicted.
     """
-    given, sums, most = _as_vectors(x), _as_vectors(out), (bounds[1:] - bounds[:-1]).max() + _BATCH
+    given, sums, most = _as_vectors(x), _as_vectors(out), longest(bounds) + _BATCH
     room, means = _as_vectors(new_empty((most, WIDTH))), _as_vectors(new_empty((_BATCH + 1, WIDTH)))
     groups, first = new_empty(most, np.uint32), 0
     while first < len(bounds) - 1:
-        last = min(np.searchsorted(bounds, bounds[first] + _BATCH), len(bounds) - 1)
+        last = first + 1
+        while last < len(bounds) - 1 and bounds[np.uint64(last)] < bounds[first] + _BATCH:
+            last += 1
         start, rows = np.uint64(bounds[first]), np.uint64(bounds[last] - bounds[first])
         groups[:rows] = 0
         for group in range(last - first):
@@ -100,7 +103,7 @@ def basis_product(
 ) -> None:
     """The same where M removes each group's basis, and a row of D has `factors[:, row]` at its codes."""
     given, sums = _as_vectors(x), _as_vectors(out)
-    room = _as_vectors(new_empty(((bounds[1:] - bounds[:-1]).max(), WIDTH)))
+    room = _as_vectors(new_empty((longest(bounds), WIDTH)))
     for group in range(len(bounds) - 1):
         start, rows = np.uint64(bounds[group]), np.uint64(bounds[group + 1] - bounds[group])
         for i in range(rows):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from daskpanel.kernels._arrays import new_empty, new_zeros
+from daskpanel.kernels._bounds import longest
 from daskpanel.kernels._jit import Floats1, Floats2, InFloats1, InInts1, InLabels1, Labels1, kernel
 
 
@@ -24,7 +25,7 @@ def eliminate(
     `places` are the coefficients' positions in `order`, and -1 less their position for those in the border.
     `taken` plus its transpose becomes what the blocks take from the border's own equations.
     """
-    most, border, stored = (edges[1:] - edges[:-1]).max(), len(taken), 0
+    most, border, stored = longest(edges), len(taken), 0
     block, update = new_empty((most, most)), new_empty(border)
     side, scaled = new_zeros((most + 3, border)), new_zeros((most + 3, border))  # rows go four at a time
     slots, touched = new_zeros(border, np.int64), new_empty(border, np.int64)

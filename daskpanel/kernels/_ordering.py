@@ -3,6 +3,7 @@
 import numpy as np
 
 from daskpanel.kernels._arrays import new_empty, new_zeros
+from daskpanel.kernels._bounds import accumulate
 from daskpanel.kernels._jit import InInts1, InLabels1, Ints1, kernel
 
 
@@ -12,7 +13,7 @@ def sorted_by(keys: InLabels1, count: int, rows: InInts1) -> Ints1:
     places, found = new_zeros(count + 1, np.int64), new_empty(len(rows), np.int64)
     for key in keys:
         places[np.uint32(key) + 1] += 1
-    places = places.cumsum()
+    accumulate(places)
     for row in rows:
         key = np.uint32(keys[np.uint64(row)])
         found[np.uint64(places[key])] = row
@@ -47,7 +48,8 @@ def sort_cells(numbers: Ints1, units: int, periods: int) -> Ints1:
         numbers[row] -= np.int64(unit) * periods
         by_unit[unit + np.uint64(1)] += 1
         by_period[np.uint64(numbers[row] + 1)] += 1
-    by_unit, by_period = by_unit.cumsum(), by_period.cumsum()
+    accumulate(by_unit)
+    accumulate(by_period)
     for row in range(len(numbers)):
         place = np.uint64(by_period[np.uint64(numbers[row])])
         by_period[np.uint64(numbers[row])] += 1

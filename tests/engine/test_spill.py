@@ -9,7 +9,7 @@ from dask.sizeof import sizeof
 from numpy.testing import assert_array_equal
 
 from daskpanel import PanelError
-from daskpanel.engine._spill import OnDisk, Room
+from daskpanel.engine._spill import OnDisk, Recipe, Room
 
 VALUES = np.arange(60_000.0).reshape(3, -1)
 
@@ -42,6 +42,31 @@ def test_an_array_is_written_once_and_lasts_as_long_as_any_piece_has_it(room, tm
     assert_array_equal(third.load()["b"], VALUES[2, 5:])
     del second, third
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("codes", "shrinks"),
+    [
+        (np.arange(300).repeat(100), True),
+        (np.tile(np.arange(-1, 99), (2, 150)), True),
+        (np.append(np.arange(30_000)[::-2], [2**31 - 1, -1, 7]), True),
+        (np.random.default_rng(0).integers(0, 9, 30_000), False),
+    ],
+)
+def test_codes_in_long_runs_are_written_as_those(room, codes, shrinks):
+    codes = codes.astype(np.int32)
+    (kept,) = room.put([{"codes": codes}])
+    assert (sizeof(kept) < codes.nbytes / 10) == shrinks
+    for found in (kept.load(), pickle.loads(pickle.dumps(kept, protocol=5))):
+        assert_array_equal(found["codes"], codes, strict=True)
+
+
+def test_a_recipe_stays_in_memory_and_goes_with_its_piece(room):
+    recipe = Recipe(np.sum, VALUES)
+    (kept,) = room.put([{"values": VALUES[0, :9], "origin": (recipe, 1)}])
+    assert sizeof(kept) < 1000
+    assert kept.load()["origin"][0] is recipe
+    assert pickle.loads(pickle.dumps(kept))["origin"][0]() == VALUES.sum()
 
 
 def test_a_folder_that_takes_no_file_is_named(room, tmp_path):

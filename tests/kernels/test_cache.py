@@ -49,6 +49,15 @@ def test_an_upgrade_between_import_and_first_call_does_not_poison_the_cache(copy
     assert copy.run() == "101 -1"
 
 
+def test_a_cached_kernel_makes_arrays_without_starting_the_compiler(copy):
+    program = (
+        "import numpy as np; from numba.core.runtime import rtsys; from daskpanel.kernels._ordering import sorted_by",
+        "print(*sorted_by(np.array([1, 0, 1], np.int32), 2, np.arange(3)), rtsys._init)",
+    )
+    assert copy.run(*program) == "1 0 2 True"
+    assert copy.run(*program) == "1 0 2 False"
+
+
 def test_an_upgrade_between_two_imports_does_not_poison_the_cache(copy):
     assert copy.run("import daskpanel.kernels._jit", UPGRADE, IMPORT, CALL) == "101 -1"
     (copy.kernels / "_amount.py").write_text(HELPER.format(1))
