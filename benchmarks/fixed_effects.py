@@ -74,11 +74,20 @@ def apart(function: Callable, *arguments: object) -> dict | None:
             return None
 
 
+def best(runs: tuple[dict | None, ...]) -> dict | None:
+    """The least times and the greatest memory."""
+    if not all(runs):
+        return None
+    least = {key: min(run[key] for run in runs) for key in ("cpu", "wall")}
+    return max(runs, key=lambda run: run["memory"]) | least
+
+
 def main(folder: Path) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1.0, help="the share of five million rows")
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--rounds", type=int, default=2, help="turns of each package, since machines drift")
     parser.add_argument(
         "--others", action="store_true", help="loadings, instruments and a chain, in place of the nine"
     )
@@ -94,7 +103,11 @@ def main(folder: Path) -> None:
         if not path.exists():
             apart(save_frame, shape, arguments.scale, folder)
         case = path, formula, arguments.threads, arguments.repeats
-        ours, peer = apart(measure, "daskpanel", *case), apart(measure, "fereg", *case) if has_peer else None
+        turns = [
+            (apart(measure, "daskpanel", *case), apart(measure, "fereg", *case) if has_peer else None)
+            for _ in range(arguments.rounds)
+        ]
+        ours, peer = map(best, zip(*turns, strict=True))
         line = f"{shape:6}{formula.partition('| ')[2]:36}"
         if ours and peer:
             ratios.append(peer["cpu"] / ours["cpu"])

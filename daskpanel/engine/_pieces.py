@@ -16,7 +16,6 @@ from daskpanel.engine._blocks import Blocks
 from daskpanel.engine._progress import progress_bar, shown
 from daskpanel.engine._resources import (
     active_client,
-    block_bytes,
     cut,
     inside_task,
     parallelism,
@@ -32,25 +31,6 @@ Tasks = Callable[[], list[Any]]
 Lanes = list[tuple[range, str | None]]
 
 _FAN_IN, _LANE = 4, 8
-_LEAST_ROWS = 100_000  # that are worth a thread of their own
-_SMALL_ROWS, _SMALL_PIECES = 150_000, 16
-
-
-def piece_rows(columns: int) -> int:
-    """The rows aimed at for a piece with this many columns of numbers."""
-    return max(block_bytes() // (4 * (columns + 4)), 1)
-
-
-def piece_count(rows: int, columns: int, copied: bool = False) -> int:
-    """If a step will copy the pieces, and a piece costs no task, there are more, so that a copy needs less room."""
-    threads, count = parallelism(), -(-rows // piece_rows(columns))
-    if copied and active_client() is None:
-        count = max(count, min(rows // _SMALL_ROWS, _SMALL_PIECES))
-    return (
-        -(-count // threads) * threads
-        if count > threads
-        else max(count, min(threads, rows // _LEAST_ROWS), 1)
-    )
 
 
 def _itself(piece: Any) -> Any:
@@ -59,15 +39,6 @@ def _itself(piece: Any) -> Any:
 
 def _unnoted(step: Step, piece: Any) -> tuple[Any, None]:
     return step(piece), None
-
-
-def _after(view: Step, step: Step, piece: Any, *others: Any) -> Any:
-    return step(view(piece), *others)
-
-
-def _by_batch(batches: Step, step: Step, piece: Any, total: Any) -> None:
-    for batch in batches(piece):
-        step(batch, total)
 
 
 def _apply(step: Step, *pieces: Any) -> Any:
@@ -178,13 +149,6 @@ class Pieces:
         if any(future.status == "cancelled" for future in self._futures):  # their origins were lost too
             self._futures = active_client().compute(self._tasks(), optimize_graph=False)
         return self._futures or self._tasks()
-
-    def through(self, view: Step, batches: Step | None = None) -> "Pieces":
-        """The pieces `view(piece)`, which are not kept: each pass makes them again, one at a time.
-
-        `batches(piece)` cuts a piece into smaller ones, for which the view stays in the processor's cache.
-        """
-        return _Viewed(self, view, batches)
 
     def kept(self, name: str) -> "Pieces":
         """The same pieces, made once, in place of these."""
@@ -307,45 +271,6 @@ class Pieces:
         if last:
             self.release()
         return made
-
-
-class _Viewed(Pieces):
-    def __init__(self, base: Pieces, view: Step, batches: Step | None) -> None:
-        self._base, self._view, self._batches, self._count = base, view, batches, len(base)
-
-    def _first(self, step: Any) -> Any:
-        return partial(_after, self._view, step) if callable(step) else list(map(self._first, step))
-
-    def changed(self, name: str, step: Step) -> Pieces:
-        """What a view gives is the pass's own."""
-        return self.through(partial(step, True))
-
-    def release(self) -> None:
-        self._base.release()
-
-    def advance(self, name: str, step: Step | Sequence[Step], last: bool = False) -> tuple[Pieces, list[Any]]:
-        return self._base.advance(name, self._first(step), last)
-
-    def each(self, name: str, step: Step) -> list[Any]:
-        return self._base.each(name, self._first(step))
-
-    def fold(
-        self, name: str, start: Callable[[], Any], step: Step, join: Step = merge, batched: bool = False
-    ) -> Any:
-        step = self._first(step)
-        if batched and self._batches:
-            step = partial(_by_batch, self._batches, step)
-        return self._base.fold(name, start, step, join, batched)
-
-    def regroup(
-        self,
-        name: str,
-        split: Step | Sequence[Step],
-        sources: Sequence[Sequence[int]],
-        join: Step,
-        last: bool = False,
-    ) -> tuple[Pieces, list[Any]]:
-        return self._base.regroup(name, self._first(split), sources, join, last)
 
 
 class _Resent(Shared[Piece]):

@@ -1,4 +1,4 @@
-"""Where to cut the units into blocks."""
+"""Where to cut the units into blocks, and how many pieces to make of a table."""
 
 import math
 from dataclasses import dataclass
@@ -9,9 +9,11 @@ import numpy as np
 from dask.base import is_dask_collection
 
 from daskpanel.engine._chunks import Chunks, Held
-from daskpanel.engine._resources import block_bytes, parallelism
+from daskpanel.engine._resources import active_client, block_bytes, parallelism
 
 _STRETCH_BYTES = 32
+_LEAST_ROWS = 100_000  # that are worth a thread of their own
+_SMALL_ROWS, _SMALL_PIECES = 150_000, 16
 
 
 @dataclass(frozen=True)
@@ -73,3 +75,20 @@ def _along_chunks(chunks: list[int], costs: Any, share: float, spare: int) -> li
         if (parts := round((costs[end] - costs[start]) / share / spare)) > 1:
             edges += np.searchsorted(costs, np.linspace(costs[start], costs[end], parts + 1)[1:]).tolist()
     return edges
+
+
+def piece_rows(columns: int) -> int:
+    """The rows aimed at for a piece with this many columns of numbers."""
+    return max(block_bytes() // (4 * (columns + 4)), 1)
+
+
+def piece_count(rows: int, columns: int, copied: bool = False) -> int:
+    """If a step will copy the pieces, and a piece costs no task, there are more, so that a copy needs less room."""
+    threads, count = parallelism(), -(-rows // piece_rows(columns))
+    if copied and active_client() is None:
+        count = max(count, min(rows // _SMALL_ROWS, _SMALL_PIECES))
+    return (
+        -(-count // threads) * threads
+        if count > threads
+        else max(count, min(threads, rows // _LEAST_ROWS), 1)
+    )

@@ -148,10 +148,17 @@ def peel(codes: InLabels2, counts: InLabels1, removed: Labels1) -> None:
     `codes` is (effect, row), with the levels of all effects numbered in one sequence. `counts` are over all rows
     anywhere, so a row with a level that has none left is one that went earlier.
     """
-    alive, count = new_empty(codes.shape[1], np.int32), codes.shape[1]
-    for row in range(count):
-        alive[row] = row
-    while True:
+    alive, count, changed = new_empty(codes.shape[1], np.int32), 0, False
+    alive[:] = 3
+    for effect in range(len(codes)):  # with no branch, these loads need not wait for each other
+        for row in range(len(alive)):
+            level = np.uint32(codes[effect, row])
+            alive[row] = min(alive[row], counts[level] - removed[level])
+    for row in range(len(alive)):
+        least, alive[np.uint64(count)] = alive[row], row
+        count += (least == 1) | (least == 2)  # the others are safe for now
+        changed |= least == 1
+    while changed:
         kept, changed = 0, False
         for row in alive[:count]:
             least = _least(codes, row, counts, removed)
@@ -160,9 +167,7 @@ def peel(codes: InLabels2, counts: InLabels1, removed: Labels1) -> None:
                 for effect in range(len(codes)):
                     removed[np.uint32(codes[effect, np.uint64(row)])] += 1
             alive[np.uint64(kept)] = row
-            kept += least == 2  # the others are safe for now
-        if not changed:
-            return
+            kept += least == 2
         count = kept
         for i in range(count // 2):  # a chain may unravel in either direction
             alive[i], alive[count - 1 - i] = alive[count - 1 - i], alive[i]

@@ -14,8 +14,9 @@ import xarray as xr
 
 from daskpanel._errors import PanelError, listing
 from daskpanel.engine._arrays import is_lazy
-from daskpanel.engine._pieces import Pieces, piece_count, piece_rows
+from daskpanel.engine._pieces import Pieces
 from daskpanel.engine._resources import cut
+from daskpanel.engine._sizing import piece_count, piece_rows
 from daskpanel.panel._checks import find_name
 from daskpanel.readers._files import Files
 from daskpanel.readers._formats import format_of

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from numcodecs import Blosc
 from numpy.typing import NDArray
 
 from daskpanel._errors import PanelError
@@ -72,6 +71,8 @@ class RaggedCodec:
         )
 
     def encode(self, packed: Packed) -> bytes:
+        from numcodecs import Blosc
+
         cells, count = packed.cells, math.prod(self.shape[:2])
         if self.kind == "text":
             data, before = self._spelt(packed, count)
@@ -110,6 +111,8 @@ class RaggedCodec:
 
     def decode(self, content: bytes, units: int) -> Packed:
         """The first `units` of the chunk. Raises `ValueError` if it is not what the codec describes."""
+        from numcodecs import Blosc
+
         frame = np.frombuffer(Blosc().decode(content), np.uint8)
         data, shape = np.empty(len(frame), np.uint8), (units, self.shape[1])
         (starts, ends), total = unframed(frame, data)

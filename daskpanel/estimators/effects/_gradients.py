@@ -119,23 +119,27 @@ class Solver:
         if whole and matrix.nnz < self.cost:
             self.product = partial(by_block, matrix.tocsr().dot)
         ridged = (matrix + sparse.diags_array(ridge * self.diagonal)).tocsr()
-        if found := inverse(ridged) if inverse else _banded_inverse(ridged, np.flatnonzero(self.kept)):
+        if found := inverse(ridged) if inverse else _banded_inverse(ridged, self.kept):
             self._scaled, self._factored, self._crude = found, whole, False
         elif self._crude:
             self._scaled = self._dividing(ridged.diagonal())
         return found is not None or self._crude
 
 
-def _banded_inverse(matrix: Any, chosen: Any) -> Operator | None:
-    """On the chosen coefficients; None if the factor would cost too much."""
+def _banded_inverse(matrix: Any, kept: Flags) -> Operator | None:
+    """On the kept coefficients; None if the factor would cost too much."""
     from scipy.sparse import csgraph, linalg
 
-    chosen = chosen[csgraph.reverse_cuthill_mckee(matrix[chosen][:, chosen], symmetric_mode=True)]
+    order = csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    chosen = order[kept[order]]
     matrix = matrix[chosen][:, chosen]
     widths = np.arange(len(chosen)) - np.minimum.reduceat(matrix.indices, matrix.indptr[:-1])
     if np.square(widths, dtype=float).sum() > _MOST_FACTOR_WORK:  # the factor lies within these widths
         return None
-    factor = linalg.splu(matrix.tocsc(), "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    factor = linalg.splu(
+        matrix.T, "NATURAL", diag_pivot_thresh=0, panel_size=4, options={"SymmetricMode": True}
+    )
+    del matrix
     return _factored(factor, chosen)
 
 
@@ -175,7 +179,9 @@ def by_block(function: Operator, x: Floats) -> Floats:
 
 def _factored(factor: Any, chosen: Any) -> Operator:
     """SuperLU's own solve takes ten times as long. Its pivots are on the diagonal, so U is a scaled L'."""
-    lower = sparse.tril(factor.L, -1, format="csc")
+    lower = factor.L
+    lower.setdiag(0)
+    lower.eliminate_zeros()
     indices = (
         each.astype(np.int32) for each in (chosen[np.argsort(factor.perm_c)], lower.indptr, lower.indices)
     )

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from daskpanel.engine._cells import running
-from daskpanel.engine._pieces import Piece, Pieces, piece_count, piece_rows
+from daskpanel.engine._pieces import Piece, Pieces
 from daskpanel.engine._resources import cut
+from daskpanel.engine._sizing import piece_count, piece_rows
 from daskpanel.estimators.effects._levels import Codes, Factor, Keys, taken
 from daskpanel.estimators.effects._numbers import Numbers, rows_of
 from daskpanel.estimators.effects._sample import Sample

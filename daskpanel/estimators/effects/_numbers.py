@@ -12,9 +12,8 @@ from daskpanel.terms._language import Term
 
 Columns = dict[Term, Floats]
 
-_FEW = (
-    4  # under one row in this many are copied out, since that costs less than passing over the others again
-)
+# Under one row in this many are copied out, since that costs less than passing over the others again.
+_FEW = 4
 
 
 class Numbers(NamedTuple):
@@ -94,9 +93,8 @@ class Numbers(NamedTuple):
         if _FEW * chosen.size >= self.total:
             return chosen
         found = self.source(self.terms)
-        return Numbers.held(
-            {term: chosen.picked(found[term], np.empty(chosen.size)) for term in self.terms}, chosen.size
-        )
+        columns = {term: chosen.picked(found[term], np.empty(chosen.size)) for term in self.terms}
+        return Numbers.held(columns, chosen.size)
 
 
 def rows_of(piece: Piece, rows: Any) -> Piece:

@@ -103,19 +103,22 @@ class System:
         """About how much of each column's sum of squares these effects would still take."""
         if self._stretches is None:
             return self.solver.unexplained(sums)
-        totals, own = self._stretches.divided(sums)
-        return self.solver.unexplained(totals) + np.square(own, out=own) @ self.diagonal
+        totals = self._stretches.totals(sums)
+        within = [np.square(own) @ self.diagonal for own in map(self._stretches.within, sums, totals)]
+        return self.solver.unexplained(totals) + within
 
     def solve(self, sums: Floats, squares: Floats) -> Floats:
         """The (column, coefficient) effects, from the columns' sums D'Mz and their sums of squares."""
         try:
             if self._stretches is None:
                 return self.solver.solve(sums, squares)
-            totals, own = self._stretches.divided(sums)
-            left = np.maximum(squares - [np.square(each) @ self.diagonal for each in own], 1e-3 * squares)
-            for each, shared in zip(own, self.solver.solve(totals, left), strict=True):
-                each += shared.repeat(self._stretches.widths)
-            return own
+            totals, found = self._stretches.totals(sums), np.empty_like(sums)
+            for out, own in zip(found, map(self._stretches.within, sums, totals), strict=True):
+                out[:] = own
+            left = np.maximum(squares - [np.square(own) @ self.diagonal for own in found], 1e-3 * squares)
+            for out, shared in zip(found, self.solver.solve(totals, left), strict=True):
+                out += shared.repeat(self._stretches.widths)
+            return found
         except NotConverged:
             raise self.failure() from None
 
@@ -133,11 +136,14 @@ class _Stretches:
         self._ends, self.widths = ends.reshape(-1, 2), np.diff(self._edges)
         self._rows = np.add.reduceat(lengths, self._bounds[:-1], dtype=float)
 
-    def divided(self, sums: Floats) -> tuple[Floats, Floats]:
-        """The segments' totals of (column, level) sums, and each level's effect less that of its segment."""
-        totals = np.add.reduceat(sums, self._edges[:-1], axis=1)
-        own = (totals / self.widths).repeat(self.widths, axis=1)
-        return totals, np.divide(np.subtract(sums, own, out=own), self._counts, out=own)
+    def totals(self, sums: Floats) -> Floats:
+        """By (column, segment), from (column, level) sums."""
+        return np.add.reduceat(sums, self._edges[:-1], axis=1)
+
+    def within(self, sums: Floats, totals: Floats) -> Floats:
+        """For one column, each level's effect less that of its segment."""
+        own = (totals / self.widths).repeat(self.widths)
+        return np.divide(np.subtract(sums, own, out=own), self._counts, out=own)
 
     def solver(self) -> Solver:
         diagonal = self._counts[self._edges[:-1]] * self.widths

@@ -14,6 +14,7 @@ import numpy as np
 from daskpanel.engine._pieces import Piece, Pieces
 from daskpanel.engine._run import merge
 from daskpanel.engine._spill import fits
+from daskpanel.engine._views import Viewed
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.effects._columns import batches, filled, projected
 from daskpanel.estimators.effects._gradients import AIM
@@ -80,17 +81,9 @@ def remove_effects(
     kept = [*(effect.factor for effect in effects if layout.others or groups), *groups]
     kept += [factor for column in columns for factor, _ in column.dummies]
     arranged = arrange(sample, layout, len(columns), list(dict.fromkeys(kept)))
-    structure = arranged.through(partial(filled, layout, [], None))
-    first, pieces = (
-        arranged.through(
-            partial(filled, layout, list(columns), noted), partial(batches, layout, list(columns))
-        )
-        for noted in (list(outcomes), None)
-    )
-    # Weights and slopes cost far more to remove than means do, and rows that have moved are copies in any case.
-    in_place = leading is None or sample.levels[leading.factor].clumped
-    width = len(columns) + sum(len(effect.terms) for effect in effects) * (not layout.plain)
-    if keep := bool(effects) and not (layout.plain and in_place) and fits(8 * sample.rows * width):
+    first, pieces = (_filled(arranged, layout, columns, noted) for noted in (list(outcomes), None))
+    structure: Pieces = Viewed(arranged, partial(filled, layout, [], None))
+    if keep := _worth_keeping(sample, layout, len(columns)):
         structure = pieces = first = first.kept("columns")
     sums = _sums(first, len(columns), int(layout.offsets[-1]))
     notes = sums["notes"]
@@ -103,7 +96,7 @@ def remove_effects(
         own |= dict(
             zip(layout.others, np.add.reduceat(system.kept, layout.offsets[:-1]).tolist(), strict=True)
         )
-    overlaps = _overlaps(notes)
+    overlaps = np.concatenate([note.pop("overlaps") for note in notes], axis=1)
     pieces, products, floors, others = settled(pieces, system, LEVEL_TOLERANCE * squares, overlaps, sums)
     structure, arranged = (pieces, pieces) if keep else (structure, arranged)
     ranks = Ranks(arranged, sizes, {effect: own[effect] for effect in effects})
@@ -135,6 +128,24 @@ def remove_effects(
     )
 
 
+def _filled(
+    arranged: Pieces, layout: Layout, columns: Sequence[Column], outcomes: list[int] | None
+) -> Pieces:
+    own = layout, list(columns)
+    return Viewed(arranged, partial(filled, *own, outcomes), partial(batches, *own))
+
+
+def _worth_keeping(sample: Sample, layout: Layout, columns: int) -> bool:
+    """Weights and slopes cost far more to remove than means do, and rows that have moved are copies in any case."""
+    if layout.leading is None:
+        return False
+    if layout.plain:
+        return not sample.levels[layout.leading.factor].clumped and fits(8 * sample.rows * columns)
+    return fits(
+        8 * sample.rows * (columns + sum(len(each.terms) for each in (layout.leading, *layout.others)))
+    )
+
+
 def settled(
     pieces: Pieces, system: System | None, floors: Floats, overlaps: Floats | None = None, found: Any = None
 ) -> tuple[Pieces, Floats, Floats, Floats]:
@@ -161,7 +172,9 @@ def settled(
         pieces = pieces.changed("remove", partial(_removed, np.ascontiguousarray(changes[-1])))
         found = _sums(pieces, *shape)
         if overlaps is not None:
-            overlaps += _overlaps(found["notes"])
+            first = 0
+            for own in (note.pop("overlaps") for note in found["notes"]):
+                overlaps[:, first : (first := first + own.shape[1])] += own
     assert system is not None
     raise system.failure()
 
@@ -169,10 +182,6 @@ def settled(
 def _sums(pieces: Pieces, columns: int, size: int) -> dict[str, Any]:
     """The columns' cross-products, their sums by the other effects' coefficients, and the pieces' notes."""
     return pieces.fold("residuals", partial(_no_sums, columns, size), _add_sums, batched=True)
-
-
-def _overlaps(notes: list[dict[str, Any]]) -> Floats:
-    return np.concatenate([note.pop("overlaps") for note in notes], axis=1)
 
 
 def _no_sums(columns: int, size: int) -> dict[str, Any]:

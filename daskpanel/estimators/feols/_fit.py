@@ -13,8 +13,9 @@ from daskpanel.estimators.effects._gradients import AIM
 from daskpanel.estimators.effects._inverse import EffectsInverse, Partition
 from daskpanel.estimators.effects._layout import Absorbed, Column
 from daskpanel.estimators.effects._levels import Factor, Keys
+from daskpanel.estimators.effects._reading import Watch
 from daskpanel.estimators.effects._sample import select
-from daskpanel.estimators.effects._source import Read, Source, Watch
+from daskpanel.estimators.effects._source import Read, Source
 from daskpanel.estimators.effects._within import Within, remove_effects
 from daskpanel.estimators.feols._algebra import Block, Regression, regress
 from daskpanel.estimators.feols._covariance import OVER_TIME, Covariance, Inference

@@ -6,8 +6,9 @@ from typing import Any
 
 from daskpanel._errors import PanelError
 from daskpanel._public._limits import MOST_CLUSTER_WAYS
+from daskpanel.estimators.effects._reading import Watch
 from daskpanel.estimators.effects._sample import Request
-from daskpanel.estimators.effects._source import Read, Source, Watch
+from daskpanel.estimators.effects._source import Read, Source
 from daskpanel.estimators.feols._covariance import OVER_TIME, Errors
 from daskpanel.estimators.feols._design import factor_of, needs
 from daskpanel.terms._formula import Formula, Product, Variable, joined, parse_groups, words

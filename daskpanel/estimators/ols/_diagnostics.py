@@ -17,7 +17,7 @@ from daskpanel.engine._blocks import Block, reduce_blocks
 from daskpanel.engine._cells import Cells
 from daskpanel.engine._packed import Packed
 from daskpanel.estimators._linear import Floats
-from daskpanel.estimators.effects._source import Own
+from daskpanel.estimators.effects._reading import Own
 from daskpanel.estimators.feols._design import factor_of
 from daskpanel.estimators.feols._fit import Fit, chosen
 from daskpanel.estimators.feols._prediction import Combination

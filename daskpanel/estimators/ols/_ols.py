@@ -14,8 +14,9 @@ from daskpanel._public import public
 from daskpanel.engine._blocks import Block
 from daskpanel.engine._run import merge
 from daskpanel.estimators._corrections import CORRECTIONS
+from daskpanel.estimators.effects._reading import Own
 from daskpanel.estimators.effects._sample import SINGLETON
-from daskpanel.estimators.effects._source import Own, Source
+from daskpanel.estimators.effects._source import Source
 from daskpanel.estimators.feols._covariance import OVER_TIME, kind_and_clusters
 from daskpanel.estimators.feols._design import factor_of
 from daskpanel.estimators.feols._fit import Fit, fit_model
