@@ -25,6 +25,7 @@ from daskpanel.kernels._lanes import _LanesType, _spreader, _viewer
 from daskpanel.kernels._lanes import total as total_of
 
 WIDTH, _BATCH = 4, 512
+_HARMLESS = 100.0  # a mean up to this many times a residual costs the group two digits at most
 _as_vectors, _spread = _viewer(WIDTH), _spreader(_LanesType(WIDTH, types.float64))
 
 
@@ -54,6 +55,8 @@ def project(bounds: InInts1, means: bool, basis: InFloats2, columns: Floats2, ov
                     overlaps[j, group, 0] += mean
                     for row in range(start, stop):
                         column[row] -= mean
+                    if abs(mean) <= _HARMLESS * abs(column[start]):
+                        break
                 for term in range(len(basis)):
                     overlap = 0.0
                     for row in range(start, stop):

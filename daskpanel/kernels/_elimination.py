@@ -2,9 +2,19 @@
 
 import numpy as np
 
-from daskpanel.kernels._arrays import new_empty, new_zeros
-from daskpanel.kernels._bounds import longest
-from daskpanel.kernels._jit import Floats1, Floats2, InFloats1, InInts1, InLabels1, Labels1, kernel
+from daskpanel.kernels._jit import (
+    Floats1,
+    Floats2,
+    InFloats1,
+    InFloats2,
+    InInts1,
+    InLabels1,
+    Ints1,
+    Labels1,
+    kernel,
+)
+
+_NARROW = 64
 
 
 @kernel
@@ -15,22 +25,25 @@ def eliminate(
     order: InLabels1,
     edges: InInts1,
     places: InLabels1,
+    starts: InLabels1,
     rows: Labels1,
     lower: Floats1,
     pivots: Floats1,
-    taken: Floats2,
-) -> None:
-    """Factor each block `order[edges[k] : edges[k + 1]]` of a CSR matrix, in the form that `factor_solve` takes.
+    block: Floats2,
+    sides: Floats2,
+    slots: Ints1,
+    touched: Ints1,
+) -> tuple[int, int]:
+    """Factor the first few blocks `order[edges[k] : edges[k + 1]]` of a CSR matrix, as `factor_solve` takes them.
 
     `places` are the coefficients' positions in `order`, and -1 less their position for those in the border.
-    `taken` plus its transpose becomes what the blocks take from the border's own equations.
+    It stops when `sides` is full, or when the blocks share too little of the border, and returns the counts of
+    blocks and of `touched` coefficients. From those coefficients' equations the blocks take W'W, where W is the
+    upper left part of `sides`. That and `slots` must be zero at first, and `block` is room to work in.
     """
-    most, border, stored = longest(edges), len(taken), 0
-    block, update = new_empty((most, most)), new_empty(border)
-    side, scaled = new_zeros((most + 3, border)), new_zeros((most + 3, border))  # rows go four at a time
-    slots, touched = new_zeros(border, np.int64), new_empty(border, np.int64)
-    for k in range(len(edges) - 1):
-        first, size, count = edges[k], edges[k + 1] - edges[k], 0
+    count, widest, done = 0, _NARROW, 0
+    while done < len(edges) - 1 and edges[done + 1] - edges[0] <= len(sides) and 4 * count <= 5 * widest:
+        first, size, side = edges[done], edges[done + 1] - edges[done], sides[edges[done] - edges[0] :]
         for i in range(size):
             for j in range(size):
                 block[i, j] = 0.0
@@ -45,9 +58,7 @@ def eliminate(
                     slots[-1 - place] = count
                 side[i, slots[-1 - place] - 1] += entries[entry]
         for j in range(size):
-            pivots[first + j] = block[j, j]
-            for b in range(count):
-                scaled[j, b] = side[j, b] / block[j, j]
+            pivots[first + j], stored = block[j, j], starts[first + j]
             for i in range(j + 1, size):
                 rows[stored], lower[stored] = first + i, block[j, i] / block[j, j]
                 ratio, stored = lower[stored], stored + 1
@@ -56,18 +67,17 @@ def eliminate(
                         block[i, b] -= ratio * block[j, b]
                     for b in range(count):
                         side[i, b] -= ratio * side[j, b]
-        for a in range(count):
-            for b in range(a + 1):
-                update[b] = 0.0
-            for j in range(0, size, 4):
-                p, q, r, s = scaled[j, a], scaled[j + 1, a], scaled[j + 2, a], scaled[j + 3, a]
-                for b in range(a + 1):
-                    update[b] += p * side[j, b] + q * side[j + 1, b] + r * side[j + 2, b] + s * side[j + 3, b]
-            update[a] /= 2
-            for b in range(a + 1):
-                taken[np.uint64(touched[a]), np.uint64(touched[b])] += update[b]
-        for a in range(count):
-            slots[touched[a]] = 0
-        for j in range(size):
+            scale = 1 / np.sqrt(block[j, j])
             for b in range(count):
-                side[j, b] = scaled[j, b] = 0.0
+                side[j, b] *= scale
+        widest, done = widest if done else max(widest, count), done + 1
+    for a in range(count):
+        slots[touched[a]] = 0
+    return done, count
+
+
+@kernel
+def subtract_among(places: InInts1, taken: InFloats2, matrix: Floats2) -> None:
+    for a in range(len(places)):
+        for b in range(len(places)):
+            matrix[np.uint64(places[a]), np.uint64(places[b])] -= taken[a, b]

@@ -19,9 +19,10 @@ from daskpanel.estimators.effects._connected import connected
 from daskpanel.estimators.effects._gradients import Operator, by_block
 from daskpanel.estimators.effects._levels import Codes
 from daskpanel.kernels._effects import factor_solve
-from daskpanel.kernels._elimination import eliminate
+from daskpanel.kernels._elimination import eliminate, subtract_among
 
 _LARGEST_BORDER, _MOST_ENTRIES, _MOST_WORK = 5_000, 3e7, 3e10
+_ROWS_AT_ONCE = 384
 
 
 @dataclass(frozen=True)
@@ -57,17 +58,31 @@ class Bordered:
         places = np.empty(matrix.shape[0], np.int32)
         places[self.order], places[self.border] = np.arange(len(self.order)), -1 - np.arange(len(self.border))
         starts = running(self.edges[1:].repeat(np.diff(self.edges)) - np.arange(len(self.order)) - 1)
-        factor = np.empty(starts[-1], np.int32), np.empty(starts[-1]), np.empty(len(self.order))
+        factor = (
+            starts.astype(np.int32),
+            np.empty(starts[-1], np.int32),
+            np.empty(starts[-1]),
+            np.empty(len(self.order)),
+        )
         indptr, indices = (each.astype(np.int32, copy=False) for each in (matrix.indptr, matrix.indices))
-        left, side = np.zeros((len(self.border),) * 2), matrix[self.border]
-        eliminate(indptr, indices, matrix.data, self.order, self.edges, places, *factor, left)
-        for i, row in enumerate(left):  # in place, since this is the largest array
-            row[: i + 1] = -row[: i + 1] - left[: i + 1, i]
-        own = side[:, self.border].tocoo()
-        left[own.row, own.col] += own.data
+        side, most, width = matrix[self.border], np.diff(self.edges).max(), len(self.border)
+        left, edges = side[:, self.border].toarray(), self.edges
+        block, sides = np.empty((most, most)), np.zeros((max(most, _ROWS_AT_ONCE), width))
+        slots, touched = np.zeros((2, width), np.int64)
+        while len(edges) > 1:
+            done, count = eliminate(
+                indptr, indices, matrix.data, self.order, edges, places, *factor, block, sides, slots, touched
+            )
+            own, edges = sides[: edges[done] - edges[0], :count], edges[done:]
+            subtract_among(touched[:count], own.T @ own, left)
+            own[:] = 0
         root, failed = scipy.linalg.lapack.dpotrf(left.T, overwrite_a=True, clean=False)
-        blocks = partial(factor_solve, self.order, starts.astype(np.int32), *factor)
-        return None if failed else partial(by_block, partial(_solved, blocks, self.border, side, root))
+        blocks = partial(factor_solve, self.order, *factor)
+        return (
+            None
+            if failed or not (factor[-1] > 0).all()
+            else partial(by_block, partial(_solved, blocks, self.border, side, root))
+        )
 
 
 def _solved(

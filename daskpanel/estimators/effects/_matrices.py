@@ -31,7 +31,8 @@ def other_terms(piece: Piece) -> tuple[Any, Floats]:
 def by_rows(places: Any, values: Floats, width: int) -> Any:
     """The sparse (row, width) matrix with an entry for each of the (term, row) `places` and `values`."""
     terms, rows = values.shape
-    return sparse.csr_array((values.T.ravel(), places.T.ravel(), terms * np.arange(rows + 1)), (rows, width))
+    starts = terms * np.arange(rows + 1, dtype=places.dtype if values.size < 2**31 else np.int64)
+    return sparse.csr_array((values.T.ravel(), places.T.ravel(), starts), (rows, width))
 
 
 def leading_matrix(piece: Piece) -> Any:

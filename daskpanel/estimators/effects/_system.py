@@ -187,12 +187,15 @@ def _formed(pieces: Pieces, size: int, rows: int, blocks: list[slice], work: flo
 
 def _add_matrix(matrix: Callable[[Piece], Any], piece: Piece, total: list[Any]) -> None:
     if not total or total[0] is not None:
-        total[:] = _added(total, [matrix(piece)])
+        total.append(matrix(piece))
+        # Only sums of like size are added, since pieces may have few entries in common.
+        while len(total) > 1 and (total[-1] is None or total[-2].nnz < 2 * total[-1].nnz):
+            total[-2:] = _added(total[-2:])
 
 
 def _added(*totals: list[Any]) -> list[Any]:
     """A list of one matrix, or of None if any is None."""
-    parts = [part for total in totals for part in total]
+    parts = [part for total in totals for part in reversed(total)]
     return [None if any(part is None for part in parts) else merge(*parts)]
 
 
@@ -247,11 +250,13 @@ def _level_products(offsets: Any, piece: Piece, found: dict[int, Floats]) -> Non
 
 def _matrix(size: int, chosen: slice, most: float, piece: Piece) -> Any:
     """This piece's part of S; None if forming it takes over `most` products for each row."""
-    (codes, factors), bounds = (each[chosen] for each in other_terms(piece)), piece["bounds"]
+    (codes, factors), bounds = (each[chosen] for each in other_terms(piece)), piece["bounds"].astype(np.int32)
     (terms, rows), design = codes.shape, by_rows(codes, factors, size)
     taken = []
     for own in leading_basis(piece):
-        taken.append(sparse.csr_array((own, np.arange(rows), bounds), (len(bounds) - 1, rows)) @ design)
+        taken.append(
+            sparse.csr_array((own, np.arange(rows, dtype=np.int32), bounds), (len(bounds) - 1, rows)) @ design
+        )
         if np.square(np.diff(taken[-1].indptr), dtype=float).sum() > most * rows:
             return None
     if terms == 1:  # the same products from fewer rows

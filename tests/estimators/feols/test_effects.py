@@ -117,7 +117,9 @@ def test_three_effects_whose_blocks_precondition_the_solve(monkeypatch):
 @pytest.mark.parametrize(
     "effects", ["fund + style^month + family^month", "family^month + fund + style + style^month"]
 )
-def test_periods_eliminated_one_at_a_time_give_the_same_fit(monkeypatch, effects, weights):
+@pytest.mark.parametrize("rows_at_once", [1, 384])
+def test_periods_eliminated_one_at_a_time_give_the_same_fit(monkeypatch, effects, weights, rows_at_once):
+    monkeypatch.setattr(_bordered, "_ROWS_AT_ONCE", rows_at_once)
     frame, formula = ragged(2, funds=100, months=40), f"y ~ x | {effects}"
     frame["w"] = np.random.default_rng(0).uniform(0.5, 2, len(frame))
     expected, inverse, errors = dp.feols(formula, frame, weights=weights), _bordered.Bordered.inverse, []
