@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from daskpanel.engine._cells import running
 from daskpanel.engine._numbering import numbered as numbered
-from daskpanel.kernels._codes import find_keys, take_codes, take_numbers
+from daskpanel.kernels._codes import find_keys, take_codes, take_numbers, tally
 from daskpanel.terms._language import Term
 
 Codes = NDArray[np.int32]
@@ -68,7 +67,12 @@ class Numbering:
     def __init__(self, distinct: Keys) -> None:
         self.distinct = distinct
         self._shift = (int(distinct.max(initial=0)) // max(len(distinct), 1)).bit_length()
-        self._firsts = running(np.bincount(distinct >> self._shift)).astype(np.int32)
+        buckets = np.right_shift(
+            distinct, self._shift, out=np.empty(len(distinct), np.int32), casting="unsafe"
+        )
+        self._firsts = np.zeros(buckets.max(initial=0) + 2, np.int32)
+        tally(buckets, self._firsts[1:])
+        self._firsts.cumsum(out=self._firsts)
 
     def __call__(self, keys: NDArray[Any]) -> Codes:
         codes = np.empty(len(keys), np.int32)

@@ -234,13 +234,13 @@ def _rising(ends: list[Any]) -> bool:
 
 def _survivors(pieces: Pieces, counts: dict[Factor, Codes]) -> dict[Factor, Flags]:
     """By code, whether a level keeps any rows once singletons have been removed until none is left."""
-    used = {factor: np.flatnonzero(own > 0) for factor, own in counts.items()}
-    left = np.concatenate([counts[factor][codes] for factor, codes in used.items()])
+    used = {factor: np.flatnonzero(own > 1) for factor, own in counts.items()}
     numbers, firsts = {}, running(np.array([len(codes) for codes in used.values()]))
     for (factor, codes), ends in zip(used.items(), pairwise(firsts), strict=True):
-        numbers[factor] = np.zeros(len(counts[factor]), np.int32)
+        numbers[factor] = np.full(len(counts[factor]), -1, np.int32)
         numbers[factor][codes] = np.arange(*ends, dtype=np.int32)
     stacked = pieces.advance("levels", partial(_stacked, numbers))[0]
+    left = stacked.fold("count", partial(np.zeros, firsts[-1], np.int32), _tally)
     held = left.sum(dtype=np.int64)
     while (left == 1).any():
         if 2 * (alive := left.sum(dtype=np.int64)) < held:
@@ -253,10 +253,15 @@ def _survivors(pieces: Pieces, counts: dict[Factor, Codes]) -> dict[Factor, Flag
 
 
 def _stacked(numbers: dict[Factor, Codes], piece: Piece) -> tuple[Piece, None]:
+    """By (effect, row), without the rows that are alone from the start."""
     codes = np.empty((len(numbers), piece["numbers"].size), np.int32)
     for (factor, own), out in zip(numbers.items(), codes, strict=True):
         taken(own, piece["level", factor], out)
-    return {"codes": codes}, None
+    return {"codes": codes.compress(codes.min(axis=0) >= 0, axis=1)}, None
+
+
+def _tally(piece: Piece, counts: Codes) -> None:
+    tally(piece["codes"].reshape(-1), counts)
 
 
 def _thinned(alive: Flags, piece: Piece) -> tuple[Piece, None]:
