@@ -142,10 +142,11 @@ class Blocks:
     def _recipe(self) -> tuple[Any, ...]:
         return self.digest, self.edges, self._keys
 
-    def tasks(self, name: str, step: Callable[[Block], Any]) -> list[Delayed]:
-        return self.unread_tasks(name, partial(_on_read, step))
+    def tasks(self, name: str, step: Callable[..., Any], *first: Any) -> list[Delayed]:
+        """For `step(*first, block)`, where `first` may be tasks."""
+        return self.unread_tasks(name, partial(_on_read, step), *first)
 
-    def unread_tasks(self, name: str, step: Callable[[Unread], Any]) -> list[Delayed]:
+    def unread_tasks(self, name: str, step: Callable[..., Any], *first: Any) -> list[Delayed]:
         stored = {key: parts for key, parts in self._parts.items() if isinstance(parts[0], Reading)}
         inputs = {key: _inputs(parts) for key, parts in self._parts.items() if key not in stored}
         return [
@@ -159,6 +160,7 @@ class Blocks:
                     {key: stored[key][i] if key in stored else None for key in self._parts},
                 ),
                 *(parts[i] for parts in inputs.values()),
+                *first,
             )
             for i, start in enumerate(self.edges[:-1])
         ]
@@ -172,18 +174,19 @@ def _contents(variable: Any) -> Any:
 
 
 def _apply(
-    step: Callable[[Unread], Any],
+    step: Callable[..., Any],
     start: int,
     keys: NDArray[np.int64],
     stored: Mapping[str, Reading | None],
     *parts: Any,
 ) -> Any:
     given = iter(parts)
-    return step(Unread(start, keys, {name: read or next(given) for name, read in stored.items()}))
+    block = Unread(start, keys, {name: read or next(given) for name, read in stored.items()})
+    return step(*given, block)
 
 
-def _on_read(step: Callable[[Block], Any], block: Unread) -> Any:
-    return step(block.read())
+def _on_read(step: Callable[..., Any], *inputs: Any) -> Any:
+    return step(*inputs[:-1], inputs[-1].read())
 
 
 def _read(part: Any) -> Any:
@@ -224,11 +227,11 @@ def _digests(block: Block) -> dict[str, list[NDArray[np.int64]]]:
     }
 
 
-def reduce_blocks(name: str, blocks: Blocks, step: Callable[[Block], Any]) -> Any:
-    """Merge `step(block)` over all blocks. A step returns anything that `_run.merge` can add."""
+def reduce_blocks(name: str, blocks: Blocks, step: Callable[..., Any], *shared: Shared[Any]) -> Any:
+    """Merge `step(*shared values, block)` over all blocks. A step returns anything that `_run.merge` can add."""
 
     def graph() -> Any:
-        steps = blocks.tasks(name, step)
+        steps = blocks.tasks(name, step, *(each.reference() for each in shared))
         return [merge_tree(name, steps)], steps
 
     return run(name, graph)[0]

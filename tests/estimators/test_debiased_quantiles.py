@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 import daskpanel as dp
 from daskpanel.engine._random import wild_weights
+from daskpanel.estimators.quantiles import _noise
 from daskpanel.estimators.quantiles._debias import doubt_draws
 from daskpanel.estimators.quantiles._deconvolution import _Likelihood, _Model, denoise
 from daskpanel.estimators.quantiles._noise import moderated
@@ -196,3 +197,17 @@ def test_degenerate_and_wild_units_give_finite_quantiles(y):
 def test_debias_is_for_quantiles_of_least_squares(options):
     with pytest.raises(dp.PanelError, match="debias=True is for"):
         debiased(as_panel(FRAME), **options)
+
+
+def test_the_check_for_shared_shocks_gathers_nothing_by_unit_however_it_is_cut(monkeypatch):
+    panel, excess, seen = simulated(Funds(300, share=0.03, omitted=(3, 1))), _noise.Probe.excess, []
+    panel["ret"][::7] = np.nan
+    monkeypatch.setattr(_noise.Probe, "excess", lambda self, found: seen.append(found) or excess(self, found))
+    for size, at_once in (("32MiB", 1 << 19), ("20kB", 500)):
+        monkeypatch.setattr(_noise, "_SCORES_AT_ONCE", at_once)
+        with dask.config.set({"daskpanel.block-size": size}), pytest.warns(dp.PanelWarning) as caught:
+            dp.coef_quantiles(panel, "ret", "f1", tau=TAU, reps=49)
+        assert any("share shocks" in str(each.message) for each in caught)
+    assert {name: each.shape for name, each in seen[0].items()} == {"sums": (64, 3, 2), "alone": (3, 2)}
+    for name, each in seen[0].items():
+        np.testing.assert_allclose(seen[1][name], each, rtol=1e-9, atol=1e-9)

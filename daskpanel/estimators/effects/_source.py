@@ -112,7 +112,9 @@ class Source:
             raise PanelError(
                 "in a panel the outcome must vary over both units and periods; else give a frame"
             )
-        again = bound.blocks.repeatable and _too_many(bound.blocks.rows.sum(), numbers)
+        rows = bound.blocks.rows.sum()
+        # Rows that stand alone take as much room to locate as to keep, and are slow to read.
+        again = bound.blocks.repeatable and 4 * bound.blocks.stretches <= rows and _too_many(rows, numbers)
         step = partial(from_block, bound.evaluator, own, list(outcomes), watch, again)
         blocks = Pieces.of_blocks(bound.blocks.sized(Sizing(spare=2)))
         calendar = bound.panel.get_index("time") if as_panel else None

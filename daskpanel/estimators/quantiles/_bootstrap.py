@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from daskpanel.engine._across import Arrays, across_blocks
-from daskpanel.engine._blocks import Block, Blocks
+from daskpanel.engine._blocks import Block, Blocks, reduce_blocks
 from daskpanel.engine._shared import Shared, map_tasks
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.quantiles._cautions import Spread, autocorrelated, denoising_cautions
 from daskpanel.estimators.quantiles._debias import Debiased
 from daskpanel.estimators.quantiles._deconvolution import Denoised, denoise
 from daskpanel.estimators.quantiles._first_steps import Ints, LeastSquares, Resampling, same_names
-from daskpanel.estimators.quantiles._noise import PROBES, Noise, Probe
+from daskpanel.estimators.quantiles._noise import Noise, Probe
 from daskpanel.estimators.quantiles._refits import Across, UnitWork
 from daskpanel.estimators.quantiles._second_steps import SecondStep
 
@@ -43,12 +43,12 @@ class Bootstrap:
     reps: int
 
     def _run(
-        self, step: Callable[[range, Block], Arrays], finish: Any, context: Any, floats: int, reps: int = 0
+        self, step: Callable[[range, Block], Arrays], finish: Any, context: Any, floats: int
     ) -> list[Any]:
         """`floats` are those that a replicate needs for each unit."""
-        size, name = 8 * floats * len(self.order), "probes" if reps else "refits"
+        size = 8 * floats * len(self.order)
         return across_blocks(
-            name, self.blocks, step, finish, Shared(context), reps=reps or self.reps, replicate_bytes=size
+            "refits", self.blocks, step, finish, Shared(context), reps=self.reps, replicate_bytes=size
         )
 
     def published(self, found: Mapping[str, Any], centered: bool) -> Drawn:
@@ -61,13 +61,13 @@ class Bootstrap:
             across = replace(across, second=replace(self.second, levels=np.clip(shares, 1e-9, 1 - 1e-9)))
         parts, singular = zip(*run(Across.draws, across), strict=True)
         draws = np.concatenate(parts, axis=-1)
-        cautions = self._cautions(names, coefficients, found["errors"], draws) if found["errors"] else []
+        cautions = self._cautions(names, coefficients, found, draws) if found["errors"] else []
         return Drawn(estimates, draws, np.sum(singular, axis=0).tolist(), cautions)
 
     def _cautions(
-        self, names: list[str], coefficients: Floats, parts: list[Floats], draws: Floats
+        self, names: list[str], coefficients: Floats, found: Mapping[str, Any], draws: Floats
     ) -> list[str]:
-        errors = np.nan_to_num(np.concatenate(parts).T)
+        errors = np.nan_to_num(np.concatenate(found["errors"]).T)
         spread = Spread.of(names, coefficients[:, self.order], errors[:, self.order], self.second, draws)
         cautions = spread.biased(
             "Give debias=True, which takes the noise out."
@@ -75,10 +75,9 @@ class Bootstrap:
             else "Raise min_periods, or give debias=True with the least-squares first step."
         )
         if self.plan.block is None:
-            probe, step = Probe.of(coefficients, errors), partial(self.work.errors, self.plan)
-            cautions += spread.dependent(
-                probe.excess(self._run(step, Probe.sums, probe, 3 * len(names), PROBES))
-            )
+            probe = Probe.of(coefficients, errors, np.concatenate(found["by_unit"]["codes"]) == 0)
+            sums = reduce_blocks("probes", self.blocks, partial(self.work.probed, self.plan), Shared(probe))
+            cautions += spread.dependent(probe.excess(sums))
         return cautions
 
     def debiased(self, found: Mapping[str, Any]) -> Drawn:

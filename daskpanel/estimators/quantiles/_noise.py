@@ -9,7 +9,9 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import digamma, ndtri, polygamma
 
-from daskpanel.engine._across import Arrays
+from daskpanel.engine._blocks import Block
+from daskpanel.engine._cells import running
+from daskpanel.engine._resources import cut
 from daskpanel.estimators._linear import Flags, Floats, long_run_products
 from daskpanel.estimators.quantiles._bases import Bases
 from daskpanel.estimators.quantiles._first_steps import Ints, Resampling
@@ -18,7 +20,7 @@ from daskpanel.kernels._unit_noise import signed_errors, unit_noise
 from daskpanel.terms._sample import Sample
 
 FURTHEST_SCORE = 3.5
-PROBES = 64
+PROBES, _SCORES_AT_ONCE = 64, 1 << 19
 _MOST_COMMON = 0.95
 # Of a sum's variance to that of its terms. Independent units pass it in under 1% of samples of 24 periods.
 _TELLING_RATIO = 2.5
@@ -118,24 +120,31 @@ class Probe:
 
     errors: Floats
     ranks: Floats
+    before: Ints  # for each unit, the used ones before it
 
     @classmethod
-    def of(cls, estimates: Floats, errors: Floats) -> "Probe":
+    def of(cls, estimates: Floats, errors: Floats, used: Flags) -> "Probe":
         places = estimates.argsort(axis=1, kind="stable").argsort(axis=1)
-        return cls(errors, ndtri((np.arange(estimates.shape[1]) + 0.5) / estimates.shape[1])[places])
+        ranks = ndtri((np.arange(estimates.shape[1]) + 0.5) / estimates.shape[1])[places]
+        return cls(errors, ranks, running(used))
 
-    def sums(self, _: range, arrays: Arrays) -> tuple[Floats, Floats]:
-        """The three sums by (replicate, sum, term), and each unit's sums of z^2 and z^4."""
-        scores = standardised(arrays[0], self.errors)
-        squares = scores * scores
-        sums = [scores.sum(axis=2), np.einsum("bji,ji->bj", scores, self.ranks), squares.sum(axis=2)]
-        return np.stack(sums, axis=1), np.stack(
-            [squares.sum(axis=0), np.einsum("bji,bji->ji", squares, squares)]
-        )
+    def sums(self, noise: UnitNoise, plan: Resampling, block: Block) -> dict[str, Floats]:
+        """A block's three sums by (replicate, sum, term), and their variances if its units were independent."""
+        own = slice(*self.before[[block.start, block.start + len(block.keys)]])
+        errors, ranks, sums = self.errors[:, own], self.ranks[:, own], []
+        second, fourth = np.zeros((2, *errors.shape))
+        for replicates in cut(range(PROBES), -(-PROBES * errors.size // _SCORES_AT_ONCE)):
+            scores = standardised(noise.errors(plan, replicates), errors)
+            squares = scores * scores
+            sums.append([scores.sum(axis=2), np.einsum("bji,ji->bj", scores, ranks), squares.sum(axis=2)])
+            second += squares.sum(axis=0) / PROBES
+            fourth += np.einsum("bji,bji->ji", squares, squares) / PROBES
+        return {
+            "sums": np.concatenate([np.stack(each, axis=1) for each in sums]),
+            "alone": np.stack([second, second * ranks**2, fourth - second**2]).sum(axis=2),
+        }
 
-    def excess(self, batches: list[tuple[Floats, Floats]]) -> Floats:
+    def excess(self, found: Mapping[str, Floats]) -> Floats:
         """What dependence adds to each mean's variance, by (mean, term); zero where chance could explain it."""
-        together = np.concatenate([sums for sums, _ in batches]).var(axis=0)
-        second, fourth = np.sum([own for _, own in batches], axis=0) / PROBES
-        alone = np.stack([second, second * self.ranks**2, fourth - second**2]).sum(axis=2)
+        together, alone = found["sums"].var(axis=0), found["alone"]
         return np.where(together > _TELLING_RATIO * alone, together - alone, 0.0) / self.ranks.shape[1] ** 2

@@ -9,7 +9,7 @@ from daskpanel.engine._across import Arrays
 from daskpanel.engine._blocks import Block
 from daskpanel.estimators._linear import Floats
 from daskpanel.estimators.quantiles._first_steps import FirstStep, Fits, Ints, Resampling
-from daskpanel.estimators.quantiles._noise import UnitNoise
+from daskpanel.estimators.quantiles._noise import Probe, UnitNoise
 from daskpanel.estimators.quantiles._second_steps import SecondStep, unit_picks
 from daskpanel.kernels._unit_fits import OK
 from daskpanel.terms._language import Term
@@ -53,14 +53,16 @@ class UnitWork:
             found |= UnitNoise.of(self.first.model, sample, used).measures(self.reach)
         return found
 
+    def _noise(self, block: Block) -> UnitNoise:
+        sample = self.first.model.sample(block)
+        return UnitNoise.of(self.first.model, sample, self._fits(sample)[0].codes == OK)
+
     def errors(self, plan: Resampling, replicates: range, block: Block) -> Arrays:
         """Draws of the errors of least squares, under signs that all units share."""
-        sample = self.first.model.sample(block)
-        return (
-            UnitNoise.of(self.first.model, sample, self._fits(sample)[0].codes == OK).errors(
-                plan, replicates
-            ),
-        )
+        return (self._noise(block).errors(plan, replicates),)
+
+    def probed(self, plan: Resampling, probe: Probe, block: Block) -> dict[str, Floats]:
+        return probe.sums(self._noise(block), plan, block)
 
     def refit(self, plan: Resampling, size: int, replicates: range, block: Block) -> Arrays:
         """The refits, and for each replicate how many were redrawn and how many kept the sample's estimate."""
