@@ -68,7 +68,7 @@ def test_other_blocks_and_other_variables_are_no_change(y, absorb):
     expected = fit.residuals().compute()
     panel["size"] *= 2
     with dask.config.set({"daskpanel.block-size": "2kB"}):
-        np.testing.assert_allclose(fit.residuals(), expected, atol=1e-6)
+        np.testing.assert_allclose(fit.residuals(), expected, atol=5e-7)
         np.testing.assert_array_equal(fit.bootstrap(reps=40).tidy()["term"], fit.tidy()["term"])
 
 

@@ -235,13 +235,17 @@ def _root(pieces: Pieces, products: Floats) -> Floats:
         0
     ] > _WELL_CONDITIONED:
         return np.linalg.cholesky(scaled).T * scale
-    return pieces.fold("root", partial(np.zeros, products.shape), _add_root, _stacked_root)
+    # The first column is any intercept. Taking it out beforehand keeps large means from gathering rounding.
+    shares = np.append(0, products[0, 1:] / (products[0, 0] or np.inf))
+    root = pieces.fold("root", partial(np.zeros, products.shape), partial(_add_root, shares), _stacked_root)
+    return root + np.outer(root[:, 0], shares)
 
 
-def _add_root(piece: Piece, root: Floats) -> None:
+def _add_root(shares: Floats, piece: Piece, root: Floats) -> None:
     step = max(8192, 8 * len(root))
     for start in range(0, piece["columns"].shape[1], step):
-        root[:] = _stacked_root(root, piece["columns"][:, start : start + step].T)
+        rows = piece["columns"][:, start : start + step].T
+        root[:] = _stacked_root(root, rows - np.outer(rows[:, 0], shares))
 
 
 def _stacked_root(*parts: Floats) -> Floats:
