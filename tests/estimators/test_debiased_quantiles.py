@@ -211,3 +211,20 @@ def test_the_check_for_shared_shocks_gathers_nothing_by_unit_however_it_is_cut(m
     assert {name: each.shape for name, each in seen[0].items()} == {"sums": (64, 3, 2), "alone": (3, 2)}
     for name, each in seen[0].items():
         np.testing.assert_allclose(seen[1][name], each, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::daskpanel.PanelWarning")
+def test_the_check_for_shared_shocks_equals_its_sums_over_all_draws(monkeypatch):
+    errors, excess, draws, seen = _noise.UnitNoise.errors, _noise.Probe.excess, [], []
+    monkeypatch.setattr(_noise.UnitNoise, "errors", lambda *own: draws.append(errors(*own)) or draws[-1])
+    monkeypatch.setattr(_noise.Probe, "excess", lambda *own: seen.append(own) or excess(*own))
+    with dask.config.set({"num_workers": 1}):
+        dp.coef_quantiles(simulated(Funds(50, share=0.03, omitted=(3, 1))), "ret", "f1", tau=TAU, reps=49)
+    ((probe, found),), (drawn,) = seen, draws
+    z = np.clip(drawn / probe.errors, -3.5, 3.5)
+    terms = np.stack([z, z * probe.ranks, z**2], axis=1)
+    np.testing.assert_allclose(found["sums"], terms.sum(axis=3), atol=1e-9)
+    variances = np.stack(
+        [(terms[:, 0] ** 2).mean(axis=0), (terms[:, 1] ** 2).mean(axis=0), (z**2).var(axis=0)]
+    )
+    np.testing.assert_allclose(found["alone"], variances.sum(axis=2), rtol=1e-9)
